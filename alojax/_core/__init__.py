@@ -1,0 +1,1 @@
+"""What every layer shares: pytrees, tolerances, control flow and the operator protocol."""

@@ -1,0 +1,132 @@
+"""Orthonormal bases Q, applied without being formed.
+
+An operator states its structure by giving the basis in which the Jacobian of its prox is diagonal. `into` is Qᵀx and
+`out` is Qx; both act on the leading axis of `x`.
+"""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax._core.pytree import pytree, static
+
+
+class Basis(Protocol):
+    def into(self, x: Array) -> Array: ...
+
+    def out(self, x: Array) -> Array: ...
+
+
+def along(vector: Array, x: Array) -> Array:
+    """`vector` shaped to scale the leading axis of `x`."""
+    return vector.reshape(vector.shape + (1,) * (x.ndim - vector.ndim))
+
+
+@pytree
+class Identity:
+    """The basis of a separable operator."""
+
+    def into(self, x: Array) -> Array:
+        return x
+
+    out = into
+
+
+@pytree
+class Explicit:
+    """A basis given as the columns of a matrix."""
+
+    vectors: Array
+
+    def into(self, x: Array) -> Array:
+        return self.vectors.T @ x
+
+    def out(self, x: Array) -> Array:
+        return self.vectors @ x
+
+
+@pytree
+class Reflections:
+    """A Householder reflection I − 2wwᵀ in each block of coordinates: groups, clusters, a ball's normal."""
+
+    labels: Array
+    mirror: Array
+    count: int = static()
+
+    def into(self, x: Array) -> Array:
+        mirror = along(self.mirror, x)
+        return x - 2 * mirror * jax.ops.segment_sum(mirror * x, self.labels, self.count)[self.labels]
+
+    out = into
+
+
+def aligned(direction: Array, labels: Array | None = None, count: int = 1) -> Reflections:
+    """The basis with one vector along `direction` in each block. Coordinates where it is zero stay as they are."""
+    index = jnp.arange(direction.size)
+    labels = jnp.zeros_like(index) if labels is None else labels
+
+    def normalized(x: Array) -> Array:
+        squares = jax.ops.segment_sum(x * x, labels, count)[labels]
+        return x / jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+    leader = jax.ops.segment_min(jnp.where(direction != 0, index, index.size), labels, count)[labels]
+    unit = normalized(direction)
+    return Reflections(labels, normalized(unit + jnp.where(index == leader, jnp.sign(unit), 0)), count)
+
+
+@pytree
+class Spectral:
+    """The basis of a spectral map: M ↦ UᵀMV, then the sum and the difference of each pair of mirrored entries.
+
+    Sums land above the diagonal, and differences below it.
+    """
+
+    left: Array
+    right: Array
+
+    def into(self, x: Array) -> Array:
+        matrices = x.reshape(len(self.left), len(self.right), -1)
+        rotated = jnp.einsum("ia,ijk,jb->abk", self.left, matrices, self.right)
+        return _mix_mirrored(rotated).reshape(x.shape)
+
+    def out(self, x: Array) -> Array:
+        matrices = _mix_mirrored(x.reshape(len(self.left), len(self.right), -1))
+        return jnp.einsum("ia,abk,jb->ijk", self.left, matrices, self.right).reshape(x.shape)
+
+
+def _mix_mirrored(matrices: Array) -> Array:
+    """An orthogonal map that is its own inverse."""
+    rows, columns, _ = matrices.shape
+    i, j = np.indices((rows, columns))
+    paired = (i != j) & (np.maximum(i, j) < min(rows, columns))
+    # A gather, because XLA on CPU miscompiles an update in place that reads its own transpose.
+    mirrored = matrices[np.where(paired, j, i), np.where(paired, i, j)]
+    mixed = (np.sign(j - i)[..., None].astype(matrices.dtype) * matrices + mirrored) * 0.5**0.5
+    return jnp.where(paired[..., None], mixed, matrices)
+
+
+@pytree
+class Blocks:
+    """Bases of consecutive ranges of coordinates."""
+
+    bases: tuple[Basis, ...]
+    sizes: tuple[int, ...] = static()
+
+    def into(self, x: Array) -> Array:
+        return jnp.concatenate([b.into(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+
+    def out(self, x: Array) -> Array:
+        return jnp.concatenate([b.out(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+
+
+def joined(bases: tuple[Basis, ...], sizes: tuple[int, ...]) -> Basis:
+    """The block-diagonal basis."""
+    return Identity() if all(isinstance(basis, Identity) for basis in bases) else Blocks(bases, sizes)
+
+
+def split(x: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """Consecutive parts of the leading axis."""
+    return jnp.split(x, np.cumsum(sizes)[:-1].tolist())

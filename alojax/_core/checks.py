@@ -1,0 +1,125 @@
+"""Conversion and checking of arrays as people bring them. Errors name the argument and the place."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from alojax._core.control import readable
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A JAX array as it is, and anything else as a NumPy array of any dtype."""
+    if isinstance(value, jax.Array):
+        return value
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has a masked entry at {place(np.ma.getmaskarray(value))}; fill or drop it.")
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as cause:
+        raise ValueError(f"{name} is not a rectangular array: its rows differ in length.") from cause
+
+
+def numbers(name: str, value: Any, ndim: int | None = None) -> Any:
+    """`value` as an array of real numbers; integers and booleans keep their dtype."""
+    array = as_array(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} is complex; only real numbers are supported.")
+    if isinstance(array, np.ndarray) and not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
+        array = _from_objects(name, array, getattr(value, "columns", None))
+    if ndim is not None and array.ndim != ndim:
+        expected = ["a single number", "one-dimensional", "two-dimensional"][ndim]
+        raise ValueError(f"{name} must be {expected}, but has shape {array.shape}.")
+    return array
+
+
+def finite(name: str, value: Any, ndim: int | None = None) -> Any:
+    """`value` as an array of finite real numbers."""
+    array = numbers(name, value, ndim)
+    if readable(array):
+        host = np.asarray(array)
+        with np.errstate(all="ignore"):
+            # The sum needs no array of flags, which matters for a large X.
+            suspect = not np.isfinite(host.sum())
+        if suspect:
+            columns = getattr(value, "columns", None)
+            reject(name, host, np.isnan(host), "must not hold NaN or missing values", columns)
+            reject(name, host, np.isinf(host), "must be finite, without infinity", columns)
+    return array
+
+
+def parameter(
+    name: str, value: Any, ndim: int, low: float = -np.inf, high: float = np.inf, strict: bool = False
+) -> Any:
+    """A finite parameter between `low` and `high`, both excluded if `strict`."""
+    array = finite(name, value, ndim)
+    if not readable(array):
+        return array
+    array = np.array(array, dtype=float)
+    array.flags.writeable = False
+    outside = (array <= low) | (array >= high) if strict else (array < low) | (array > high)
+    if np.isfinite(high):
+        rule = f"must lie {'strictly ' * strict}between {low:g} and {high:g}"
+    else:
+        rule = "must be positive" if strict else "must not be negative"
+    reject(name, array, outside, rule)
+    return array
+
+
+def reject(name: str, values: np.ndarray, bad: np.ndarray, rule: str, columns: Any = None) -> None:
+    """Raise at the first entry that breaks the rule."""
+    if np.any(bad):
+        where = f" at {place(bad, columns)}" if np.ndim(bad) else ""
+        raise ValueError(f"{name} {rule}, but has {values[bad].flat[0]!s}{where}.")
+
+
+def place(bad: np.ndarray, columns: Any = None) -> str:
+    """The position of the first true entry, in words."""
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    if len(index) == 2:
+        return f"row {index[0]}, column {index[1]}" + ("" if columns is None else f" ({columns[index[1]]!r})")
+    return f"index {index[0] if len(index) == 1 else index}"
+
+
+def labels(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels in sorted order, and each entry's position among them."""
+    array = as_array(name, value)
+    if not readable(array):
+        raise ValueError(f"{name} fixes the structure of the problem, so it cannot be traced; close over it instead.")
+    array = np.asarray(array)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, a label for each entry, but has shape {array.shape}.")
+    if array.dtype.kind in "US" and isinstance(value, list | tuple):
+        array = np.array(value, dtype=object)  # NumPy would turn a NaN among strings into the label "nan".
+    missing = np.array([_is_missing(v) for v in array], bool) if array.dtype == object else array != array
+    reject(name, array, missing, "must not hold NaN or missing values")
+    try:
+        return np.unique(array, return_inverse=True)
+    except TypeError as cause:
+        raise ValueError(f"{name} mixes labels that cannot be sorted, such as text and numbers.") from cause
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+
+
+def _from_objects(name: str, array: np.ndarray, columns: Any) -> np.ndarray:
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations; convert them to numbers first.")
+    flat = array.ravel().tolist()
+    converted, bad = np.zeros(len(flat)), np.zeros(len(flat), bool)
+    for index, value in enumerate(flat):
+        try:
+            converted[index] = np.nan if _is_missing(value) else float(value)
+        except (TypeError, ValueError):
+            bad[index] = True
+    # Digits in quotes are text too, but text that is no number is the better thing to point at.
+    bad = bad if bad.any() else np.array([isinstance(value, str | bytes) for value in flat], bool)
+    reject(name, array, bad.reshape(array.shape), "must be numeric, without text", columns)
+    return converted.reshape(array.shape)

@@ -1,0 +1,109 @@
+"""Control flow that runs on the host when it can, and inside the program when it is traced.
+
+On the host a loop can show progress, answers Ctrl-C, and compiles only the branches that it takes.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+
+
+def tracing() -> bool:
+    """Whether a JAX transformation is running."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+def concrete(*trees: Any) -> bool:
+    """Whether the values of all leaves are known."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def readable(*trees: Any) -> bool:
+    """Whether NumPy can read all leaves: they are concrete, and no other process holds a part."""
+    return concrete(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for work on readable arrays, since each eager JAX operation compiles; else `jax.numpy`."""
+    return np if readable(trees) else jnp
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    xp = namespace(tree, index)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`where` on trees; `condition` indexes the leading axes."""
+    xp = namespace(condition, yes, no)
+
+    def pick(a: Any, b: Any) -> Any:
+        spare = max(np.ndim(a), np.ndim(b)) - np.ndim(condition)
+        return xp.where(xp.reshape(xp.asarray(condition), np.shape(condition) + (1,) * spare), a, b)
+
+    return jax.tree.map(pick, yes, no)
+
+
+def when(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds, else `value`."""
+    if tracing():
+        return jax.lax.cond(condition, change, lambda same: same, value)
+    return change(value) if condition else value
+
+
+def repeat(condition: Callable[[T], Any], step: Callable[[T], T], state: T, label: str | None = None) -> T:
+    """`lax.while_loop`, with a counter named `label` on the host."""
+    if tracing():
+        return jax.lax.while_loop(condition, step, state)
+    for _ in counted(iter(lambda: bool(condition(state)), False), label):
+        state = step(state)
+    return state
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None) -> Any:
+    """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host."""
+    if tracing():
+        return jax.lax.scan(step, carry, inputs)[1]
+    outputs = []
+    for index in counted(range(len(jax.tree.leaves(inputs)[0])), label):
+        carry, output = step(carry, take(inputs, index))
+        outputs.append(jax.block_until_ready(output))
+    xp = namespace(outputs)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
+
+
+def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None) -> Any:
+    """`lax.map`, with a progress bar named `label` on the host."""
+    return scan(lambda _, item: (None, function(item)), None, inputs, label)
+
+
+def counted(items: Iterable[T], label: str | None) -> Iterable[T]:
+    """`items` behind a progress bar, if there is a label."""
+    if label is None:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=label)
+
+
+def chunked(tree: T, size: int) -> T:
+    """Split the leading axis into `(chunks, size)`, repeating the last item to fill the last chunk."""
+    length = len(jax.tree.leaves(tree)[0])
+    xp = namespace(tree)
+    if length % size:
+        tree = take(tree, np.minimum(np.arange(length + -length % size), length - 1))
+    return jax.tree.map(lambda leaf: xp.reshape(leaf, (-1, size, *leaf.shape[1:])), tree)
+
+
+def unchunked(tree: T, length: int) -> T:
+    """Undo `chunked`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:length], tree)

@@ -1,0 +1,120 @@
+"""The one protocol behind losses, penalties and constraints: a convex function known by its prox."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from alojax._core.basis import Basis, Explicit, Identity
+from alojax._core.decompositions import eigh
+from alojax._core.pytree import pytree
+from alojax._core.tolerances import tolerances
+
+_KERNEL_NODES = 32
+
+
+class Operator:
+    """A convex function g. A subclass gives `prox`, and may state structure that spares the dense Jacobian."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether g is a sum over coordinates. Then `t` may hold a step for each."""
+        return False
+
+    @property
+    def kinked(self) -> bool:
+        """Whether g may have kinks, where the prox pins a direction."""
+        return True
+
+    @property
+    def piecewise_quadratic(self) -> bool:
+        """Whether the prox is known to be piecewise linear."""
+        return False
+
+    @property
+    def structured(self) -> bool:
+        """Whether the Jacobian is available without a dense matrix."""
+        return self.separable or type(self).basis is not Operator.basis
+
+    def prox(self, z: Array, t: Array) -> Array:
+        """argmin over x of t·g(x) + ½‖x − z‖²."""
+        raise NotImplementedError
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        """The eigenvectors of the Jacobian of `prox` at `z`."""
+        return Identity() if self.separable else self._dense_spectrum(z, t)[0]
+
+    def valid(self) -> Array | bool:
+        """Whether the parameters are in range: the check for values that were traced when they were given."""
+        return True
+
+    def spectrum(self, z: Array, t: Array) -> tuple[Basis, Array]:
+        """The Jacobian of `prox` at `z`, as Q and the eigenvalues d in [0, 1] of Q diag(d) Qᵀ."""
+        if not self.structured:
+            return self._dense_spectrum(z, t)
+        basis = self.basis(z, t)
+        # J is diagonal in the basis, so one product with the sum of its vectors gives all eigenvalues.
+        tangent = basis.out(jnp.ones(z.size, z.dtype)).reshape(z.shape)
+        values = basis.into(jax.jvp(lambda x: self.prox(x, t), (z,), (tangent,))[1].ravel())
+        return basis, _snapped(values, 0.0 if self.separable else tolerances(z.dtype).snap)
+
+    def smoothed_spectrum(self, z: Array, t: Array, bandwidth: Array) -> tuple[Basis, Array]:
+        """`spectrum`, with the eigenvalues averaged over a Gaussian kernel around `z`.
+
+        By Stein's identity E[J(z + hs)] = E[prox(z + hs) sᵀ]/h, so differences of the prox suffice, and a kink needs
+        no derivative. The nodes are fixed: the same quantiles for each coordinate, shuffled and signed.
+        """
+        basis = self.spectrum(z, t)[0]
+        generator = np.random.default_rng(0)
+        quantiles = scipy.special.ndtri(0.5 + (np.arange(_KERNEL_NODES) + 0.5) / (2 * _KERNEL_NODES))
+        nodes = quantiles[:, None] / np.sqrt(np.mean(quantiles**2))
+        if not self.separable:
+            nodes = generator.permuted(np.tile(nodes, z.size), axis=0)
+            nodes *= generator.choice([-1, 1], nodes.shape)
+
+        def secant(node: Array) -> Array:
+            shift = bandwidth * basis.out(jnp.broadcast_to(node, z.size)).reshape(z.shape)
+            return node * basis.into((self.prox(z + shift, t) - self.prox(z - shift, t)).ravel()) / (2 * bandwidth)
+
+        values = jax.lax.map(secant, jnp.asarray(nodes, z.dtype)).mean(0)
+        noise = tolerances(z.dtype).eps * (16 + jnp.max(jnp.abs(z)) / bandwidth)
+        return basis, _snapped(values, jnp.minimum(noise, 0.25))
+
+    def _dense_spectrum(self, z: Array, t: Array) -> tuple[Basis, Array]:
+        tolerance = tolerances(z.dtype)
+
+        def flat_prox(x: Array) -> Array:
+            return self.prox(x.reshape(z.shape), t).ravel()
+
+        def derivative() -> tuple[Array, Array]:
+            return jax.jacfwd(flat_prox)(z.ravel()), jnp.asarray(tolerance.snap, z.dtype)
+
+        def differences() -> tuple[Array, Array]:
+            size = jnp.max(jnp.abs(z))
+            width = jax.lax.stop_gradient(tolerance.stiff * jnp.where(size > 0, size, 1))
+            shifts = width * jnp.eye(z.size, dtype=z.dtype)
+            change = jax.lax.map(lambda shift: flat_prox(z.ravel() + shift) - flat_prox(z.ravel() - shift), shifts)
+            return change / (2 * width), jnp.asarray(tolerance.root, z.dtype)
+
+        # A prox that calls `svd` or `norm` has a NaN derivative at repeated values or zero, yet is smooth there. One
+        # with a loop may have no derivative that JAX can take.
+        try:
+            probe = jax.jvp(flat_prox, (z.ravel(),), (jnp.cos(jnp.arange(z.size, dtype=z.dtype)),))[1]
+            jacobian, noise = jax.lax.cond(jnp.abs(probe).max() < 2 * z.size**0.5, derivative, differences)
+        except (NotImplementedError, TypeError, ValueError):
+            jacobian, noise = differences()
+        values, vectors = eigh(jacobian)
+        return Explicit(vectors), _snapped(values, noise)
+
+
+def _snapped(values: Array, noise: Array | float) -> Array:
+    return jnp.where(values <= noise, 0, jnp.where(values >= 1 - noise, 1, values))
+
+
+@pytree
+class Term:
+    """g(Aβ). Without a matrix g acts on β in its own shape; with one, on a vector."""
+
+    operator: Operator
+    matrix: Array | None = None

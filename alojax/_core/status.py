@@ -1,0 +1,57 @@
+"""What can go wrong at one λ, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Path.status`. Where a fit or its leave-out step fails, the risk is +inf.
+
+    >>> Status(0).name, Status.SATURATED.remedy[:24]
+    ('OK', 'a row has leverage 1, so')
+    """
+
+    OK = 0
+    """The fit met its tolerance, and the left-out predictions are defined."""
+    NOT_CONVERGED = 1
+    """The fit, or the refit without some row, did not meet its tolerance."""
+    SATURATED = 2
+    """Some row has leverage 1 or an infinite step, so ALO is undefined. The fit itself is good."""
+    ILL_CONDITIONED = 3
+    """The dtype is too coarse for the linear system on this face."""
+    TOO_LARGE = 4
+    """The face is too large to factor. The fit itself is good."""
+    INVALID_INPUT = 5
+    """A traced argument holds values that would have raised an error outside `jit` or `vmap`."""
+    NOT_OPTIMAL = 6
+    """With `polish=False`, the given coefficients are far from the solution. The risk is theirs, and finite."""
+
+    @property
+    def remedy(self) -> str:
+        """The cause and the way out, in a sentence."""
+        return _REMEDIES[self]
+
+
+class StatusWarning(UserWarning):
+    """Some λ of a path has a status other than `Status.OK`."""
+
+
+_REMEDIES = {
+    Status.OK: "nothing is wrong",
+    Status.NOT_CONVERGED: (
+        "the fit did not converge; raise max_iter, standardize the columns of X, or use larger lambdas "
+        "(separable classes or an empty constraint set have no solution at all)"
+    ),
+    Status.SATURATED: (
+        "a row has leverage 1, so the fit is saturated and ALO is undefined; use larger lambdas, add a ridge term, "
+        "or get exact values from loo_path or refine=True"
+    ),
+    Status.ILL_CONDITIONED: (
+        "the problem is too ill-conditioned for this dtype; pass float64, standardize the columns of X, "
+        "or use larger lambdas"
+    ),
+    Status.TOO_LARGE: "the face is too large to factor; pass probes=100 and a key, or use larger lambdas",
+    Status.INVALID_INPUT: (
+        "an argument holds NaN, infinity or a value out of range; call once outside jit and vmap to see which"
+    ),
+    Status.NOT_OPTIMAL: "coef is far from the solution at this λ, so its face may be wrong; use polish=True",
+}
