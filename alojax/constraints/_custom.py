@@ -1,0 +1,50 @@
+"""The user's own set, given by its projection."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax._core import convexity
+from alojax._core.control import tracing
+from alojax._core.pytree import pytree, static
+from alojax._core.tolerances import tolerances
+from alojax._core.traced import Spec, Traced
+from alojax.constraints._base import Constraint
+from alojax.regularizers._custom import traced_prox
+
+_FORM = "a function of z that returns the nearest point of a convex set, in the shape of z"
+
+
+@pytree
+class FromProjection(Constraint):
+    function: Callable[[Array], Array] = static()
+
+    def project(self, z: Array) -> Array:
+        return self.function(z)
+
+    def bind(self, beta: Spec) -> Constraint:
+        traced = traced_prox("constraint's projection", lambda z, _: self.function(z), beta, _FORM).function
+        if not tracing():
+            step = np.ones((), beta.dtype)
+            once = np.asarray(convexity.evaluate(traced, convexity.sample_points(beta), step))
+            twice = np.asarray(convexity.evaluate(traced, once, step))
+            if np.abs(twice - once).max() > tolerances(beta.dtype).stiff * (1 + np.abs(once).max()):
+                raise ValueError(f"constraint's projection moves points that it has projected. It must be {_FORM}.")
+        return TracedProjection(traced)
+
+
+@pytree
+class TracedProjection(Constraint):
+    function: Traced
+
+    def project(self, z: Array) -> Array:
+        return self.function(z, jnp.ones((), z.dtype))
+
+
+def from_projection(project: Callable[[Array], Array]) -> Constraint:
+    """The closed convex set on which `project(z)` projects. Its Jacobian is taken densely, by `jax.jacfwd`."""
+    if not callable(project):
+        raise TypeError(f"project must be {_FORM}.")
+    return FromProjection(project)

@@ -1,0 +1,54 @@
+"""Sets with a curved boundary."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax import prox
+from alojax._core import checks
+from alojax._core.basis import Basis, aligned
+from alojax._core.pytree import pytree
+from alojax._core.traced import Spec
+from alojax.constraints._base import Constraint
+from alojax.prox._spectral import decompose
+
+
+@pytree
+class Ball(Constraint):
+    radius: Array
+
+    def project(self, z: Array) -> Array:
+        return prox.ball(z, self.radius)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        del t
+        return aligned(z.ravel())
+
+    def valid(self) -> Array:
+        return self.radius > 0
+
+
+@pytree
+class Psd(Constraint):
+    def project(self, z: Array) -> Array:
+        return prox.psd(z)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        del t
+        return decompose(z, symmetric=True)[0]
+
+    def bind(self, beta: Spec) -> Constraint:
+        if beta.ndim != 2 or beta.shape[0] != beta.shape[1]:
+            raise ValueError(
+                f"constraint psd() needs a square matrix β, but β has shape {beta.shape}; pass X with shape (n, k, k)."
+            )
+        return self
+
+
+def ball(radius: ArrayLike = 1.0) -> Constraint:
+    """‖β‖₂ ≤ radius."""
+    return Ball(checks.parameter("radius", radius, 0, low=0, strict=True))
+
+
+def psd() -> Constraint:
+    """β is symmetric and positive semidefinite, for X of shape `(n, k, k)`."""
+    return Psd()

@@ -1,0 +1,28 @@
+"""Losses ℓ(u, y) of a prediction u on the link scale.
+
+Each factory returns an immutable pytree that can be called as `loss(u, y)`, and gives one value for each row. Any
+convex function `(u, y)` written with `jax.numpy` serves as a loss too, with or without kinks.
+
+Classification losses take any two labels in the path functions, where the one that sorts last is positive. Called
+directly, they take positive `y` as the positive class.
+
+>>> float(huber(1.0)(3.0, 0.0))
+2.5
+"""
+
+from alojax.losses._custom import from_prox
+from alojax.losses._kinked import absolute, epsilon_insensitive, hinge, quantile
+from alojax.losses._smooth import huber, logistic, poisson, squared, squared_hinge
+
+__all__ = [
+    "absolute",
+    "epsilon_insensitive",
+    "from_prox",
+    "hinge",
+    "huber",
+    "logistic",
+    "poisson",
+    "quantile",
+    "squared",
+    "squared_hinge",
+]

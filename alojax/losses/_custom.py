@@ -1,0 +1,93 @@
+"""The user's own loss, given by its value or by its prox."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from alojax._core import convexity
+from alojax._core.control import readable, tracing
+from alojax._core.numeric_prox import scalar_prox
+from alojax._core.pytree import pytree, static
+from alojax._core.traced import Spec, Traced, trace_elementwise
+from alojax.losses._base import Loss, Response
+
+_VALUE_FORM = "a function (u, y) that returns one value for each row, not their sum or mean"
+_PROX_FORM = "a function (z, t, y) that returns one value for each row"
+
+
+@pytree
+class CustomLoss(Loss):
+    """The functions as given."""
+
+    value: Callable[..., Array] | None = static()
+    prox_function: Callable[..., Array] | None = static()
+
+    response = Response.ANY
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        if self.value is None:
+            raise ValueError("This loss has no value; pass value= to losses.from_prox.")
+        return self.value(u, y)
+
+    def bind(self, u: Spec, y: Any) -> Loss:
+        rows = Spec(y.shape, y.dtype)
+        value = prox = None
+        if self.value is not None:
+            value = trace_elementwise("loss", self.value, (u, rows), _VALUE_FORM)
+        if self.prox_function is not None:
+            prox = trace_elementwise("loss's prox", self.prox_function, (u, u, rows), _PROX_FORM)
+        if not tracing() and readable(y):
+            if value is not None:
+                convexity.check_elementwise("loss", value, u, y)
+            if prox is not None:
+                step = np.ones(u.shape, u.dtype)
+                pairs = convexity.check_prox("loss's prox", lambda z: convexity.evaluate(prox, z, step, y), u)
+                if value is not None:
+                    convexity.check_prox_value("loss", lambda x: convexity.evaluate(value, x, y), *pairs)
+        return TracedLoss(value, prox)
+
+
+@pytree
+class TracedLoss(Loss):
+    """The functions, traced for the rows at hand."""
+
+    value: Traced | None
+    prox_function: Traced | None
+
+    response = Response.ANY
+    piecewise_quadratic = False
+
+    @property
+    def kinked(self) -> bool:
+        return self.value is None or not self.value.smooth
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        assert self.value is not None
+        return self.value(u, y)
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        if self.prox_function is not None:
+            return self.prox_function(z, t, y)
+        return _prox_from_value(self.value, z, t, y)
+
+
+@jax.jit
+def _prox_from_value(value: Traced, z: Array, t: Array, y: Array) -> Array:
+    return scalar_prox(lambda u: value(u, y), z, t)
+
+
+def from_prox(
+    prox: Callable[[Array, Array, Array], Array], value: Callable[[Array, Array], Array] | None = None
+) -> Loss:
+    """A loss given by its prox, which is faster than finding the prox from the value.
+
+    Args:
+        prox: `prox(z, t, y)`, the u that minimizes t·ℓ(u, y) + ½(u − z)², row by row.
+        value: `value(u, y)`, the loss itself. It is the default metric, so without it pass `metric=`.
+    """
+    if not callable(prox) or not (value is None or callable(value)):
+        raise TypeError("losses.from_prox takes functions: prox(z, t, y) and, optionally, value(u, y).")
+    return CustomLoss(value, prox)

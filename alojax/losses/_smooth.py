@@ -1,0 +1,109 @@
+"""Losses with a continuous slope."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax._core import checks
+from alojax._core.numeric_prox import newton_prox
+from alojax._core.pytree import pytree
+from alojax.losses._base import Loss, Response, sign
+
+
+@pytree
+class Squared(Loss):
+    quadratic = True
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        return jnp.square(u - y) / 2
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        return (z + t * y) / (1 + t)
+
+    def metric(self, u: Array, y: Array) -> Array:
+        return jnp.square(u - y)
+
+
+@pytree
+class Logistic(Loss):
+    response = Response.PROPORTION
+    piecewise_quadratic = False
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        y = jnp.maximum(y, 0.0)
+        return y * jax.nn.softplus(-u) + (1 - y) * jax.nn.softplus(u)
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        # The slope is convex left of zero and concave right of it, so Newton's steps are monotone from any point
+        # between zero and the root.
+        start = jnp.clip(0, z - t * (1 - y), z + t * y)
+        return newton_prox(lambda u: (1 - y) * jax.nn.sigmoid(u) - y * jax.nn.sigmoid(-u), z, t, start)
+
+
+@pytree
+class Poisson(Loss):
+    response = Response.COUNT
+    piecewise_quadratic = False
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        return jnp.exp(u) - y * u
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        # With w = t·exp(u), w + log w = z + ty + log t. That bounds the root from above, where Newton's steps are
+        # monotone and exp cannot overflow.
+        top = z + t * y
+        start = jnp.minimum(top, jnp.log(jnp.maximum(top + jnp.log(t), 1) / t))
+        return newton_prox(lambda u: jnp.exp(u) - y, z, t, start)
+
+
+@pytree
+class Huber(Loss):
+    delta: Array
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        size = jnp.abs(u - y)
+        return jnp.where(size <= self.delta, jnp.square(u - y) / 2, self.delta * (size - self.delta / 2))
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        inner = jnp.abs(z - y) <= self.delta * (1 + t)
+        return jnp.where(inner, (z + t * y) / (1 + t), z - t * self.delta * jnp.sign(z - y))
+
+    def valid(self) -> Array:
+        return self.delta > 0
+
+
+@pytree
+class SquaredHinge(Loss):
+    response = Response.LABEL
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        return jnp.maximum(1 - sign(y) * u, 0) ** 2
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        return jnp.where(sign(y) * z < 1, (z + 2 * t * sign(y)) / (1 + 2 * t), z)
+
+
+def squared() -> Loss:
+    """½(u − y)². Its default metric is the squared error (u − y)²."""
+    return Squared()
+
+
+def logistic() -> Loss:
+    """log(1 + exp u) − yu, for two labels or for proportions y in [0, 1]."""
+    return Logistic()
+
+
+def poisson() -> Loss:
+    """exp(u) − yu, for counts y ≥ 0 with mean exp(u)."""
+    return Poisson()
+
+
+def huber(delta: ArrayLike = 1.0) -> Loss:
+    """½r² where |r| ≤ δ, and δ(|r| − δ/2) beyond, with r = u − y."""
+    return Huber(checks.parameter("delta", delta, 0, low=0, strict=True))
+
+
+def squared_hinge() -> Loss:
+    """max(1 − su, 0)², where s = ±1 is the class."""
+    return SquaredHinge()

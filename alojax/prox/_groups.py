@@ -1,0 +1,42 @@
+"""Maps that scale blocks of coordinates by their Euclidean norm."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax._core import checks
+from alojax.prox._separable import floats
+
+
+def group_norms(z: Array, labels: Array, count: int) -> Array:
+    """The norm of each group, with derivative zero at zero."""
+    squares = jax.ops.segment_sum(z.ravel() ** 2, labels, count)
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
+def shrink_groups(z: Array, thresholds: Array, labels: Array) -> Array:
+    """Shorten group g by `thresholds[g]`, to no less than zero."""
+    norms = group_norms(z, labels, thresholds.size)
+    alive = (norms > thresholds) | (thresholds == 0)
+    return z * jnp.where(alive, 1 - thresholds / jnp.where(norms > 0, norms, 1), 0)[labels].reshape(z.shape)
+
+
+def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLike | None = None) -> Array:
+    """The prox of Σ_g w_g ‖x_g‖₂.
+
+    `groups` holds a label for each entry and cannot be traced. `weights` follows the sorted labels; the default is the
+    square root of each group's size.
+    """
+    z, labels = floats(z), checks.labels("groups", groups)[1]
+    weights = np.sqrt(np.bincount(labels)) if weights is None else weights
+    return shrink_groups(z, t * jnp.asarray(weights, z.dtype), jnp.asarray(labels))
+
+
+def ball(z: ArrayLike, radius: ArrayLike = 1.0) -> Array:
+    """The projection on ‖x‖₂ ≤ radius."""
+    z = floats(z)
+    squares = jnp.sum(z * z)
+    outside = squares > radius**2
+    return z * jnp.where(outside, radius / jnp.sqrt(jnp.where(outside, squares, 1)), 1)

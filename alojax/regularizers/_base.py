@@ -1,0 +1,173 @@
+"""The protocol of a regularizer, and its calculus: sums, multiples and linear maps."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax._core import checks, convexity
+from alojax._core.basis import Basis
+from alojax._core.control import namespace, tracing
+from alojax._core.operator import Operator, Term
+from alojax._core.pytree import pytree, static
+from alojax._core.traced import Spec, trace
+from alojax.regularizers._smooth import SmoothFunction, check_smooth
+
+
+class Regularizer:
+    """A convex function of β that can be written as a sum of terms g(Aβ)."""
+
+    # Without this, `numpy_number * regularizer` would try to make an array of the regularizer.
+    __array_ufunc__ = None
+
+    def __call__(self, beta: Array) -> Array:
+        raise NotImplementedError
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        """The terms for coefficients of this shape and dtype. Raises if the regularizer does not suit them."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Regularizer":
+        if isinstance(other, int) and other == 0:  # The start of `sum`.
+            return self
+        return Sum((self, as_regularizer(other)))
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: ArrayLike) -> "Regularizer":
+        if callable(factor):
+            raise TypeError("A product of regularizers is not convex; multiply by a number.")
+        return Multiple(self, checks.parameter("A regularizer's factor", factor, 0, low=0))
+
+    __rmul__ = __mul__
+
+
+class Penalty(Regularizer, Operator):
+    """A regularizer with a prox of its own."""
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise if the parameters do not suit coefficients of this shape."""
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        self.check(beta.shape)
+        return (Term(self),)
+
+
+def require_length(name: str, length: int, shape: tuple[int, ...]) -> None:
+    """Raise unless there is an entry for each coefficient."""
+    if length != math.prod(shape):
+        raise ValueError(f"{name} has {length} entries, but there are {math.prod(shape)} coefficients (columns of X).")
+
+
+def as_regularizer(value: Any) -> Regularizer:
+    """A regularizer as it is, or a plain function as a smooth one."""
+    if isinstance(value, Regularizer):
+        return value
+    if getattr(value, "__module__", "").startswith("alojax.regularizers"):
+        raise TypeError(f"regularizer is the factory itself; call it: regularizers.{value.__name__}(...).")
+    if not callable(value) or type(value).__module__.startswith("alojax."):
+        raise TypeError(
+            f"regularizer must come from alojax.regularizers or be a function of β, but is {type(value).__name__}."
+        )
+    return Plain(value)
+
+
+@pytree
+class Plain(Regularizer):
+    function: Callable[[Array], Array] = static()
+
+    def __call__(self, beta: Array) -> Array:
+        return self.function(beta)
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        form = "a function of β that returns one number (for a function of each entry, use regularizers.separable)"
+        operator = SmoothFunction(trace("regularizer", self.function, (beta,), (), form))
+        if not tracing():
+            convexity.check_convex("regularizer", operator.function, beta)
+            check_smooth(operator, beta)
+        return (Term(operator),)
+
+
+@pytree
+class Sum(Regularizer):
+    parts: tuple[Regularizer, ...]
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(jnp.stack([part(beta) for part in self.parts]))
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        return tuple(term for part in self.parts for term in part.terms(beta))
+
+
+@pytree
+class Multiple(Regularizer):
+    inner: Regularizer
+    factor: Array
+
+    def __call__(self, beta: Array) -> Array:
+        return self.factor * self.inner(beta)
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        return tuple(Term(Scaled(term.operator, self.factor), term.matrix) for term in self.inner.terms(beta))
+
+
+@pytree
+class Scaled(Operator):
+    """c·g, whose prox is that of g with a longer step."""
+
+    inner: Operator
+    factor: Array
+
+    @property
+    def separable(self) -> bool:
+        return self.inner.separable
+
+    @property
+    def kinked(self) -> bool:
+        return self.inner.kinked
+
+    @property
+    def piecewise_quadratic(self) -> bool:
+        return self.inner.piecewise_quadratic
+
+    @property
+    def structured(self) -> bool:
+        return self.inner.structured
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return self.inner.prox(z, t * self.factor)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        return self.inner.basis(z, t * self.factor)
+
+    def valid(self) -> Array:
+        return (self.factor >= 0) & self.inner.valid()
+
+
+@pytree
+class Precomposed(Regularizer):
+    inner: Regularizer
+    matrix: Array
+    name: str = static(default="A")
+
+    def __call__(self, beta: Array) -> Array:
+        return self.inner(self.matrix @ jnp.ravel(beta))
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        require_length(f"Each row of {self.name}", self.matrix.shape[1], beta.shape)
+        if len(self.matrix) == 0:
+            return ()
+        inner = self.inner.terms(Spec(self.matrix.shape[:1], beta.dtype))
+        xp = namespace(self.matrix, inner)
+        return tuple(
+            Term(term.operator, self.matrix if term.matrix is None else xp.matmul(term.matrix, self.matrix))
+            for term in inner
+        )
+
+
+def precompose(r: Regularizer | Callable[[Array], Array], A: ArrayLike) -> Regularizer:
+    """r(Aβ), for any matrix A with a column for each coefficient. A matrix β is flattened by rows."""
+    return Precomposed(as_regularizer(r), checks.parameter("A", A, 2))

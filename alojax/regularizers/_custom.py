@@ -1,0 +1,108 @@
+"""The user's own penalty with kinks: a function of each entry, or a prox."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax._core import convexity
+from alojax._core.control import tracing
+from alojax._core.memory import require_matrix
+from alojax._core.numeric_prox import scalar_prox
+from alojax._core.operator import Operator, Term
+from alojax._core.pytree import pytree, static
+from alojax._core.traced import Spec, Traced, trace, trace_elementwise
+from alojax.regularizers._base import Regularizer
+
+
+@pytree
+class Separable(Regularizer):
+    function: Callable[[Array], Array] = static()
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(self.function(jnp.ravel(beta)))
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        flat = Spec((beta.size,), beta.dtype)
+        traced = trace_elementwise(
+            "separable's r", self.function, (flat,), "a function of each coefficient, not summed"
+        )
+        if not tracing():
+            convexity.check_elementwise("separable's r", traced, flat)
+        return (Term(TracedSeparable(traced)),)
+
+
+@pytree
+class TracedSeparable(Operator):
+    function: Traced
+
+    separable = True
+
+    @property
+    def kinked(self) -> bool:
+        return not self.function.smooth
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return _scalar_prox(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel()).reshape(z.shape)
+
+
+_scalar_prox = jax.jit(scalar_prox)
+
+
+@pytree
+class FromProx(Regularizer):
+    prox: Callable[[Array, Array], Array] = static()
+    value: Callable[[Array], Array] | None = static()
+
+    def __call__(self, beta: Array) -> Array:
+        if self.value is None:
+            raise ValueError("This regularizer has no value; pass value= to regularizers.from_prox.")
+        return self.value(beta)
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        operator = traced_prox("regularizer's prox", self.prox, beta, "a function (z, t) that returns the shape of z")
+        if self.value is not None and not tracing():
+            value = trace("regularizer's value", self.value, (beta,), (), "a function of β that returns one number")
+            points = convexity.sample_points(beta)
+            images = np.asarray(convexity.evaluate(operator.function, points, np.ones((), beta.dtype)))
+            convexity.check_prox_value("regularizer", lambda x: convexity.evaluate(value, x), points, images)
+        return (Term(operator),)
+
+
+@pytree
+class TracedProx(Operator):
+    function: Traced
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return self.function(z, t)
+
+
+def traced_prox(name: str, prox: Callable[[Array, Array], Array], beta: Spec, form: str) -> TracedProx:
+    """The operator of a user's prox or projection, checked."""
+    way_out = "State its structure instead, with regularizers.separable or a built-in."
+    require_matrix(beta.size, beta.size, f"The Jacobian of the {name}", way_out)
+    traced = trace(name, prox, (beta, Spec((), beta.dtype)), beta.shape, form)
+    if not tracing():
+        convexity.check_prox(name, lambda z: convexity.evaluate(traced, z, np.ones((), beta.dtype)), beta)
+    return TracedProx(traced)
+
+
+def separable(r: Callable[[Array], Array]) -> Regularizer:
+    """Σⱼ r(βⱼ), for a convex scalar function `r` with or without kinks."""
+    if not callable(r):
+        raise TypeError("r must be a function of one coefficient.")
+    return Separable(r)
+
+
+def from_prox(prox: Callable[[Array, Array], Array], value: Callable[[Array], Array] | None = None) -> Regularizer:
+    """A regularizer given by its prox. Its Jacobian is taken densely, by `jax.jacfwd`.
+
+    Args:
+        prox: `prox(z, t)`, the x that minimizes t·R(x) + ½‖x − z‖², for z in the shape of β and a number t.
+        value: R itself. The solver does not need it; when it is given, `prox` is checked against it.
+    """
+    if not callable(prox) or not (value is None or callable(value)):
+        raise TypeError("regularizers.from_prox takes functions: prox(z, t) and, optionally, value(beta).")
+    return FromProx(prox, value)

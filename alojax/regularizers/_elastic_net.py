@@ -1,0 +1,83 @@
+"""Σⱼ wⱼ (a|βⱼ| + (1 − a)/2 βⱼ²), and its two ends."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax import prox
+from alojax._core import checks
+from alojax._core.pytree import pytree
+from alojax.regularizers._base import Penalty, Regularizer, require_length
+
+
+@pytree
+class Weighted(Penalty):
+    weights: Array | None
+
+    separable = True
+    piecewise_quadratic = True
+
+    def weigh(self, x: Array, like: Array) -> Array:
+        return x if self.weights is None else x * self.weights.reshape(jnp.shape(like))
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if self.weights is not None:
+            require_length("The regularizer's weights", self.weights.size, shape)
+
+    def valid(self) -> Array | bool:
+        return self.weights is None or jnp.all(self.weights >= 0)
+
+
+@pytree
+class L1(Weighted):
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(self.weigh(jnp.abs(beta), beta))
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.l1(z, self.weigh(t, z))
+
+
+@pytree
+class Ridge(Weighted):
+    kinked = False
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(self.weigh(jnp.square(beta), beta)) / 2
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.ridge(z, self.weigh(t, z))
+
+
+@pytree
+class ElasticNet(Weighted):
+    l1_ratio: Array
+
+    def __call__(self, beta: Array) -> Array:
+        return self.l1_ratio * L1(self.weights)(beta) + (1 - self.l1_ratio) * Ridge(self.weights)(beta)
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.elastic_net(z, self.weigh(t, z), self.l1_ratio)
+
+    def valid(self) -> Array:
+        return (self.l1_ratio >= 0) & (self.l1_ratio <= 1) & super().valid()
+
+
+def _weights(weights: ArrayLike | None) -> Array | None:
+    if weights is None:
+        return None
+    return checks.parameter("The regularizer's weights", checks.numbers("weights", weights).reshape(-1), 1, low=0)
+
+
+def l1(weights: ArrayLike | None = None) -> Regularizer:
+    """Σⱼ wⱼ|βⱼ|, the lasso. A zero weight leaves a column unpenalized."""
+    return L1(_weights(weights))
+
+
+def ridge(weights: ArrayLike | None = None) -> Regularizer:
+    """½ Σⱼ wⱼβⱼ². A zero weight leaves a column unpenalized."""
+    return Ridge(_weights(weights))
+
+
+def elastic_net(l1_ratio: ArrayLike = 0.5, weights: ArrayLike | None = None) -> Regularizer:
+    """Σⱼ wⱼ (a|βⱼ| + (1 − a)/2 βⱼ²), with a = `l1_ratio` in [0, 1]."""
+    return ElasticNet(_weights(weights), checks.parameter("l1_ratio", l1_ratio, 0, low=0, high=1))

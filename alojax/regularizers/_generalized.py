@@ -1,0 +1,51 @@
+"""‖Dβ‖₁."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax._core import checks
+from alojax._core.memory import require_matrix
+from alojax._core.operator import Term
+from alojax._core.pytree import pytree, static
+from alojax._core.traced import Spec
+from alojax.prox._polyhedral import differences
+from alojax.regularizers._base import Precomposed, Regularizer
+from alojax.regularizers._elastic_net import l1
+
+
+@pytree
+class TrendFilter(Regularizer):
+    order: int = static()
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(jnp.abs(jnp.diff(beta, self.order + 1)))
+
+    def terms(self, beta: Spec) -> tuple[Term, ...]:
+        if beta.ndim != 1:
+            raise ValueError(
+                f"regularizer takes differences along a vector, but β has shape {beta.shape}; "
+                "use generalized_lasso with the differences that you want."
+            )
+        if beta.size <= self.order + 1:
+            raise ValueError(f"regularizer of order {self.order} needs more than {self.order + 1} columns in X.")
+        require_matrix(beta.size, beta.size, "The matrix of differences", "Use fewer columns, by binning them.")
+        return generalized_lasso(differences(beta.size, self.order + 1)).terms(beta)
+
+
+def generalized_lasso(D: ArrayLike) -> Regularizer:
+    """‖Dβ‖₁, for any matrix D with a column for each coefficient. Its rows may be many, or dependent."""
+    return Precomposed(l1(), checks.parameter("D", D, 2), "D")
+
+
+def fused_lasso() -> Regularizer:
+    """Σⱼ |βⱼ₊₁ − βⱼ|, for piecewise constant coefficients. Add `l1()` to make them sparse too."""
+    return TrendFilter(0)
+
+
+def trend_filter(order: int = 1) -> Regularizer:
+    """The ℓ1 norm of the differences of order `order + 1`: 0 is piecewise constant, 1 piecewise linear."""
+    if not isinstance(order, int | np.integer) or order < 0:
+        raise ValueError(f"order must be a whole number, 0 or more, but is {order!r}.")
+    return TrendFilter(int(order))

@@ -1,0 +1,47 @@
+"""Σ_g w_g ‖β_g‖₂. The prox scales each group, so its Jacobian has one direction along the group and the rest across."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax._core import checks
+from alojax._core.basis import Basis, aligned
+from alojax._core.pytree import pytree
+from alojax.prox._groups import group_norms, shrink_groups
+from alojax.regularizers._base import Penalty, Regularizer, require_length
+
+
+@pytree
+class GroupLasso(Penalty):
+    labels: Array
+    weights: Array
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(self.weights * group_norms(jnp.asarray(beta), self.labels, self.weights.size))
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return shrink_groups(z, t * self.weights, self.labels)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        return aligned(self.prox(z, t).ravel(), self.labels, self.weights.size)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        require_length("The regularizer's groups", self.labels.size, shape)
+
+    def valid(self) -> Array:
+        return jnp.all(self.weights >= 0)
+
+
+def group_lasso(groups: ArrayLike, weights: ArrayLike | None = None) -> Regularizer:
+    """Σ_g w_g ‖β_g‖₂.
+
+    Args:
+        groups: A label for each column, of any type and in any order.
+        weights: One for each group, in the order of the sorted labels. The default is the square root of its size.
+    """
+    names, labels = checks.labels("groups", groups)
+    checked = checks.parameter("weights", np.sqrt(np.bincount(labels)) if weights is None else weights, 1, low=0)
+    if checked.size != names.size:
+        raise ValueError(f"weights has {checked.size} entries, but there are {names.size} groups; give one for each.")
+    return GroupLasso(labels.astype(np.int32), checked)  # type: ignore[arg-type]

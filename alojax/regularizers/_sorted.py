@@ -1,0 +1,66 @@
+"""Norms of the sorted magnitudes. Their prox ties coefficients into clusters, each of which moves as one."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from alojax import prox
+from alojax._core import checks
+from alojax._core.basis import Basis, aligned
+from alojax._core.control import readable
+from alojax._core.pytree import pytree
+from alojax.prox._sorted import signs, slope_clusters, water_level
+from alojax.regularizers._base import Penalty, Regularizer, require_length
+
+
+@pytree
+class Slope(Penalty):
+    weights: Array
+
+    piecewise_quadratic = True
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.sum(self.weights * jnp.sort(jnp.abs(beta).ravel(), descending=True))
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.slope(z, t, self.weights)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        return aligned(signs(z).ravel(), slope_clusters(z.ravel(), t * self.weights)[0], z.size)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        require_length("The regularizer's weights", self.weights.size, shape)
+
+    def valid(self) -> Array:
+        return jnp.all(jnp.diff(self.weights, append=0) <= 0)
+
+
+@pytree
+class Linf(Penalty):
+    piecewise_quadratic = True
+
+    def __call__(self, beta: Array) -> Array:
+        return jnp.max(jnp.abs(beta))
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.linf(z, t)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        return aligned(jnp.where(water_level(jnp.abs(z), t)[1], signs(z), 0).ravel())
+
+
+def slope(weights: ArrayLike) -> Regularizer:
+    """Σⱼ wⱼ |β|₍ⱼ₎, where the largest weight meets the largest coefficient. `weights` must not increase."""
+    checked = checks.parameter("weights", weights, 1, low=0)
+    if readable(checked):
+        rises = np.diff(checked, prepend=np.inf) > 0
+        checks.reject(
+            "weights", checked, rises, "must be nonincreasing (sorted from the largest), or SLOPE is not convex"
+        )
+    return Slope(checked)
+
+
+def linf() -> Regularizer:
+    """maxⱼ |βⱼ|."""
+    return Linf()
