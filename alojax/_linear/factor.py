@@ -1,0 +1,95 @@
+"""The factorization of the system
+
+    diag(b) x + Zᵀy = p,        Zx − y/a = q,        a, b in [0, ∞],
+
+which keeps x and eliminates y. With x the coefficients and y the rows' multipliers this is the primal matrix
+M = Zᵀ diag(a) Z + diag(b); with the roles swapped it is the dual one, of size n × n.
+
+Directions of x with b = ∞ are dropped. Rows with a = ∞ are constraints: they enter the Cholesky factor with a moderate
+weight, which changes nothing where they hold, and a second factor, of their Schur complement, enforces them.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.basis import along
+from alojax._core.tolerances import tolerances
+from alojax._linear.cholesky import Triangle, cholesky
+from alojax._linear.curvature import Curvature
+from alojax._linear.matrix import Matrix
+
+
+class Constraints(NamedTuple):
+    index: Array
+    mask: Array
+    compliance: Array  # 1/(a − unit), which is zero for a pinned row
+    whitened: Array  # L⁻¹Z_Vᵀ
+    schur: Triangle
+
+
+@dataclasses.dataclass(frozen=True)
+class Factor:
+    index: Array
+    mask: Array
+    matrix: Matrix
+    diagonal: Array
+    weights: Array
+    triangle: Triangle
+    constraints: Constraints | None
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """x and y, for vectors or matrices p and q."""
+        weights = along(self.weights, q)
+        kept = jnp.where(along(self.mask, p[:1]), p[self.index], 0) + self.matrix.tdot(weights * q)
+        hard = self.constraints
+        x, force = self._solve_kept(kept, 0 if hard is None else jnp.where(along(hard.mask, q[:1]), q[hard.index], 0))
+        y = weights * (self.matrix.dot(x) - q)
+        return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.index].add(force)
+
+    def error(self) -> Array:
+        """The relative error of a typical solve, from rounding and jitter, by one step of iterative refinement."""
+        rows, columns = (jnp.cos(jnp.arange(size, dtype=self.weights.dtype) ** 2) for size in self.matrix.shape)
+        p = self.matrix.tdot(jnp.sqrt(self.weights) * rows) + jnp.sqrt(self.diagonal) * columns * self.mask
+        x, force = self._solve_kept(p, 0)
+        y, gap = self.weights * self.matrix.dot(x), jnp.zeros(())
+        if (hard := self.constraints) is not None:
+            y = y.at[hard.index].add(force)
+            gap = jnp.where(hard.mask, hard.compliance * force - self.matrix.dot(x)[hard.index], 0)
+        change = self._solve_kept(p - self.diagonal * x - self.matrix.tdot(y), gap.astype(p.dtype))[0]
+        size = jnp.linalg.norm(self.triangle.solve(p))
+        energy = jnp.sum(self.diagonal * change**2) + jnp.sum(self.weights * self.matrix.dot(change) ** 2)
+        return jnp.sqrt(energy) / jnp.where(size == 0, 1, size)
+
+    def _solve_kept(self, p: Array, gap: Array | int) -> tuple[Array, Array]:
+        half, force = self.triangle.solve(p), jnp.zeros(0, p.dtype)
+        if (hard := self.constraints) is not None:
+            force = hard.schur.solve_transposed(hard.schur.solve(hard.whitened.T @ half - gap))
+            half = half - hard.whitened @ force
+        return self.triangle.solve_transposed(half), force
+
+
+def factorize(
+    matrix: Matrix, kept: Curvature, eliminated: Curvature, size: int, capacity: int, jitter: float
+) -> Factor:
+    """Factor on at most `size` free directions of x, with at most `capacity` rows as constraints."""
+    index = jnp.nonzero(kept.free, size=size)[0]
+    mask = jnp.arange(size) < kept.free.sum()
+    matrix = matrix.columns(index, mask)
+    diagonal, weights = jnp.where(mask, kept.finite[index], 1), eliminated.finite
+    if capacity:
+        softness, rows = jax.lax.top_k(-jax.lax.stop_gradient(eliminated.bottom), capacity)
+        hard = -softness < tolerances(weights.dtype).stiff
+        weights = weights.at[rows].set(jnp.where(hard, eliminated.unit[rows], weights[rows]))
+    triangle = cholesky(matrix.gram(weights), diagonal, jitter, kept.unit[index])
+    constraints = None
+    if capacity:
+        top, bottom, unit = eliminated.top[rows], eliminated.bottom[rows], eliminated.unit[rows]
+        compliance = jnp.where(hard, bottom / (unit * jnp.where(hard, top - bottom, 1)), 1)
+        whitened = triangle.solve(jnp.where(hard, matrix.rows(rows), 0))
+        schur = cholesky(whitened.T @ whitened, compliance, jitter, 1 / unit)
+        constraints = Constraints(rows, hard, compliance, whitened, schur)
+    return Factor(index, mask, matrix, diagonal, weights, triangle, constraints)

@@ -1,0 +1,143 @@
+"""A matrix Z on a face, as the factorization reads it: stored, or known only by its products."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.basis import along
+
+Linear = Callable[[Array], Array]
+
+
+class Matrix(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def T(self) -> "Matrix": ...
+
+    def dot(self, x: Array) -> Array:
+        """Zx, for a vector or a matrix x."""
+
+    def tdot(self, y: Array) -> Array:
+        """Zᵀy."""
+
+    def columns(self, index: Array, mask: Array) -> "Matrix":
+        """The columns at `index`, with zeros where `mask` is false."""
+
+    def rows(self, index: Array) -> Array:
+        """The rows at `index`, as the columns of an array."""
+
+    def gram(self, weights: Array) -> Array:
+        """Zᵀ diag(weights) Z."""
+
+    def row_norms(self, weights: Array) -> Array:
+        """The diagonal of Z diag(weights) Zᵀ."""
+
+    def squares(self, linear: Linear, vectors: Array) -> Array:
+        """Σ linear(v)² over the rows v of `vectors`, in batches that suit this matrix's products."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """Held as its transpose, so that the columns of a face are contiguous."""
+
+    transposed: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.transposed.shape[1], self.transposed.shape[0]
+
+    @property
+    def T(self) -> "Stored":
+        return Stored(self.transposed.T)
+
+    def dot(self, x: Array) -> Array:
+        return jnp.tensordot(self.transposed, x, (0, 0))
+
+    def tdot(self, y: Array) -> Array:
+        return self.transposed @ y
+
+    def columns(self, index: Array, mask: Array) -> "Stored":
+        return Stored(jnp.where(mask[:, None], self.transposed[index], 0))
+
+    def rows(self, index: Array) -> Array:
+        return self.transposed[:, index]
+
+    def gram(self, weights: Array) -> Array:
+        return (self.transposed * weights) @ self.transposed.T
+
+    def row_norms(self, weights: Array) -> Array:
+        return weights @ self.transposed**2
+
+    def squares(self, linear: Linear, vectors: Array) -> Array:
+        return jnp.sum(linear(vectors.T) ** 2, axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lazy:
+    """Known by its products with at most `batch` vectors at a time: a sparse or a sharded X is never gathered."""
+
+    forward: Linear
+    backward: Linear
+    shape: tuple[int, int]
+    batch: int
+    dtype: jnp.dtype
+
+    @property
+    def T(self) -> "Lazy":
+        return Lazy(self.backward, self.forward, self.shape[::-1], self.batch, self.dtype)
+
+    def dot(self, x: Array) -> Array:
+        return self.forward(x) if x.ndim == 1 else self._map(self.forward, x.T).T
+
+    def tdot(self, y: Array) -> Array:
+        return self.T.dot(y)
+
+    def columns(self, index: Array, mask: Array) -> "Lazy":
+        def forward(x: Array) -> Array:
+            spread = jnp.zeros((self.shape[1], *x.shape[1:]), x.dtype)
+            return self.forward(spread.at[index].add(jnp.where(along(mask, x), x, 0)))
+
+        def backward(y: Array) -> Array:
+            return jnp.where(along(mask, y[:1]), self.backward(y)[index], 0)
+
+        return Lazy(forward, backward, (self.shape[0], index.size), self.batch, self.dtype)
+
+    def rows(self, index: Array) -> Array:
+        return self._map(lambda i: self.backward(self._units(i, self.shape[0])), index).T
+
+    def gram(self, weights: Array) -> Array:
+        size = self.shape[1]
+        return self._map(
+            lambda i: self.backward(weights[:, None] * self.forward(self._units(i, size))), jnp.arange(size)
+        )
+
+    def row_norms(self, weights: Array) -> Array:
+        size = self.shape[0]
+        return self._map(lambda i: weights @ self.backward(self._units(i, size)) ** 2, jnp.arange(size))
+
+    def squares(self, linear: Linear, vectors: Array) -> Array:
+        def add(total: Array, batch: Array) -> tuple[Array, None]:
+            return total + jnp.sum(linear(batch.T) ** 2, axis=1), None
+
+        batches = self._batches(vectors)
+        size = jax.eval_shape(linear, batches[0].T).shape[0]
+        return jax.lax.scan(add, jnp.zeros(size, self.dtype), batches)[0]
+
+    def _units(self, index: Array, size: int) -> Array:
+        return jax.nn.one_hot(index, size, dtype=self.dtype, axis=0)
+
+    def _batches(self, items: Array) -> Array:
+        size = min(self.batch, len(items))
+        padding = [(0, -len(items) % size)] + [(0, 0)] * (items.ndim - 1)
+        return jnp.pad(items, padding).reshape(-1, size, *items.shape[1:])
+
+    def _map(self, function: Linear, items: Array) -> Array:
+        """Apply a function of columns to the rows of `items`, and stack the results as rows."""
+        results = jax.lax.map(lambda batch: function(batch.T).T, self._batches(items))
+        return results.reshape(-1, *results.shape[2:])[: len(items)]

@@ -1,0 +1,97 @@
+"""The matrix A of the whole problem: X and the intercept's column, above the matrices of further penalty terms."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._core.basis import Basis, Identity, along, split
+from alojax._core.pytree import pytree, static
+from alojax._core.tolerances import tolerances
+from alojax._linear.matrix import Lazy, Matrix, Stored
+from alojax._problem.sparse import Sparse
+
+_SHARDED_BATCH = 32
+
+
+def column_statistics(X: Array | Sparse, weights: Array, centre: bool) -> tuple[Array, Array]:
+    """Each column's weighted mean (zero without `centre`) and sum of squares about it, which is 0 if it is constant."""
+    X, weights = stop_gradient((X, weights))
+    total, rounding = weights.sum(), tolerances(weights.dtype).rounding
+    means = (X.T @ weights) / total if centre else jnp.zeros(X.shape[1], weights.dtype)
+    if isinstance(X, Sparse):
+        squares, noise = X.centred_squares(weights, means), rounding
+    else:
+        squares, noise = jnp.sum(weights[:, None] * (X - means) ** 2, axis=0), (4 * rounding) ** 2
+    return means, jnp.where(squares > noise * total * means**2, squares, 0)
+
+
+@pytree
+class StoredDesign:
+    """A as one dense array."""
+
+    transposed: Array
+
+    @property
+    def matrix(self) -> Matrix:
+        return Stored(self.transposed)
+
+    def on_face(self, rows: Basis, columns: Basis, free: Array) -> Matrix:
+        """A in the eigenbases of the face. Columns that are not `free` may be left out."""
+        del free
+        rotated = columns.into(self.transposed)
+        return Stored(rotated if isinstance(rows, Identity) else rows.into(rotated.T).T)
+
+
+@pytree
+class LazyDesign:
+    """A by its parts. A matrix of `None` is the identity."""
+
+    X: Array | Sparse
+    means: Array
+    varying: Array
+    matrices: tuple[Array | None, ...]
+    intercept: bool = static()
+
+    @property
+    def matrix(self) -> Matrix:
+        return self._rotated(self.X, Identity(), Identity())
+
+    def on_face(self, rows: Basis, columns: Basis, free: Array) -> Matrix:
+        """A in the eigenbases of the face. Columns that are not `free` may be left out."""
+        X = self.X
+        if isinstance(X, Sparse) and isinstance(columns, Identity):
+            X = X.on_columns(free[: X.shape[1]])
+        return self._rotated(X, rows, columns)
+
+    def stored(self) -> StoredDesign:
+        """The same matrix, written out."""
+        assert not isinstance(self.X, Sparse)
+        n, p = self.X.shape
+        blocks = [jnp.where(self.varying, self.X - self.means, 0).T]
+        blocks += [jnp.eye(p, dtype=self.X.dtype) if matrix is None else matrix.T for matrix in self.matrices]
+        transposed = jnp.concatenate(blocks, axis=1)
+        if self.intercept:
+            ones = (jnp.arange(transposed.shape[1]) < n).astype(transposed.dtype)
+            transposed = jnp.concatenate([transposed, ones[None]])
+        return StoredDesign(transposed)
+
+    def _rotated(self, X: Array | Sparse, rows: Basis, columns: Basis) -> Lazy:
+        n, p = X.shape
+        sizes = (n, *(p if matrix is None else len(matrix) for matrix in self.matrices))
+
+        def forward(x: Array) -> Array:
+            x = columns.out(x)
+            coef = x[:p]
+            used = jnp.where(along(self.varying, coef), coef, 0)
+            top = X @ used - self.means @ used + (x[p] if self.intercept else 0)
+            return rows.into(jnp.concatenate([top, *(coef if m is None else m @ coef for m in self.matrices)]))
+
+        def backward(y: Array) -> Array:
+            top, *rest = split(rows.out(y), sizes)
+            total = top.sum(0, keepdims=True)
+            x = jnp.where(along(self.varying, total), X.T @ top - along(self.means, total) * total, 0)
+            x = sum((part if m is None else m.T @ part for m, part in zip(self.matrices, rest, strict=True)), x)
+            return columns.into(jnp.concatenate([x, total]) if self.intercept else x)
+
+        batch = X.batch if isinstance(X, Sparse) else _SHARDED_BATCH
+        return Lazy(forward, backward, (sum(sizes), p + self.intercept), batch, self.means.dtype)

@@ -1,0 +1,82 @@
+"""Sums of terms whose prox has a closed form. Each that is merged spares the solver p further rows."""
+
+import itertools
+
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.basis import Basis
+from alojax._core.operator import Operator, Term
+from alojax._core.pytree import pytree, static
+from alojax.constraints._polyhedral import Box
+from alojax.regularizers._base import Scaled
+from alojax.regularizers._elastic_net import L1, Ridge
+from alojax.regularizers._group import GroupLasso
+
+
+@pytree
+class Chained(Operator):
+    """A sum whose prox is the separable `first`'s, then `second`'s. A quadratic `first` shortens the step too."""
+
+    first: Operator
+    second: Operator
+    quadratic: bool = static()
+
+    @property
+    def separable(self) -> bool:
+        return self.second.separable
+
+    @property
+    def kinked(self) -> bool:
+        return self.first.kinked or self.second.kinked
+
+    @property
+    def piecewise_quadratic(self) -> bool:
+        return self.first.piecewise_quadratic and self.second.piecewise_quadratic
+
+    @property
+    def structured(self) -> bool:
+        return self.second.structured
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return self.second.prox(*self._passed_on(z, t))
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        return self.second.basis(*self._passed_on(z, t))
+
+    def _passed_on(self, z: Array, t: Array) -> tuple[Array, Array]:
+        if not self.quadratic:
+            return self.first.prox(z, t), t
+        shrink = self.first.prox(jnp.ones_like(z), t)
+        return shrink * z, t * (shrink if self.separable else shrink.ravel()[0])
+
+
+def unscaled(operator: Operator) -> Operator:
+    """The operator inside any multiples."""
+    return unscaled(operator.inner) if isinstance(operator, Scaled) else operator
+
+
+def _chain(first: Operator, second: Operator) -> Chained | None:
+    a, b = unscaled(first), unscaled(second)
+    if isinstance(a, Ridge) and (a.weights is None or second.separable):
+        return Chained(first, second, quadratic=True)
+    if (first.separable and isinstance(b, Box)) or (isinstance(a, L1) and isinstance(b, GroupLasso)):
+        return Chained(first, second, quadratic=False)
+    return None
+
+
+def fuse(terms: tuple[Term, ...]) -> tuple[Operator | None, tuple[Term, ...]]:
+    """The operator that acts on β itself and gives the face its basis, and the terms that become rows."""
+    direct = [term.operator for term in terms if term.matrix is None]
+    merging = True
+    while merging:
+        merging = False
+        # A ridge merges with anything, but what results merges with less, so it goes last.
+        order = sorted(range(len(direct)), key=lambda i: isinstance(unscaled(direct[i]), Ridge))
+        for i, j in itertools.permutations(order, 2):
+            if (chained := _chain(direct[i], direct[j])) is not None:
+                direct, merging = [chained, *(op for k, op in enumerate(direct) if k not in (i, j))], True
+                break
+    direct.sort(key=lambda operator: (not operator.kinked, not operator.structured))
+    mapped = tuple(term for term in terms if term.matrix is not None)
+    return (direct[0] if direct else None), (*(Term(operator) for operator in direct[1:]), *mapped)

@@ -1,0 +1,1 @@
+"""The general solver, its path driver, the default grid and the implicit derivative."""

@@ -1,0 +1,151 @@
+"""The problem linearized at a point: the face, its curvature, and the linear system on it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._core.basis import Basis
+from alojax._core.tolerances import tolerances
+from alojax._linear import iterative, proximal
+from alojax._linear.curvature import Curvature
+from alojax._linear.factor import Factor, factorize
+from alojax._linear.matrix import Matrix
+from alojax._linear.plan import Size, plan
+from alojax._problem.problem import Point, Problem
+
+LAMBDA_AXIS = "lambdas"
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How to solve on a face. Static."""
+
+    framework: str = "auto"
+    limit: int = 2**31  # The most directions that are factored; larger faces take conjugate gradients.
+    batched: bool = False  # Whether this runs under a `vmap` named LAMBDA_AXIS.
+
+    def largest(self, value: Array) -> Array:
+        """The maximum over the batch. A branch on it stays a branch under `vmap`, which would run all of them."""
+        return jax.lax.pmax(value.astype(jnp.int32), LAMBDA_AXIS) if self.batched else value
+
+
+class Arguments(NamedTuple):
+    """The arguments of the two prox maps, and their steps."""
+
+    columns: Array
+    rows: Array
+    column_step: Array
+    row_step: Array
+
+
+def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """The norms of the primal and of the dual variables, in the metric of the steps."""
+    primal = jnp.sum(point.coef**2 / problem.column_step) + jnp.sum(
+        (point.fitted - problem.offset) ** 2 / problem.row_step
+    )
+    dual = jnp.sum(point.subgradient**2 * problem.column_step) + jnp.sum(point.multiplier**2 * problem.row_step)
+    return jnp.sqrt(primal), jnp.sqrt(dual)
+
+
+def balance(problem: Problem, point: Point) -> Array:
+    """The factor on the steps at which x and τv have like sizes, so that neither is lost in the rounding of x + τv."""
+    primal, dual = sizes(*stop_gradient((problem, point)))
+    return jnp.clip(primal / jnp.where(dual > 0, dual, jnp.inf), 1, 1 / tolerances(primal.dtype).snap)
+
+
+def arguments(problem: Problem, point: Point, scale: Array | float) -> Arguments:
+    """x + τv on both sides: what the prox maps send to a solution."""
+    column_step, row_step = scale * problem.column_step, scale * problem.row_step
+    columns, rows = point.coef + column_step * point.subgradient, point.fitted + row_step * point.multiplier
+    return Arguments(columns, rows, column_step, row_step)
+
+
+def evaluate(problem: Problem, lam: Array, at: Arguments) -> Point:
+    """The point of both prox maps. It lies exactly on a face, with true subgradients; the linear equations may fail."""
+    coef = problem.columns.prox(at.columns, at.column_step, lam)
+    fitted = problem.rows.prox(at.rows, at.row_step, lam)
+    return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step)
+
+
+@dataclasses.dataclass(frozen=True)
+class Face:
+    """In the eigenbases, with curvatures c and h, changes of coefficients and multipliers satisfy
+
+    c·dβ + Zᵀdv = p,        Z·dβ − dv/h = q.
+    """
+
+    problem: Problem
+    method: Method
+    column_basis: Basis
+    row_basis: Basis
+    columns: Curvature
+    rows: Curvature
+
+    @staticmethod
+    def at(problem: Problem, lam: Array, at: Arguments, method: Method, bandwidth: Array | None = None) -> "Face":
+        column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidth)
+        row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidth)
+        columns, rows = Curvature.of_prox(d, at.column_step), Curvature.of_prox(e, at.row_step)
+        return Face(problem, method, column_basis, row_basis, columns, rows)
+
+    @property
+    def matrix(self) -> Matrix:
+        """Z."""
+        return self.problem.design.on_face(self.row_basis, self.column_basis, self.columns.free)
+
+    def solve(self, p: Array, q: Array, jitter: float | None = None) -> tuple[Array, Array]:
+        """dβ and dv for vectors or matrices p and q, all in the original coordinates."""
+        p, q, problem = self.column_basis.into(p), self.row_basis.into(q), self.problem
+        tolerance = tolerances(p.dtype)
+
+        def direct(factor: Factor, dual: bool, _: Matrix) -> tuple[Array, Array]:
+            return _unswapped(*factor.solve(-q, p)) if dual else factor.solve(p, q)
+
+        def iterated(matrix: Matrix) -> tuple[Array, Array]:
+            if problem.loss.kinked:  # Rows on a kink are harmless on the dual side.
+                return _unswapped(
+                    *iterative.solve(matrix.T, self.rows.inverse, self.columns.inverse, -q, p, tolerance.stiff)
+                )
+            return iterative.solve(matrix, self.columns, self.rows, p, q, tolerance.stiff)
+
+        if self.method.framework == "proximal":
+            x, y = proximal.solve(self.matrix, self.columns, self.rows, 0 if problem.loss.kinked else problem.n, p, q)
+        else:
+            x, y = self.factored(direct, iterated, tolerance.jitter if jitter is None else jitter)
+        return self.column_basis.out(x), self.row_basis.out(y)
+
+    def factored(
+        self, use: Callable[[Factor, bool, Matrix], Any], otherwise: Callable[[Matrix], Any], jitter: float
+    ) -> Any:
+        """`use(factor, dual, Z)` at the cheapest size that holds the face, or `otherwise(Z)` if none may."""
+        problem, method, matrix = self.problem, self.method, self.matrix
+        further = zip(problem.rows.operators[1:], problem.rows.sizes[1:], strict=True)
+        kinked_rows = sum(size for operator, size in further if operator.kinked)
+        ladder = plan(*matrix.shape, problem.loss.kinked, kinked_rows, method.framework, method.limit)
+        sides = {False: (matrix, self.columns, self.rows), True: (matrix.T, self.rows.inverse, self.columns.inverse)}
+
+        def branch(size: Size) -> Callable[[], Any]:
+            return lambda: use(factorize(*sides[size.dual], size.kept, size.constraints, jitter), size.dual, matrix)
+
+        branches = [branch(size) for size in ladder]
+        if not any(size.kept == sides[size.dual][0].shape[1] for size in ladder):
+            branches.append(lambda: otherwise(matrix))
+        if len(branches) == 1:
+            return branches[0]()
+        kept = {dual: method.largest(side[1].free.sum()) for dual, side in sides.items()}
+        pinned = {dual: method.largest(jnp.sum(~side[2].free)) for dual, side in sides.items()}
+        holds = jnp.stack([kept[size.dual] <= size.kept for size in ladder])
+        fits = holds & jnp.stack([pinned[size.dual] <= size.constraints for size in ladder])
+        # More constraints than any size has room for are dependent ones, and a large weight serves for the surplus.
+        roomiest = jnp.argmax(jnp.where(holds, jnp.array([size.constraints for size in ladder]), -1))
+        index = jnp.where(fits.any(), jnp.argmax(fits), jnp.where(holds.any(), roomiest, len(branches) - 1))
+        return jax.lax.switch(index, branches)
+
+
+def _unswapped(x: Array, y: Array) -> tuple[Array, Array]:
+    return -y, x

@@ -1,0 +1,29 @@
+"""The face that given coefficients lie on, without moving them."""
+
+from jax import Array
+
+from alojax._core.tolerances import tolerances
+from alojax._problem.problem import Point, Problem
+from alojax._solve.face import Arguments, arguments, balance, evaluate, sizes
+from alojax._solve.newton import gaps
+
+_ROUGH = 0.1  # The relative residual beyond which coefficients are taken to belong to another problem.
+
+
+def as_given(problem: Problem, lam: Array, given: Point, solution: Point) -> tuple[Point, Arguments, Array]:
+    """The point at the given coefficients, the prox arguments that show its face, and whether it is nearly optimal.
+
+    With a tiny step a prox pins what lies exactly on a kink and nothing else. Coefficients alone do not determine the
+    multipliers there, so those of the solution stand in.
+    """
+    tiny = tolerances(lam.dtype).root * balance(problem, solution)
+    # A multiplier on the edge of its set would leave it to rounding whether the kink holds.
+    inner = 1 - tolerances(lam.dtype).stiff
+    at = arguments(
+        problem, Point(given.coef, inner * solution.subgradient, given.fitted, inner * solution.multiplier), tiny
+    )
+    point = evaluate(problem, lam, at)
+    missed = gaps(problem, point, problem.completed(given.coef, point.multiplier))[0]
+    primal, dual = sizes(problem, point)
+    near = missed <= _ROUGH * dual + tolerances(lam.dtype).accuracy * primal
+    return Point(given.coef, point.subgradient, given.fitted, point.multiplier), at, near

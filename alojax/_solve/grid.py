@@ -1,0 +1,118 @@
+"""The default grid of λ, found from the prox maps and the solver alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax._core.control import take
+from alojax._core.tolerances import tolerances
+from alojax._problem.problem import Point, Problem
+from alojax._solve.face import Method, arguments, evaluate
+from alojax._solve.newton import Budget, gaps
+from alojax._solve.path import null_trail, solve_chunk
+
+_DECADES = 18
+_SOLVER_BISECTIONS = 20
+
+
+def grid(top: float, bottom: float, count: int, min_ratio: float | None) -> np.ndarray:
+    """`count` values, evenly spaced in log λ."""
+    return np.geomspace(top, bottom if min_ratio is None else top * min_ratio, count)
+
+
+def null_range(top: float, n: int, p: int, dtype: np.dtype) -> tuple[float, float]:
+    """The range below the least λ at which the model is null. Wide problems saturate early."""
+    # The margin keeps the first fit off the kink where a coefficient enters.
+    return top * (1 + tolerances(dtype).root), top * (1e-3 if n > p else 1e-2)
+
+
+def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[float, float]:
+    """The largest and the smallest λ of the default grid."""
+    dtype = problem.offset.dtype
+    n, p = int(jnp.sum(problem.loss.weights > 0)), problem.means.size
+    trail = null_trail(problem)
+    weak, half, strong = (float(value) for value in _turning_points(problem, trail[0]))
+
+    def fit(lam: float, start: Point) -> tuple[Point, bool]:
+        trail_at = (start, start, *trail[2:])
+        solution = take(solve_chunk(problem, trail_at, np.array([lam], dtype), None, budget, method)[1], 0)
+        return solution.point, bool(solution.converged)
+
+    huge = half / tolerances(dtype).saturation
+    null, converged = fit(huge, trail[0])
+    top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
+    if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
+        # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.
+        size = float(np.linalg.norm(problem.column_step * trail[0].subgradient) + np.linalg.norm(null.coef))
+        margin = tolerances(dtype).root * size
+        top = _least_null(lambda lam: np.linalg.norm(fit(lam, null)[0].coef - null.coef) <= margin, top, weak)
+    if top <= weak:
+        widening = max(1.0, p / n)
+        return strong * widening, weak * widening
+    top, bottom = null_range(top, n, p, dtype)
+    # Higher differences are null only at a λ far above those that matter.
+    return top, bottom * min(1.0, 2 * strong / top)
+
+
+def _least_null(is_null: Callable[[float], object], high: float, floor: float) -> float:
+    if not is_null(high * (1 - 2.0**-10)):
+        return high
+    while is_null(high / 2) and high > floor:
+        high /= 2
+    low = high / 2
+    for _ in range(_SOLVER_BISECTIONS):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if is_null(middle) else (middle, high)
+    return high * (1 + 2.0**-_SOLVER_BISECTIONS)
+
+
+@jax.jit
+def _turning_points(problem: Problem, null: Point) -> Array:
+    """The λ at which the penalty has taken 0.01%, 50% and 99% of all that it can take from a first rough fit."""
+    rough = problem.column_step * null.subgradient
+    rough = jnp.where(jnp.any(rough != 0), rough, jnp.sqrt(problem.column_step))
+    rows = problem.design.matrix.dot(rough)
+
+    def shrunk(lam: Array) -> Array:
+        columns = problem.columns.prox(rough, problem.column_step, lam) / jnp.sqrt(problem.column_step)
+        further = problem.rows.prox(rows, problem.row_step, lam) / jnp.sqrt(problem.row_step)
+        return jnp.concatenate([columns, further[problem.n :]])
+
+    def moved(origin: Array, lam: Array) -> tuple[Array, Array]:
+        now = shrunk(lam)
+        origin = jnp.where(lam == 0, now, origin)
+        return origin, jnp.linalg.norm(now - origin)
+
+    unit = jnp.linalg.norm(null.subgradient) / null.subgradient.size**0.5
+    unit = jnp.where(unit > 0, unit, 1)
+    lambdas = unit * jnp.asarray(np.append(0, np.logspace(-_DECADES, _DECADES, 8 * _DECADES + 1)), rough.dtype)
+    distance = jax.lax.scan(moved, jnp.zeros(rough.size + rows.size - problem.n, rough.dtype), lambdas)[1]
+    shares = jnp.array([1e-4, 0.5, 0.99], rough.dtype)
+    found = lambdas[jnp.argmax(distance >= shares[:, None] * jnp.nanmax(distance), axis=1)]
+    # A penalty that moves nothing gives no scale.
+    return jnp.where(found > 0, found, unit * shares / (1 - shares))
+
+
+@jax.jit
+def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
+    """The least λ at which the solution for a huge λ, with its multipliers, is still one; 0 if it depends on λ."""
+    at, tolerance = arguments(problem, null, 1.0), tolerances(huge.dtype)
+    size = jnp.sqrt(
+        jnp.sum(at.columns**2 / at.column_step) + jnp.sum(at.rows[problem.n :] ** 2 / at.row_step[problem.n :])
+    )
+    reference = evaluate(problem, huge, at)
+
+    def holds(lam: Array) -> Array:
+        return sum(gaps(problem, evaluate(problem, lam, at), reference)) <= tolerance.eps * size
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.sqrt(low) * jnp.sqrt(high)
+        stays = holds(middle)
+        return jnp.where(stays, low, middle), jnp.where(stays, middle, high)
+
+    least = jax.lax.fori_loop(0, 64, halve, (huge * tolerance.eps**1.5, huge))[1]
+    return jnp.where(least < huge / 10, least, 0)

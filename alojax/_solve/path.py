@@ -1,0 +1,65 @@
+"""The two schedules of a path: one λ after another, or chunks of them side by side."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._core.control import choose, chunked, scan, unchunked
+from alojax._problem.problem import Point, Problem
+from alojax._solve.face import LAMBDA_AXIS, Method
+from alojax._solve.implicit import attach
+from alojax._solve.newton import Budget, Solution, solve
+
+_Trail = tuple[Point, Point, Array, Array]  # The last two solutions, and their λ.
+
+
+def solve_path(
+    problem: Problem, lambdas: Array, starts: Point | None, budget: Budget, method: Method, size: int, label: str | None
+) -> Solution:
+    """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
+
+    def step(trail: _Trail, chunk: tuple[Array, Point | None]) -> tuple[_Trail, Solution]:
+        return solve_chunk(problem, trail, *chunk, budget, method)
+
+    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label), len(lambdas))
+
+
+@jax.jit
+def null_trail(problem: Problem) -> _Trail:
+    """The start of a path: zero coefficients."""
+    problem = stop_gradient(problem)
+    null = problem.lifted(jnp.zeros_like(problem.means), problem.null_intercept)
+    unknown = jnp.full((), jnp.nan, problem.offset.dtype)
+    return null, null, unknown, unknown
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def solve_chunk(
+    problem: Problem, trail: _Trail, lambdas: Array, starts: Point | None, budget: Budget, method: Method
+) -> tuple[_Trail, Solution]:
+    """Solve for a few λ that follow the trail, and extend it."""
+    before, last, lam_before, lam_last = trail
+
+    def one(lam: Array, start: Point | None) -> Solution:
+        if start is None:
+            # Paths are smooth in λ between changes of face, so the secant predicts those changes too.
+            reach = jnp.clip(jnp.nan_to_num((lam - lam_last) / (lam_last - lam_before)), 0, 1)
+            start = jax.tree.map(lambda a, b: b + reach * (b - a), before, last)
+        solution = solve(*stop_gradient((problem, lam, start)), budget, method)
+        return solution._replace(point=attach(problem, lam, solution.point, method))
+
+    solutions = over_lambdas(one, method)(lambdas, starts)
+    newest = jax.tree.map(lambda leaf: leaf[-1], solutions)
+    return stop_gradient(choose(newest.converged, (last, newest.point, lam_last, lambdas[-1]), trail)), solutions
+
+
+def over_lambdas(function: Callable[..., Any], method: Method) -> Callable[..., Any]:
+    """`function` over a leading axis, which has length one unless the method is batched."""
+    if method.batched:
+        return jax.vmap(function, axis_name=LAMBDA_AXIS)
+    return lambda *items: jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], items)))
