@@ -1,0 +1,1 @@
+"""From a solution to left-out predictions and their risk."""

@@ -1,0 +1,128 @@
+"""ALO at each λ: from a solution to left-out predictions."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._core.pytree import pytree, static
+from alojax._core.status import Status
+from alojax._core.tolerances import tolerances
+from alojax._leave_out.diagnostic import diagnose
+from alojax._leave_out.leverage import ratio, step_sizes
+from alojax._leave_out.packs import Packs
+from alojax._leave_out.probes import probed_step_sizes
+from alojax._leave_out.steps import leave_out_steps, predicted, respond
+from alojax._problem.problem import Point, Problem
+from alojax._solve.face import Face, Method, arguments, balance
+from alojax._solve.given import as_given
+from alojax._solve.path import over_lambdas
+
+
+@pytree
+class Request:
+    """What is asked of the kernel beyond plain ALO."""
+
+    packs: Packs | None = None
+    bandwidth: Array | None = None
+    key: Array | None = None
+    probes: int | None = static(default=None)
+    grouped: bool = static(default=False)
+    diagnose: bool = static(default=False)
+
+
+class LeftOut(NamedTuple):
+    predictions: Array
+    leverage: Array
+    status: Array
+    exact: Array
+    leaves_face: Array | None = None
+    noisier: Array | None = None  # With probes, predictions from halves of them.
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def approximate(
+    problem: Problem, lambdas: Array, points: Point, given: Point | None, request: Request, method: Method
+) -> LeftOut:
+    """ALO for a chunk of λ, at the solutions `points` or else at the `given` coefficients."""
+    # Without the checkpoint a gradient would keep the factors of every λ, at every padded size.
+    one = jax.checkpoint(lambda *items: _approximate(problem, *items, request, method))
+    return over_lambdas(one, method)(lambdas, points, given)
+
+
+def _approximate(
+    problem: Problem, lam: Array, point: Point, given: Point | None, request: Request, method: Method
+) -> LeftOut:
+    n, tolerance = problem.n, tolerances(lam.dtype)
+    # A bandwidth is in the units of the prox's argument, so it needs steps that do not change along the path.
+    at = arguments(problem, point, balance(problem, point) if request.bandwidth is None else 1.0)
+    near = jnp.array(True)
+    if given is not None:
+        point, tight, near = as_given(problem, lam, given, point)
+        at = tight if request.bandwidth is None else arguments(problem, point, 1.0)
+    face = Face.at(problem, lam, at, method, request.bandwidth)
+    fitted, slopes = point.fitted[:n], point.multiplier[:n]
+
+    noisier, error, factored = None, jnp.zeros((), lam.dtype), jnp.array(True)
+    if request.probes is not None:
+        assert request.key is not None
+        sizes, halves = probed_step_sizes(face, request.probes, request.key)
+        noisier = fitted + halves * slopes
+    elif method.framework == "proximal":
+        coef, multiplier = respond(face, jnp.eye(point.fitted.size, n, dtype=lam.dtype))
+        sizes = ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
+    else:
+        sizes, error, factored = step_sizes(face)
+
+    top, bottom, unit = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit))
+    leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
+    # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
+    moderate = 1 / (problem.row_step[:n] * balance(problem, point))
+    slack = 1 / (
+        1
+        + jnp.abs(sizes)
+        * (jnp.minimum(face.rows.finite[:n], moderate) if problem.loss.kinked else face.rows.finite[:n])
+    )
+    predictions = fitted + sizes * slopes
+    exact, leaves = jnp.full(n, _quadratic(problem) and given is None and request.probes is None), None
+
+    if request.grouped or request.diagnose or problem.constraint is not None:
+        packs = request.packs
+        assert packs is not None
+        by_place = jax.lax.map(functools.partial(_whole_steps, face, lam, point, request.diagnose), packs)
+        predictions, slack = packs.spread(by_place[0], fitted), packs.spread(by_place[1], jnp.ones_like(fitted))
+        if request.diagnose:
+            leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
+
+    saturated = stop_gradient(slack) <= jnp.maximum(tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy))
+    status = jnp.select(
+        [~factored, saturated.any(), ~(error <= tolerance.accuracy) | ~jnp.isfinite(predictions).all(), ~near],
+        [Status.TOO_LARGE, Status.SATURATED, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
+        Status.OK,
+    ).astype(jnp.int32)
+    predictions = jnp.where(saturated, jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)
+    return LeftOut(
+        predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
+    )
+
+
+def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: Packs) -> tuple[Array, ...]:
+    moved, slack = leave_out_steps(face, point, pack)
+    found = (predicted(face, moved, pack), slack)
+    if not diagnosing:
+        return found
+    problem, lam, point, moved = stop_gradient((face.problem, lam, point, moved))
+
+    def check(place: Array, end: Point) -> tuple[Array, Array]:
+        return diagnose(problem.without(pack.members(place, problem.n)), lam, point, end)
+
+    return *found, *jax.vmap(check)(jnp.arange(pack.rows.size), moved)
+
+
+def _quadratic(problem: Problem) -> bool:
+    """Whether Newton's step is exact."""
+    penalties = (*problem.columns.operators, *problem.rows.operators[1:])
+    return problem.loss.loss.quadratic and all(op.piecewise_quadratic and not op.kinked for op in penalties)

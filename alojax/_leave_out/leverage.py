@@ -1,0 +1,73 @@
+"""The leverage kernel: for each row the number aᵢ with  ALO prediction = uᵢ + aᵢgᵢ.
+
+With Hᵢ = zᵢᵀ[M⁻¹]₁₁zᵢ on the primal side, aᵢ = Hᵢ/(1 − hᵢHᵢ). With T = (1/h + Z C⁻¹Zᵀ)⁻¹ on the dual side,
+aᵢ = 1/Tᵢᵢ − 1/hᵢ. Either way aᵢ is the Hᵢ of the fit without row i, so it does not depend on that row's own curvature,
+which is what lets a row on a kink take a moderate one.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._core.tolerances import tolerances
+from alojax._linear.factor import Factor
+from alojax._linear.matrix import Matrix
+from alojax._solve.face import Face
+
+_LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
+
+
+def step_sizes(face: Face) -> tuple[Array, Array, Array]:
+    """a, an estimate of the relative error of the solves behind it, and whether the face could be factored."""
+    n, dtype = face.problem.n, face.rows.top.dtype
+
+    def factored(factor: Factor, dual: bool, matrix: Matrix) -> tuple[Array, Array, Array]:
+        sizes = _dual(face, factor, matrix) if dual else _primal(factor)
+        return sizes[:n], stop_gradient(factor.error()), jnp.array(True)
+
+    def too_large(_: Matrix) -> tuple[Array, Array, Array]:
+        return jnp.zeros(n, dtype), jnp.zeros((), dtype), jnp.array(False)
+
+    return face.factored(factored, too_large, tolerances(dtype).jitter)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient whose denominator is nonnegative but for rounding: huge at zero, never infinite or negative."""
+    return numerator / jnp.maximum(denominator, tolerances(numerator.dtype).eps)
+
+
+def _primal(factor: Factor) -> Array:
+    matrix, inverse = factor.matrix, factor.triangle.inverse()
+    hat = matrix.squares(matrix.dot, inverse)
+    if (hard := factor.constraints) is not None:
+        schur = hard.schur.inverse()
+        hat = hat - matrix.squares(matrix.dot, (schur @ hard.whitened.T) @ inverse)
+        own = 1 / jnp.sum(schur**2, axis=0) - hard.compliance
+        hat = hat.at[hard.index].set(jnp.where(hard.mask, own, hat[hard.index]))
+    return ratio(hat, 1 - factor.weights * hat)
+
+
+def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
+    inverse, hard = factor.triangle.inverse(), factor.constraints
+    assert hard is not None
+    schur = hard.schur.inverse()
+    flat = schur @ (hard.whitened.T @ inverse)
+    diagonal = jnp.sum(inverse**2, axis=0) - jnp.sum(flat**2, axis=0)
+    unit = face.rows.unit[factor.index]
+    curved = ratio(1 / unit, diagonal / unit) - factor.diagonal
+    index = jnp.where(factor.mask, factor.index, matrix.shape[0])
+    if face.problem.loss.loss.quadratic:
+        return jnp.zeros(matrix.shape[0], curved.dtype).at[index].set(curved, mode="drop")
+
+    # Rows with little or no curvature of their own: Hᵢ is the variance of a Gaussian process's prediction at them.
+    def covariance(x: Array) -> Array:
+        spread = factor.weights[:, None] * factor.matrix.dot(x[: len(inverse)])
+        if len(x) > len(inverse):
+            spread = spread.at[hard.index].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
+        return matrix.dot(spread)
+
+    hat = matrix.row_norms(factor.weights) - matrix.squares(covariance, inverse)
+    hat = hat + matrix.squares(covariance, jnp.concatenate([flat, schur], axis=1))
+    light = ratio(hat, 1 - face.rows.finite * hat)
+    heavy = diagonal * factor.diagonal < 1 - _LIGHT
+    return light.at[index].set(jnp.where(heavy, curved, light[factor.index]), mode="drop")

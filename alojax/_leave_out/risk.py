@@ -1,0 +1,43 @@
+"""The risk of left-out predictions, and its standard error."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.pytree import pytree, static
+from alojax._core.traced import Traced
+from alojax.losses._base import Loss
+
+
+@pytree
+class Scoring:
+    """`groups` holds each row's index among `count` groups; without it each row is one."""
+
+    loss: Loss
+    metric: Traced | None
+    y: Array
+    weights: Array
+    groups: Array | None = None
+    count: int = static(default=0)
+
+    def values(self, predictions: Array) -> Array:
+        """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
+        if predictions.ndim > 1:
+            return jax.vmap(self.values)(predictions)
+        # Masking the argument too keeps a NaN out of the gradient at the other λ.
+        known = jnp.isfinite(predictions)
+        values = (self.loss.metric if self.metric is None else self.metric)(jnp.where(known, predictions, 0), self.y)
+        return jnp.where(known & (self.weights > 0), values, 0)
+
+    def mean(self, values: Array) -> Array:
+        return values @ self.weights / self.weights.sum()
+
+    def standard_error(self, values: Array) -> Array:
+        """Of the weighted mean along the last axis, taking groups as independent."""
+        deviations, sizes = self.weights * (values - self.mean(values)[..., None]), self.weights
+        if self.groups is not None:
+            deviations = jax.ops.segment_sum(deviations.T, self.groups, self.count).T
+            sizes = jax.ops.segment_sum(sizes, self.groups, self.count)
+        units = jnp.sum(sizes > 0, dtype=values.dtype)
+        variance = jnp.sum(deviations**2, axis=-1) * units / (units - 1)
+        return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0) / self.weights.sum()

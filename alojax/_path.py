@@ -1,0 +1,206 @@
+"""The four path functions."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jax import Array
+
+from alojax._job import Options, compute
+from alojax._result import Path
+from alojax.constraints._base import Constraint
+from alojax.losses._base import Loss
+from alojax.regularizers._base import Regularizer
+
+RowFunction = Callable[[Array, Array], Array]
+Schedule = Literal["auto", "sequential", "batched"]
+
+_MAX_ITER = 1000
+
+
+def alo_path(
+    X: Any,
+    y: Any,
+    loss: Loss | RowFunction,
+    regularizer: Regularizer | Callable[[Array], Array],
+    lambdas: Any = None,
+    *,
+    constraint: Constraint | None = None,
+    fit_intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    metric: RowFunction | None = None,
+    groups: Any = None,
+    smoothing: float = 0.0,
+    refine: bool = False,
+    diagnose: bool = False,
+    probes: int | None = None,
+    key: Array | None = None,
+    n_lambdas: int = 50,
+    min_ratio: float | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+    schedule: Schedule = "auto",
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Fit a path of λ, and approximate leave-one-out at each (Wang et al., arXiv:1810.02716).
+
+    Minimizes Σᵢ wᵢ ℓ(uᵢ, yᵢ) + λR(β) over β in the constraint and b₀, where uᵢ = ⟨xᵢ, β⟩ + b₀ + offsetᵢ. The loss is
+    summed, and X is not standardized. With `lambdas` given, this works under `jit`, `vmap` and `grad`.
+
+    Args:
+        X: `(n, *shape)`: an array, nested lists, a DataFrame, or a SciPy sparse matrix. Float32 is computed in
+            float32, and all else in float64.
+        y: `(n,)` responses, or two labels for a classification loss.
+        loss: From `alojax.losses`, or a convex function `(u, y)` with one value for each row.
+        regularizer: From `alojax.regularizers`, or a smooth convex function of β.
+        lambdas: Values ≥ 0 in any order. The default is a log grid down from the least λ at which the model is null,
+            or over the range in which the penalty takes effect if there is no such λ.
+        constraint: From `alojax.constraints`.
+        fit_intercept: Whether to fit b₀, which is never penalized.
+        weights: `(n,)` row weights ≥ 0. A zero weight drops the row.
+        offset: `(n,)`, added to each row's prediction.
+        metric: A function `(u, y)` whose weighted mean is the risk. The default is the squared error for the squared
+            loss, and the loss itself otherwise.
+        groups: `(n,)` labels. Rows with the same label are left out together.
+        smoothing: The bandwidth of a Gaussian kernel that averages the Jacobians of the prox maps, in the units of
+            their arguments: coefficients for a penalty, predictions for the loss. It does not change the fit.
+        refine: Whether to replace ALO by exact refits at those λ that could have the least risk.
+        diagnose: Whether to check each row's step, which fills `leaves_face` and sharpens `exact` and `in_doubt`.
+        probes: Estimate the leverages from this many random probes, for faces too large to factor.
+        key: The random key of the probes.
+        n_lambdas: The size of the default grid.
+        min_ratio: The default grid's least λ over its largest.
+        tol: The relative residual of the optimality conditions at which a fit ends. The default is 1e-11 in float64
+            and 1e-5 in float32, because ALO needs the exact face.
+        max_iter: The most solver steps for each λ.
+        schedule: `"sequential"` solves one λ after another, and `"batched"` a chunk of them side by side. The default
+            is batched on accelerators and for sharded `lambdas`.
+        batch_size: How many λ make a chunk, for the leverages and for the batched schedule.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Path`. Outside a trace, a status other than `Status.OK` also raises a `StatusWarning`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from alojax import losses, regularizers, select
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((60, 8))
+        >>> y = 3 * X[:, 0] + rng.standard_normal(60)
+        >>> path = alo_path(X, y, losses.squared(), regularizers.l1())
+        >>> int(np.argmax(np.abs(path.coef[select(path)])))
+        0
+    """
+    options = Options(
+        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress,
+        n_lambdas, min_ratio, metric, groups, smoothing, diagnose, probes, key,
+    )  # fmt: skip
+    return compute("refine" if refine else "alo", X, y, loss, regularizer, lambdas, options)
+
+
+def fit_path(
+    X: Any,
+    y: Any,
+    loss: Loss | RowFunction,
+    regularizer: Regularizer | Callable[[Array], Array],
+    lambdas: Any = None,
+    *,
+    constraint: Constraint | None = None,
+    fit_intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    n_lambdas: int = 50,
+    min_ratio: float | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+    schedule: Schedule = "auto",
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """The fits alone. The arguments are those of `alo_path`."""
+    options = Options(
+        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress, n_lambdas, min_ratio
+    )
+    return compute("fit", X, y, loss, regularizer, lambdas, options)
+
+
+def loo_path(
+    X: Any,
+    y: Any,
+    loss: Loss | RowFunction,
+    regularizer: Regularizer | Callable[[Array], Array],
+    lambdas: Any = None,
+    *,
+    constraint: Constraint | None = None,
+    fit_intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    metric: RowFunction | None = None,
+    groups: Any = None,
+    n_lambdas: int = 50,
+    min_ratio: float | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+    schedule: Schedule = "auto",
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Exact leave-one-out; with `groups`, exact leave-group-out, and so k-fold. The arguments are those of `alo_path`.
+
+    Each refit starts from its ALO step and ends with a check of its optimality conditions; a failure shows in
+    `status`. λ stays the same in every refit, and `leverage` is that of the full fit.
+    """
+    options = Options(
+        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress,
+        n_lambdas, min_ratio, metric, groups,
+    )  # fmt: skip
+    return compute("loo", X, y, loss, regularizer, lambdas, options)
+
+
+def alo(
+    X: Any,
+    y: Any,
+    loss: Loss | RowFunction,
+    regularizer: Regularizer | Callable[[Array], Array],
+    lambdas: Any,
+    coef: Any,
+    *,
+    intercept: Any = None,
+    polish: bool = True,
+    framework: Literal["auto", "primal", "dual", "proximal"] = "auto",
+    constraint: Constraint | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    metric: RowFunction | None = None,
+    groups: Any = None,
+    smoothing: float = 0.0,
+    diagnose: bool = False,
+    probes: int | None = None,
+    key: Array | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+    schedule: Schedule = "auto",
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """ALO of another solver's coefficients. Arguments not listed are those of `alo_path`.
+
+    Args:
+        lambdas: `(L,)`, on this library's scale: n times that of glmnet or scikit-learn's `Lasso`.
+        coef: `(L, *shape)`.
+        intercept: `(L,)` values, or `None` for a model without one.
+        polish: Whether to go on from `coef` to the exact solution, which is then returned. Otherwise ALO is taken on
+            the face that `coef` lies on, and a coefficient is zero only if it is so to half the dtype's digits.
+        framework: `"primal"` factors the face (§4 of the paper), `"dual"` the n × n side (§3), and `"proximal"`
+            solves the linearized fixed point of the prox (§5). They agree. The default takes the cheaper of the first
+            two at each λ.
+    """
+    if lambdas is None:
+        raise ValueError("lambdas must be given: alo needs the λ at which coef was fitted.")
+    options = Options(
+        constraint, intercept is not None, weights, offset, tol, max_iter, schedule, batch_size, progress,
+        metric=metric, groups=groups, smoothing=smoothing, diagnose=diagnose, probes=probes, key=key,
+        framework=framework, polish=polish, given=(coef, intercept),
+    )  # fmt: skip
+    return compute("alo", X, y, loss, regularizer, lambdas, options)

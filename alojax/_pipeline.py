@@ -1,0 +1,202 @@
+"""From a checked job to its path: solution, then face and leverage, then refits where asked, then risk.
+
+This runs on the host, calling compiled steps, or is traced whole into one program.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.control import chunked, counted, each, namespace, take, unchunked
+from alojax._core.pytree import pytree, static
+from alojax._core.status import Status
+from alojax._leave_out.approximate import LeftOut, Request, approximate
+from alojax._leave_out.doubt import in_doubt
+from alojax._leave_out.exact import refit
+from alojax._leave_out.probes import extrapolated
+from alojax._leave_out.refine import refine
+from alojax._leave_out.risk import Scoring
+from alojax._problem.problem import Data, Point, Problem, prepare
+from alojax._result import Path
+from alojax._solve.face import Method
+from alojax._solve.newton import Budget
+from alojax._solve.path import solve_path
+from alojax._tuned import lasso_exact
+from alojax._tuned.choice import Tuned, tuned, with_fallback
+
+Goal = Literal["fit", "alo", "refine", "loo"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static part of a job."""
+
+    goal: Goal
+    solver: Method
+    kernel: Method
+    solver_chunk: int
+    kernel_chunk: int
+    polish: bool
+    progress: bool
+
+    def label(self, name: str) -> str | None:
+        return name if self.progress else None
+
+
+@pytree
+class Job:
+    """`lambdas` fall. `given` holds another solver's coefficients and intercepts."""
+
+    data: Data
+    lambdas: Array
+    given: tuple[Array, Array] | None
+    budget: Budget
+    request: Request
+    scoring: Scoring | None
+    plan: Plan = static()
+
+    @property
+    def tuned(self) -> Tuned | None:
+        usual = self.given is None and not self.plan.solver.batched and self.plan.kernel.framework == "auto"
+        return tuned(self.data) if usual else None
+
+
+class _Fits(NamedTuple):
+    coef: Array
+    intercept: Array
+    converged: Array
+    left_out: LeftOut | None
+    points: Point | None = None
+
+
+def run(job: Job) -> Path:
+    """The path, in the order of `job.lambdas`, with flat coefficients."""
+    fits = (
+        _general(job)
+        if job.tuned is None
+        else with_fallback(_shortcut, lambda job: _general(job)._replace(points=None), job)
+    )
+    if fits.left_out is not None and job.plan.goal != "alo":
+        fits = fits._replace(left_out=_made_exact(job, fits))
+    return _summarize(job.lambdas, fits._replace(points=None), job.scoring, job.request.probes, _kinks(job.data))
+
+
+def _general(job: Job) -> _Fits:
+    problem, plan = prepare(job.data), job.plan
+    starts = None if job.given is None else _lifted(problem, *job.given)
+    solutions = solve_path(problem, job.lambdas, starts, job.budget, plan.solver, plan.solver_chunk, plan.label("fit"))
+    coef, intercept = _lowered(problem, solutions.point) if plan.polish or job.given is None else job.given
+    left_out = None if plan.goal == "fit" else _kernel(job, problem, solutions.point, None if plan.polish else starts)
+    return _Fits(coef, intercept, solutions.converged, left_out, solutions.point)
+
+
+def _shortcut(job: Job) -> tuple[_Fits, Array]:
+    request, path = job.request, job.tuned
+    assert path is not None
+    plain = request.bandwidth is None and request.probes is None and not (request.grouped or request.diagnose)
+    for _ in counted(range(1), job.plan.label("path")):
+        coef, intercept, left_out, trusted = jax.block_until_ready(
+            path.run(job.data, job.lambdas, job.budget, plain and job.plan.goal != "fit")
+        )
+    if left_out is None and job.plan.goal != "fit":
+        problem = prepare(job.data)
+        left_out = _kernel(job, problem, _lifted(problem, coef, intercept), None)
+    return _Fits(coef, intercept, namespace(coef).ones(len(coef), bool), left_out), trusted
+
+
+def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> LeftOut:
+    plan = job.plan
+    chunks = chunked((job.lambdas, points, given), plan.kernel_chunk)
+    found = each(lambda chunk: approximate(problem, *chunk, job.request, plan.kernel), chunks, plan.label("leverage"))
+    return unchunked(found, len(job.lambdas))
+
+
+def _made_exact(job: Job, fits: _Fits) -> LeftOut:
+    """Refit at every λ, or at those that could have the least risk."""
+    left_out, plan, path = fits.left_out, job.plan, job.tuned
+    assert left_out is not None and job.scoring is not None
+    method = dataclasses.replace(plan.solver, batched=False)
+
+    def general(job: Job, lam: Array, fit: _Fits) -> tuple[Array, Array]:
+        assert job.request.packs is not None
+        problem = prepare(job.data)
+        point = fit.points if fit.points is not None else take(_lifted(problem, fit.coef[None], fit.intercept[None]), 0)
+        return refit(problem, lam, point, job.request.packs, job.budget, method)
+
+    def walk(job: Job, lam: Array, fit: _Fits) -> tuple[tuple[Array, Array], Array]:
+        assert job.tuned is not None
+        prepared = lasso_exact.prepare(job.data, job.tuned.penalty.weights) if shared is None else shared
+        found = lasso_exact.lasso_refit(job.data, prepared, job.tuned.factor * lam, fit.coef, fit.intercept, job.budget)
+        return found, found[1]
+
+    walks = path is not None and path.penalty.kinked and not job.request.grouped
+    shared = (
+        lasso_exact.prepare(job.data, path.penalty.weights) if path and walks and namespace(job) is not jnp else None
+    )
+    sources = (job.lambdas, fits._replace(left_out=None))
+
+    def exact_at(index: Any) -> tuple[Array, Array]:
+        return (
+            with_fallback(walk, general, job, *take(sources, index)) if walks else general(job, *take(sources, index))
+        )
+
+    fitted = _fitted(job.data, fits.coef, fits.intercept)
+    label = plan.label("exact leave-out")
+    return refine(exact_at, left_out, fits.converged, fitted, job.lambdas, job.scoring, plan.goal == "loo", label)
+
+
+def _kinks(data: Data) -> tuple[bool, bool]:
+    """Whether the loss, and whether the penalty, can change face."""
+    return data.loss.kinked, any(term.operator.kinked for term in data.all_terms)
+
+
+@jax.jit
+def _lifted(problem: Problem, coef: Array, intercept: Array) -> Point:
+    return jax.lax.map(lambda fit: problem.lifted(*fit), (coef, intercept))
+
+
+@jax.jit
+def _lowered(problem: Problem, points: Point) -> tuple[Array, Array]:
+    return jax.vmap(problem.lowered)(points)
+
+
+@jax.jit
+def _fitted(data: Data, coef: Array, intercept: Array) -> Array:
+    return jax.lax.map(lambda beta: data.X @ beta, coef) + intercept[:, None] + data.offset
+
+
+@functools.partial(jax.jit, static_argnames=("probes", "kinks"))
+def _summarize(
+    lambdas: Array, fits: _Fits, scoring: Scoring | None, probes: int | None, kinks: tuple[bool, bool]
+) -> Path:
+    left_out = fits.left_out
+    status = jnp.where(fits.converged, Status.OK if left_out is None else left_out.status, Status.NOT_CONVERGED).astype(
+        jnp.int32
+    )
+    if left_out is None or scoring is None:
+        return Path(lambdas, fits.coef, fits.intercept, status)
+    values = scoring.values(left_out.predictions)
+    risk = scoring.mean(values)
+    if probes is not None and left_out.noisier is not None:
+        risk = extrapolated(risk, scoring.mean(scoring.values(left_out.noisier)).mean(1), probes)
+    usable = (status == Status.OK) | (status == Status.NOT_OPTIMAL)
+    scored = usable & jnp.isfinite(risk)
+    known = usable | (status == Status.SATURATED)
+    exact = left_out.exact & usable[:, None]
+    return Path(
+        lambdas,
+        fits.coef,
+        fits.intercept,
+        status,
+        predictions=jnp.where(known[:, None] & ~jnp.isnan(left_out.predictions), left_out.predictions, jnp.inf),
+        leverage=jnp.nan_to_num(left_out.leverage, nan=1.0),
+        risk=jnp.where(scored, risk, jnp.inf),
+        risk_se=jnp.where(scored, scoring.standard_error(values), jnp.inf),
+        exact=exact,
+        in_doubt=~usable | in_doubt(left_out, scoring.weights, *kinks),
+        leaves_face=left_out.leaves_face,
+    )

@@ -1,0 +1,165 @@
+"""The result of the path functions, and what is read from it."""
+
+import warnings
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from alojax._core.control import concrete, namespace, readable
+from alojax._core.pytree import pytree
+from alojax._core.status import Status, StatusWarning
+from alojax._problem.inputs import features, per_row
+from alojax._problem.sparse import Sparse
+
+_SHOWN_ROWS = 12
+
+
+@pytree
+class Path:
+    """Fits along a path of L values of λ, in the order given. A frozen dataclass and a pytree.
+
+    `fit_path` leaves the fields from `predictions` on as `None`.
+
+    Attributes:
+        lambdas: `(L,)`.
+        coef: `(L, *shape)`.
+        intercept: `(L,)`, zero without one.
+        status: `(L,)` codes of `Status`; 0 is good.
+        predictions: `(L, n)`, each row's prediction from the fit without it, on the link scale and with the offset.
+            Infinite where it is undefined.
+        leverage: `(L, n)`, between 0 and 1.
+        risk: `(L,)`, the weighted mean of the metric at `predictions`; +inf where the status reports a failure.
+        risk_se: `(L,)`, its standard error over rows, or over groups.
+        exact: `(L, n)`, true where the prediction is known to equal that of a refit.
+        in_doubt: `(L,)`, true where ALO may be far from exact leave-one-out.
+        leaves_face: `(L, n)` with `diagnose=True`, true where the row's ALO step leaves the face of the full fit.
+    """
+
+    lambdas: Array
+    coef: Array
+    intercept: Array
+    status: Array
+    predictions: Array | None = None
+    leverage: Array | None = None
+    risk: Array | None = None
+    risk_se: Array | None = None
+    exact: Array | None = None
+    in_doubt: Array | None = None
+    leaves_face: Array | None = None
+
+    def __repr__(self) -> str:
+        parts = (self.lambdas, self.coef, self.status)
+        if (
+            not all(isinstance(part, Array | np.ndarray) for part in parts)
+            or not readable(self)
+            or self.status.ndim != 1
+        ):
+            return f"Path(lambdas={_shape(self.lambdas)}, coef={_shape(self.coef)}, risk={_shape(self.risk)})"
+        return "\n".join(_describe(self))
+
+
+def _shape(value: Any) -> Any:
+    return getattr(value, "shape", value)
+
+
+def _describe(path: Path) -> list[str]:
+    lambdas, status, count = np.asarray(path.lambdas), np.asarray(path.status), len(path.lambdas)
+    nonzero = np.count_nonzero(np.asarray(path.coef).reshape(count, -1), axis=1)
+    notes: list[list[str]] = [[Status(code).name.lower().replace("_", " ")] if code else [] for code in status]
+    shown, footer = set(np.linspace(0, count - 1, min(count, _SHOWN_ROWS)).round().astype(int).tolist()), []
+    header, cells = f"Path of {count} λ, coef of shape {path.coef.shape[1:]}", [""] * count
+    if path.risk is not None:
+        risk, error, doubt, exact = (np.asarray(x) for x in (path.risk, path.risk_se, path.in_doubt, path.exact))
+        header += f", {exact.shape[1]} rows"
+        cells = [f"{value:12.5g}{se:10.2g}" for value, se in zip(risk, error, strict=True)]
+        for index in np.flatnonzero(status == Status.OK):
+            notes[index] += ["exact"] * bool(exact[index].all()) + ["in doubt"] * bool(doubt[index])
+        if np.isfinite(risk).any():
+            best = select(path)
+            for index, name in ((select(path, "1se"), "← 1se"), (best, "← least risk")):
+                notes[index].append(name)
+                shown.add(int(index))
+            if doubt[best]:
+                footer.append("The chosen λ is in doubt: ALO may be far from leave-one-out there. Use refine=True.")
+    columns = f"{'index':>6}{'λ':>12}{'nonzero':>9}" + (f"{'risk':>12}{'± se':>10}" if path.risk is not None else "")
+    rows = [f"{i:6d}{lambdas[i]:12.5g}{nonzero[i]:9d}{cells[i]}  {', '.join(notes[i])}".rstrip() for i in sorted(shown)]
+    return [header, columns, *rows, *footer, *_problems(path)]
+
+
+def _problems(path: Path) -> list[str]:
+    lambdas, status = np.asarray(path.lambdas), np.asarray(path.status)
+    lines = []
+    for code in np.unique(status[status != Status.OK]):
+        where = lambdas[status == code]
+        span = (
+            f"λ = {where[0]:.4g}" if where.size == 1 else f"{where.size} λ from {where.max():.4g} to {where.min():.4g}"
+        )
+        lines.append(f"Status {Status(code).name} at {span}: {Status(code).remedy}.")
+    return lines
+
+
+def warn(path: Path, stacklevel: int) -> None:
+    """Tell the caller of any bad status."""
+    if readable(path.status, path.lambdas) and (lines := _problems(path)):
+        warnings.warn(" ".join(lines), StatusWarning, stacklevel=stacklevel + 1)
+
+
+def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
+    """The index of the λ to take. A λ with infinite risk is never taken, and ties go to the largest λ.
+
+    Args:
+        path: A result of `alo_path`, `alo` or `loo_path`.
+        rule: `"min"` for the least risk; `"1se"` for the largest λ within one standard error of it.
+
+    Returns:
+        An `int`. Under a trace, or for paths stacked by `vmap`, an integer array; check `status` there.
+
+    Raises:
+        ValueError: If no λ has a finite risk.
+    """
+    if rule not in ("min", "1se"):
+        raise ValueError(f"rule must be 'min' or '1se', but is {rule!r}.")
+    if path.risk is None:
+        raise ValueError("path holds fits alone and no risk; get it from alo_path or loo_path instead of fit_path.")
+    xp = namespace(path.risk, path.risk_se, path.lambdas)
+    risk, error, lambdas = (xp.asarray(x) for x in (path.risk, path.risk_se, path.lambdas))
+
+    def largest_within(bound: Any) -> Any:
+        return xp.argmax(xp.where((risk <= bound) & xp.isfinite(risk), lambdas, -1), axis=-1, keepdims=True)
+
+    least = xp.min(risk, axis=-1, keepdims=True)
+    index = largest_within(least)
+    if rule == "1se":
+        index = largest_within(least + xp.take_along_axis(error, index, axis=-1))
+    if not concrete(index) or risk.ndim > 1:
+        return index[..., 0]
+    if not xp.isfinite(least[0]):
+        raise ValueError(" ".join(["No λ of path has a finite risk.", *_problems(path)]))
+    return int(index[0])
+
+
+def predict(path: Path, X: Any, offset: Any = None) -> Array:
+    """Predictions on the link scale for m new rows, at every λ: shape `(L, m)`.
+
+    Args:
+        path: A result of any path function.
+        X: `(m, *shape)`, dense or SciPy sparse, with the columns in the order of the fit.
+        offset: `(m,)`, added to each prediction.
+    """
+    X = features(X)
+    shape = path.coef.shape[path.lambdas.ndim :]
+    if tuple(X.shape[1:]) != shape:
+        raise ValueError(
+            f"X has rows of shape {tuple(X.shape[1:])}, but the model was fitted on columns of shape {shape}."
+        )
+    coef = path.coef.reshape(*path.lambdas.shape, -1)
+    if scipy.sparse.issparse(X):
+        matrix = Sparse.from_scipy(X, coef.dtype)
+        product = jax.lax.map(matrix.__matmul__, coef.reshape(-1, coef.shape[-1])).reshape(*path.lambdas.shape, -1)
+    else:
+        product = jnp.matmul(coef, jnp.asarray(X, coef.dtype).reshape(len(X), -1).T, precision="highest")
+    return product + path.intercept[..., None] + per_row("offset", offset, X.shape[0], 0.0, coef.dtype)

@@ -1,0 +1,1 @@
+"""Faster paths for common models. Each is tested against the general route."""

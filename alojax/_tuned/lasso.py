@@ -1,0 +1,123 @@
+"""The lasso by homotopy: follow the piecewise-linear path from one change of face to the next.
+
+The state is the Gram matrix G swept on the active set A, the tableau T, with blocks −G_AA⁻¹, G_AA⁻¹G_AI and the Schur
+complement. Along a piece, a − λb holds the coefficients on A and the correlations with the residual elsewhere. A column
+enters or leaves by a pivot, T ← T − uuᵀ/d, which moves each row's leverage by (xᵢᵀw)²/d. Pivots are delayed and applied
+a block at a time, so that the work is in matrix products.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.tolerances import tolerances
+from alojax._problem.problem import Data
+from alojax._solve.newton import Budget
+from alojax._tuned.least_squares import LeastSquares, Shortcut
+
+_BLOCK = 32
+
+
+class _Piece(NamedTuple):
+    a: Array
+    b: Array
+    signs: Array  # ±1 on the active set, 0 elsewhere
+    diagonal: Array
+    done: Array  # How many λ of the grid lie behind.
+    coef: Array
+
+
+class _Block(NamedTuple):
+    """Pivots not yet applied."""
+
+    u: Array
+    w: Array
+    inverse: Array  # 1/d, or 0 for a step that only recorded a λ
+    done: Array
+
+
+def pivot_row(tableau: Array, pending: Array, inverse: Array, j: Array) -> Array:
+    """Row j of the tableau after the pending pivots, except for its diagonal entry."""
+    return tableau[j] - (pending[:, j] * inverse) @ pending
+
+
+def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
+    """The penalty's weights for the normalized columns."""
+    return (1 if weights is None else weights) / problem.norms
+
+
+def violation(coef: Array, correlations: Array, bounds: Array) -> Array:
+    """The largest violation of the optimality conditions along the last axis."""
+    off = jnp.where(coef == 0, jnp.abs(correlations) - bounds, jnp.abs(correlations - bounds * jnp.sign(coef)))
+    return jnp.max(off, axis=-1)
+
+
+@functools.partial(jax.jit, static_argnames="leave_out")
+def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
+    """The fits at falling `lambdas`, and their ALO predictions if asked."""
+    problem = LeastSquares.of(data, normalize=True)
+    X, bounds = problem.X, thresholds(problem, weights)
+    (n, p), count, tolerance = X.shape, lambdas.size, tolerances(X.dtype)
+    columns = jnp.arange(p)
+
+    def step(tableau: Array, slot: int, state: tuple[_Piece, _Block]) -> tuple[_Piece, _Block]:
+        (a, b, signs, diagonal, done, coef), block = state
+        active = signs != 0
+        # A column in the span of the active ones never needs to enter.
+        room = bounds + jnp.sign(a) * b
+        entering = jnp.where((diagonal > tolerance.optimality) & (room > 0), jnp.abs(a) / room, 0)
+        entering = jnp.where((diagonal > tolerance.optimality) & (bounds == 0), jnp.inf, entering)
+        events = jnp.where(active, jnp.where((signs * a < 0) & (bounds > 0), a / b, 0), entering)
+        j = jnp.argmax(events)
+        lam = lambdas[jnp.minimum(done, count - 1)]
+        pivots = (events[j] > lam * (1 + tolerance.snap)) & (done < count)
+        value = a - lam * b
+        coef = coef.at[done].set(jnp.where(active & ((signs * value > 0) | (bounds == 0)), value, 0))
+
+        here, d, leaves = columns == j, diagonal[j], active[j]
+        inverse = jnp.where(pivots, 1 / d, 0)
+        row = pivot_row(tableau, block.u, block.inverse, j)
+        u = jnp.where(here, d + jnp.where(leaves, 1, -1), row)
+        w = jnp.where(here, jnp.where(leaves, d, -1), jnp.where(active, row, 0))
+        sign = jnp.where(leaves, signs[j], jnp.where(a[j] < 0, -1, 1))
+        pull, moved = sign * bounds[j], here & pivots
+        piece = _Piece(
+            a - u * (a[j] * inverse),
+            b
+            - u * ((b[j] + jnp.where(leaves, 0, pull)) * inverse)
+            + jnp.where(moved, jnp.where(leaves, -pull, pull), 0),
+            jnp.where(moved, jnp.where(leaves, 0, sign), signs),
+            jnp.where(moved, -inverse, diagonal - u * u * inverse),
+            jnp.minimum(done + ~pivots, count),
+            coef,
+        )
+        return piece, _Block(*(old.at[slot].set(new) for old, new in zip(block, (u, w, inverse, done), strict=True)))
+
+    def sweep(state: tuple[Array, _Piece, Array, Array]) -> tuple[Array, _Piece, Array, Array]:
+        tableau, piece, gains, steps = state
+        empty = jnp.zeros((_BLOCK, p), X.dtype)
+        block = _Block(empty, empty, jnp.zeros(_BLOCK, X.dtype), jnp.zeros(_BLOCK, jnp.int32))
+        piece, block = jax.lax.fori_loop(0, _BLOCK, functools.partial(step, tableau), (piece, block))
+        if leave_out:
+            reached = jnp.where(jnp.arange(count)[:, None] >= block.done, block.inverse, 0)
+            gains = gains + reached @ (block.w @ X.T) ** 2
+        return tableau - (block.u.T * block.inverse) @ block.u, piece, gains, steps + _BLOCK
+
+    gram, zero = X.T @ X, jnp.zeros(p, X.dtype)
+    start = _Piece(
+        problem.y @ X, zero, zero, jnp.diag(gram), jnp.zeros((), jnp.int32), jnp.zeros((count + 1, p), X.dtype)
+    )
+    _, piece, gains, _ = jax.lax.while_loop(
+        lambda state: (
+            (state[1].done < count) & (state[3] < jnp.minimum(budget.max_iter * count, 20 * min(n, p) + count))
+        ),
+        sweep,
+        (gram, start, jnp.zeros((count, n), X.dtype), jnp.zeros((), jnp.int32)),
+    )
+    coef = piece.coef[:count]
+    error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)
+    trusted = (piece.done == count) & jnp.all(error <= budget.tol * jnp.linalg.norm(problem.y))
+    return problem.shortcut(data, coef, problem.slack - gains if leave_out else None, trusted, exact=False)

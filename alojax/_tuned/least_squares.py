@@ -1,0 +1,57 @@
+"""A weighted squared loss with offset and intercept, as plain least squares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.status import Status
+from alojax._core.tolerances import tolerances
+from alojax._leave_out.approximate import LeftOut
+from alojax._problem.design import column_statistics
+from alojax._problem.problem import Data
+
+
+class Shortcut(NamedTuple):
+    """The result of a tuned path. Unless it is `trusted`, the general route runs instead."""
+
+    coef: Array
+    intercept: Array
+    left_out: LeftOut | None
+    trusted: Array
+
+
+class LeastSquares(NamedTuple):
+    """Rows are centred and scaled by √w. `slack` is 1 minus the leverage that the intercept alone gives."""
+
+    X: Array
+    y: Array
+    norms: Array
+    means: Array
+    level: Array
+    slack: Array
+
+    @staticmethod
+    def of(data: Data, normalize: bool) -> "LeastSquares":
+        """With `normalize`, columns are divided by their `norms` too."""
+        assert isinstance(data.X, Array)
+        weights, root = data.weights, jnp.sqrt(data.weights)
+        share = data.intercept * weights / weights.sum()
+        means, squares = column_statistics(data.X, weights, data.intercept)
+        norms = jnp.sqrt(jnp.where((squares > 0) & normalize, squares, 1))
+        level = share @ (data.y - data.offset)
+        X = root[:, None] * (data.X - means) * jnp.where(squares > 0, 1 / norms, 0)
+        return LeastSquares(X, root * (data.y - data.offset - level), norms, means, level, 1 - share)
+
+    def shortcut(self, data: Data, coef: Array, slack: Array | None, trusted: Array, exact: bool) -> Shortcut:
+        """The result for coefficients of the scaled columns, and each row's 1 − leverage."""
+        coef = coef / self.norms
+        intercept = self.level - coef @ self.means
+        if slack is None:
+            return Shortcut(coef, intercept, None, trusted)
+        residuals = data.y - data.offset - coef @ data.X.T - intercept[:, None]
+        saturated = slack <= tolerances(slack.dtype).saturation
+        predictions = jnp.where(saturated, jnp.copysign(jnp.inf, -residuals), data.y - residuals / slack)
+        status = jnp.where(saturated.any(1), Status.SATURATED, Status.OK).astype(jnp.int32)
+        left_out = LeftOut(predictions, jnp.where(saturated, 1, 1 - slack), status, jnp.full(slack.shape, exact))
+        return Shortcut(coef, intercept, left_out, trusted)

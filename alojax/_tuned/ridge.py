@@ -1,0 +1,33 @@
+"""Ridge regression at every λ from one eigendecomposition, of the smaller of XᵀX and XXᵀ."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.tolerances import tolerances
+from alojax._problem.problem import Data
+from alojax._tuned.least_squares import LeastSquares, Shortcut
+
+
+@functools.partial(jax.jit, static_argnames="leave_out")
+def ridge_path(data: Data, lambdas: Array, leave_out: bool) -> Shortcut:
+    """The fits, and their exact leave-one-out predictions if asked."""
+    problem = LeastSquares.of(data, normalize=False)
+    X, y, lam = problem.X, problem.y, lambdas[:, None]
+    if X.shape[0] > X.shape[1]:
+        values, vectors = jnp.linalg.eigh(X.T @ X, symmetrize_input=False)
+        coef = ((y @ X) @ vectors / (values + lam)) @ vectors.T
+        slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
+    else:
+        # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
+        gram, constant, dropped = X @ X.T, jnp.sqrt(1 - problem.slack), data.weights == 0
+        lift = jnp.mean(jnp.diag(gram))
+        gram = gram + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
+        values, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
+        coef = ((y @ vectors / (values + lam)) @ vectors.T) @ X
+        slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
+        slack = jnp.where(dropped, 1, slack)
+    trusted = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
+    return problem.shortcut(data, coef, slack if leave_out else None, trusted, exact=True)
