@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.backend import quiet_blas
 from alojax._core.control import chunked, counted, each, namespace, take, unchunked
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
@@ -81,14 +82,18 @@ def run(job: Job) -> Path:
         else with_fallback(_shortcut, lambda job: _general(job)._replace(points=None), job)
     )
     if fits.left_out is not None and job.plan.goal != "alo":
-        fits = fits._replace(left_out=_made_exact(job, fits))
+        with quiet_blas(min(job.data.X.shape)):
+            fits = fits._replace(left_out=_made_exact(job, fits))
     return _summarize(job.lambdas, fits._replace(points=None), job.scoring, job.request.probes, _kinks(job.data))
 
 
 def _general(job: Job) -> _Fits:
     problem, plan = prepare(job.data), job.plan
     starts = None if job.given is None else _lifted(problem, *job.given)
-    solutions = solve_path(problem, job.lambdas, starts, job.budget, plan.solver, plan.solver_chunk, plan.label("fit"))
+    with quiet_blas(min(job.data.X.shape)):
+        solutions = solve_path(
+            problem, job.lambdas, starts, job.budget, plan.solver, plan.solver_chunk, plan.label("fit")
+        )
     coef, intercept = _lowered(problem, solutions.point) if plan.polish or job.given is None else job.given
     left_out = None if plan.goal == "fit" else _kernel(job, problem, solutions.point, None if plan.polish else starts)
     return _Fits(coef, intercept, solutions.converged, left_out, solutions.point)
@@ -111,7 +116,10 @@ def _shortcut(job: Job) -> tuple[_Fits, Array]:
 def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> LeftOut:
     plan = job.plan
     chunks = chunked((job.lambdas, points, given), plan.kernel_chunk)
-    found = each(lambda chunk: approximate(problem, *chunk, job.request, plan.kernel), chunks, plan.label("leverage"))
+    with quiet_blas(min(job.data.X.shape)):
+        found = each(
+            lambda chunk: approximate(problem, *chunk, job.request, plan.kernel), chunks, plan.label("leverage")
+        )
     return unchunked(found, len(job.lambdas))
 
 

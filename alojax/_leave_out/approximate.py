@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._core.backend import compiled
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
@@ -43,7 +44,7 @@ class LeftOut(NamedTuple):
     noisier: Array | None = None  # With probes, predictions from halves of them.
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled
 def approximate(
     problem: Problem, lambdas: Array, points: Point, given: Point | None, request: Request, method: Method
 ) -> LeftOut:

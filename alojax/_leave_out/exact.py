@@ -4,13 +4,12 @@ The solver first checks its start, so a step that stayed on a piecewise-quadrati
 Otherwise each Newton step takes in the changes of face found so far.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._core.backend import compiled
 from alojax._core.control import choose, each, namespace
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.packs import Packs
@@ -32,7 +31,7 @@ def refit(
 _spread = jax.jit(Packs.spread)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled
 def _refit_pack(
     problem: Problem, lam: Array, point: Point, pack: Packs, budget: Budget, method: Method
 ) -> tuple[Array, Array]:

@@ -38,10 +38,10 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 def _primal(factor: Factor) -> Array:
     matrix, inverse = factor.matrix, factor.triangle.inverse()
-    hat = matrix.squares(matrix.dot, inverse)
+    hat = matrix.squares(inverse)
     if (hard := factor.constraints) is not None:
         schur = hard.schur.inverse()
-        hat = hat - matrix.squares(matrix.dot, (schur @ hard.whitened.T) @ inverse)
+        hat = hat - matrix.squares((schur @ hard.whitened.T) @ inverse)
         own = 1 / jnp.sum(schur**2, axis=0) - hard.compliance
         hat = hat.at[hard.index].set(jnp.where(hard.mask, own, hat[hard.index]))
     return ratio(hat, 1 - factor.weights * hat)
@@ -64,10 +64,10 @@ def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
         spread = factor.weights[:, None] * factor.matrix.dot(x[: len(inverse)])
         if len(x) > len(inverse):
             spread = spread.at[hard.index].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
-        return matrix.dot(spread)
+        return spread
 
-    hat = matrix.row_norms(factor.weights) - matrix.squares(covariance, inverse)
-    hat = hat + matrix.squares(covariance, jnp.concatenate([flat, schur], axis=1))
+    hat = matrix.row_norms(factor.weights) - matrix.squares(inverse, covariance)
+    hat = hat + matrix.squares(jnp.concatenate([flat, schur], axis=1), covariance)
     light = ratio(hat, 1 - face.rows.finite * hat)
     heavy = diagonal * factor.diagonal < 1 - _LIGHT
     return light.at[index].set(jnp.where(heavy, curved, light[factor.index]), mode="drop")

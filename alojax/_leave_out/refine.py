@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.control import each, namespace, repeat, take, when
+from alojax._core.control import each, namespace, take, when
 from alojax._core.status import Status
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.risk import Scoring

@@ -20,7 +20,7 @@ from alojax._core.basis import along
 from alojax._core.tolerances import tolerances
 from alojax._linear.cholesky import Triangle, cholesky
 from alojax._linear.curvature import Curvature
-from alojax._linear.matrix import Matrix
+from alojax._linear.matrix import Matrix, flipped
 
 
 class Constraints(NamedTuple):
@@ -90,6 +90,6 @@ def factorize(
         top, bottom, unit = eliminated.top[rows], eliminated.bottom[rows], eliminated.unit[rows]
         compliance = jnp.where(hard, bottom / (unit * jnp.where(hard, top - bottom, 1)), 1)
         whitened = triangle.solve(jnp.where(hard, matrix.rows(rows), 0))
-        schur = cholesky(whitened.T @ whitened, compliance, jitter, 1 / unit)
+        schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit)
         constraints = Constraints(rows, hard, compliance, whitened, schur)
     return Factor(index, mask, matrix, diagonal, weights, triangle, constraints)

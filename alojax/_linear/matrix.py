@@ -13,6 +13,11 @@ from alojax._core.basis import along
 Linear = Callable[[Array], Array]
 
 
+def flipped(matrix: Array) -> Array:
+    """The transpose, written out. XLA would fold it into a product, whose kernel on CPU then runs at half speed."""
+    return jax.lax.optimization_barrier(matrix.T)
+
+
 class Matrix(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -38,8 +43,8 @@ class Matrix(Protocol):
     def row_norms(self, weights: Array) -> Array:
         """The diagonal of Z diag(weights) Zᵀ."""
 
-    def squares(self, linear: Linear, vectors: Array) -> Array:
-        """Σ linear(v)² over the rows v of `vectors`, in batches that suit this matrix's products."""
+    def squares(self, vectors: Array, first: Linear | None = None) -> Array:
+        """Σ (Z first(v))² over the rows v of `vectors`, in batches that suit this matrix's products."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,10 +59,10 @@ class Stored:
 
     @property
     def T(self) -> "Stored":
-        return Stored(self.transposed.T)
+        return Stored(flipped(self.transposed))
 
     def dot(self, x: Array) -> Array:
-        return jnp.tensordot(self.transposed, x, (0, 0))
+        return x @ self.transposed if x.ndim == 1 else flipped(flipped(x) @ self.transposed)
 
     def tdot(self, y: Array) -> Array:
         return self.transposed @ y
@@ -74,8 +79,8 @@ class Stored:
     def row_norms(self, weights: Array) -> Array:
         return weights @ self.transposed**2
 
-    def squares(self, linear: Linear, vectors: Array) -> Array:
-        return jnp.sum(linear(vectors.T) ** 2, axis=1)
+    def squares(self, vectors: Array, first: Linear | None = None) -> Array:
+        return jnp.sum(((vectors if first is None else flipped(first(vectors.T))) @ self.transposed) ** 2, axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,13 +126,11 @@ class Lazy:
         size = self.shape[0]
         return self._map(lambda i: weights @ self.backward(self._units(i, size)) ** 2, jnp.arange(size))
 
-    def squares(self, linear: Linear, vectors: Array) -> Array:
+    def squares(self, vectors: Array, first: Linear | None = None) -> Array:
         def add(total: Array, batch: Array) -> tuple[Array, None]:
-            return total + jnp.sum(linear(batch.T) ** 2, axis=1), None
+            return total + jnp.sum(self.forward(batch.T if first is None else first(batch.T)) ** 2, axis=1), None
 
-        batches = self._batches(vectors)
-        size = jax.eval_shape(linear, batches[0].T).shape[0]
-        return jax.lax.scan(add, jnp.zeros(size, self.dtype), batches)[0]
+        return jax.lax.scan(add, jnp.zeros(self.shape[0], self.dtype), self._batches(vectors))[0]
 
     def _units(self, index: Array, size: int) -> Array:
         return jax.nn.one_hot(index, size, dtype=self.dtype, axis=0)

@@ -1,6 +1,7 @@
 """The problem linearized at a point: the face, its curvature, and the linear system on it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -127,18 +128,21 @@ class Face:
         further = zip(problem.rows.operators[1:], problem.rows.sizes[1:], strict=True)
         kinked_rows = sum(size for operator, size in further if operator.kinked)
         ladder = plan(*matrix.shape, problem.loss.kinked, kinked_rows, method.framework, method.limit)
-        sides = {False: (matrix, self.columns, self.rows), True: (matrix.T, self.rows.inverse, self.columns.inverse)}
+        sides = {False: (self.columns, self.rows), True: (self.rows.inverse, self.columns.inverse)}
 
-        def branch(size: Size) -> Callable[[], Any]:
-            return lambda: use(factorize(*sides[size.dual], size.kept, size.constraints, jitter), size.dual, matrix)
+        def branch(size: Size) -> Any:
+            factor = factorize(
+                matrix.T if size.dual else matrix, *sides[size.dual], size.kept, size.constraints, jitter
+            )
+            return use(factor, size.dual, matrix)
 
-        branches = [branch(size) for size in ladder]
-        if not any(size.kept == sides[size.dual][0].shape[1] for size in ladder):
-            branches.append(lambda: otherwise(matrix))
+        branches = [functools.partial(branch, size) for size in ladder]
+        if not any(size.kept == matrix.shape[0 if size.dual else 1] for size in ladder):
+            branches.append(functools.partial(otherwise, matrix))
         if len(branches) == 1:
             return branches[0]()
-        kept = {dual: method.largest(side[1].free.sum()) for dual, side in sides.items()}
-        pinned = {dual: method.largest(jnp.sum(~side[2].free)) for dual, side in sides.items()}
+        kept = {dual: method.largest(side[0].free.sum()) for dual, side in sides.items()}
+        pinned = {dual: method.largest(jnp.sum(~side[1].free)) for dual, side in sides.items()}
         holds = jnp.stack([kept[size.dual] <= size.kept for size in ladder])
         fits = holds & jnp.stack([pinned[size.dual] <= size.constraints for size in ladder])
         # More constraints than any size has room for are dependent ones, and a large weight serves for the surplus.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax._core.control import choose
@@ -21,12 +22,10 @@ from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, sizes
 from alojax._solve.line_search import line_search
 
-_FIRST_PATIENCE = 2  # Bold steps without progress that are borne at the start; none is after a safe round.
+_PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
 _BLOW_UP = 1e3
 _FIRST_GROWTH = 3.0
-_GROWTH = 4.0
-_ROUND_STEPS = 25
-_ROUND_ACCURACY = 0.3
+_ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a shorter step.
 
 
 @pytree
@@ -46,10 +45,8 @@ class _State(NamedTuple):
     safe: Array
     scale: Array  # The balance, fixed within a round.
     growth: Array  # The step of a safe round, over that of a bold step.
-    anchor: Point  # The centre of the safe round.
-    anchor_error: Array
-    best: Point
-    best_error: Array
+    anchor: Point  # The centre of the safe round, and in the end the solution.
+    least_error: Array
     count: Array  # Bold steps without progress, or steps of this safe round.
     steps: Array
     converged: Array
@@ -75,118 +72,100 @@ def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """Solve at one λ. Not differentiable."""
-    dtype = start.coef.dtype
-    tolerance, infinity = tolerances(dtype), jnp.array(jnp.inf, dtype)
 
     def iterate(state: _State) -> _State:
         at, safe, anchor = state.at, state.safe, state.anchor
         point = evaluate(problem, lam, at)
         # A safe round's own variable is the multiplier w for which at.rows = anchor.fitted + step·w.
-        linear = problem.completed(
-            point.coef, jnp.where(safe, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
-        )
+        multiplier = jnp.where(safe, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
+        linear = problem.completed(point.coef, multiplier)
         gap = gaps(problem, point, linear)
-        error = jnp.hypot(gap[0] * state.scale, gap[1])
         converged = ~safe & satisfied(problem, point, gap, budget.tol, 100 * sum(sizes(problem, anchor)))
 
-        better = ~safe & (error < state.best_error)
-        stalls = jnp.where(error < 0.8 * state.best_error, 0, state.count + 1)
-        patience = jnp.where(jnp.isinf(state.anchor_error), _FIRST_PATIENCE, 0)
-        stalled = ~safe & ~converged & ((stalls > patience) | ~(error <= _BLOW_UP * state.best_error))
-        found = dataclasses.replace(point, subgradient=linear.subgradient)
-        state = state._replace(
-            best=choose(converged, point, choose(better, found, state.best)),
-            best_error=jnp.where(better, error, state.best_error),
-            count=jnp.where(safe, state.count + 1, stalls),
+        error = jnp.hypot(gap[0] * state.scale, gap[1])
+        count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.count + 1)
+        patience = jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1)
+        stalled = ~safe & ~converged & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
+
+        damping = _damping(problem, state)
+        descent = linear.fitted - point.fitted - damping * (multiplier - anchor.multiplier)
+        settled = safe & (_round_ends(problem, state, point, multiplier, descent, damping) | (count > _ROUND_STEPS))
+
+        stepping = ~(converged | stalled | settled)
+        at = jax.lax.cond(
+            method.largest(stepping) > 0,
+            lambda: _step(problem, lam, state, point, linear, descent, damping, safe & stepping, method),
+            lambda: at,
+        )
+
+        failed = (count > _ROUND_STEPS) | ~jnp.isfinite(error)
+        advanced = settled & ~failed
+        outcome = Point(point.coef, linear.subgradient, point.fitted, multiplier)
+        anchor = choose(converged, point, choose(advanced, outcome, anchor))
+        scale = jnp.where(advanced, jnp.clip(balance(problem, point), state.scale / 10, state.scale * 10), state.scale)
+        # The easier a round was, the longer the next one's step.
+        factor = jnp.where(failed, 0.1, jnp.maximum(8 * 0.8 ** count.astype(scale.dtype), 0.5))
+        limit = 1 / tolerances(scale.dtype).stiff
+        growth = jnp.where(settled, jnp.clip(state.growth * factor, 1 / limit, limit), state.growth)
+        return _State(
+            at=choose(stepping, at, arguments(problem, anchor, jnp.where(stalled, scale * growth, scale))),
+            safe=stalled | (safe & ~settled),
+            scale=scale,
+            growth=growth,
+            anchor=anchor,
+            least_error=jnp.where(safe, jnp.inf, jnp.minimum(error, state.least_error)),
+            count=jnp.where(stepping, count, 0),
+            steps=state.steps + (stepping | stalled),
             converged=converged,
         )
 
-        damping = at.row_step / state.growth**2
-        descent = linear.fitted - point.fitted - damping * (linear.multiplier - anchor.multiplier)
-        settled = safe & (_round_ends(problem, state, point, linear, descent) | (state.count > _ROUND_STEPS))
-
-        def advanced() -> Arguments:
-            face = Face.at(problem, lam, at, method)
-            face = dataclasses.replace(
-                face,
-                columns=choose(
-                    safe, _proximal(face.columns.bottom * state.growth, at.column_step / state.growth), face.columns
-                ),
-                rows=choose(
-                    safe,
-                    _proximal(face.rows.bottom * state.growth + 1 / state.growth, at.row_step / state.growth),
-                    face.rows,
-                ),
-            )
-            p = jnp.where(safe, 0, linear.subgradient - point.subgradient)
-            q = jnp.where(safe, -descent, point.fitted - linear.fitted)
-            coef, multiplier = face.solve(p, q, tolerance.optimality)
-            change = problem.completed(point.coef + coef, jnp.where(safe, 0, point.multiplier) + multiplier)
-            direction = at._replace(columns=at.column_step * change.subgradient, rows=at.row_step * multiplier)
-            searching = safe & ~settled
-            length = line_search(problem, lam, at, point, direction, multiplier @ descent, damping, searching)
-            moved = at._replace(columns=at.columns + length * direction.columns, rows=at.rows + length * direction.rows)
-            return choose(safe, moved, arguments(problem, change, state.scale))
-
-        stepping = ~(converged | stalled | settled)
-        state = state._replace(
-            at=jax.lax.cond(method.largest(stepping) > 0, advanced, lambda: at), steps=state.steps + stepping
-        )
-        outcome = Point(point.coef, linear.subgradient, point.fitted, linear.multiplier)
-        return choose(
-            stalled, _begin_round(problem, state), choose(settled, _end_round(problem, state, outcome), state)
-        )
-
-    scale, no = balance(problem, start), jnp.array(False)
-    zero, growth = jnp.zeros((), jnp.int32), jnp.array(_FIRST_GROWTH, dtype)
-    state = _State(
-        arguments(problem, start, scale), no, scale, growth, start, infinity, start, infinity, zero, zero, no
-    )
-    state = jax.lax.while_loop(
-        lambda s: ~s.converged & (s.steps <= budget.max_iter) & jnp.isfinite(s.scale), iterate, state
-    )
-    return Solution(state.best, state.converged, state.steps)
+    scale, no, zero = balance(problem, start), jnp.array(False), jnp.zeros((), jnp.int32)
+    growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
+    state = _State(arguments(problem, start, scale), no, scale, growth, start, infinity, zero, zero, no)
+    state = jax.lax.while_loop(lambda state: ~state.converged & (state.steps <= budget.max_iter), iterate, state)
+    return Solution(state.anchor, state.converged, state.steps)
 
 
-def _proximal(compliance: Array, step: Array) -> Curvature:
-    """The curvature 1/(compliance · step)."""
-    return Curvature(1 / (1 + compliance), compliance / (1 + compliance), 1 / step)
+def _step(
+    problem: Problem,
+    lam: Array,
+    state: _State,
+    point: Point,
+    linear: Point,
+    descent: Array,
+    damping: Array,
+    searching: Array,
+    method: Method,
+) -> Arguments:
+    """The arguments of the prox maps after one Newton step of either kind."""
+    at, safe, growth = state.at, state.safe, state.growth
+    face = Face.at(problem, lam, at, method)
+    # The Hessian of a round's dual is the face's system with the curvatures 1/(τd), which are all finite.
+    columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / growth)
+    rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping, at.row_step / growth)
+    face = dataclasses.replace(face, columns=choose(safe, columns, face.columns), rows=choose(safe, rows, face.rows))
+    p = jnp.where(safe, 0, linear.subgradient - point.subgradient)
+    q = jnp.where(safe, -descent, point.fitted - linear.fitted)
+    coef, multiplier = face.solve(p, q, tolerances(p.dtype).optimality)
+    end = problem.completed(point.coef + coef, jnp.where(safe, 0, point.multiplier) + multiplier)
+    direction = at._replace(columns=at.column_step * end.subgradient, rows=at.row_step * multiplier)
+    length = line_search(problem, lam, at, point, direction, multiplier @ descent, damping, searching)
+    moved = at._replace(columns=at.columns + length * direction.columns, rows=at.rows + length * direction.rows)
+    return choose(safe, moved, arguments(problem, end, state.scale))
 
 
-def _round_ends(problem: Problem, state: _State, point: Point, linear: Point, descent: Array) -> Array:
-    """Whether the round's gradient is small beside the residual that even its exact solution would leave."""
+def _damping(problem: Problem, state: _State) -> Array:
+    """The weight of a round's proximal term on the multipliers, which only rows with kinks depend on."""
+    kinked = np.repeat([operator.kinked for operator in problem.rows.operators], problem.rows.sizes)
+    return problem.row_step * jnp.where(kinked, state.scale, 1e-3) / state.growth
+
+
+def _round_ends(
+    problem: Problem, state: _State, point: Point, multiplier: Array, descent: Array, damping: Array
+) -> Array:
+    """Whether the round's gradient is small beside the distance that it has come."""
     anchor = state.anchor
     primal = jnp.sum((point.coef - anchor.coef) ** 2 / problem.column_step)
     primal += jnp.sum((point.fitted - anchor.fitted) ** 2 / problem.row_step)
-    dual = jnp.sum((linear.multiplier - anchor.multiplier) ** 2 * problem.row_step) * state.scale**2
-    return ~(jnp.sum(descent**2 / problem.row_step) * state.growth > _ROUND_ACCURACY**2 * (primal + dual))
-
-
-def _begin_round(problem: Problem, state: _State) -> _State:
-    # The method converges from any anchor, and can move to a much better point only finitely often.
-    adopt = state.best_error < 0.1 * state.anchor_error
-    anchor = choose(adopt, state.best, state.anchor)
-    return state._replace(
-        at=arguments(problem, anchor, state.scale * state.growth),
-        safe=jnp.array(True),
-        anchor=anchor,
-        anchor_error=jnp.minimum(state.best_error, state.anchor_error),
-        count=jnp.zeros_like(state.count),
-        steps=state.steps + 1,
-    )
-
-
-def _end_round(problem: Problem, state: _State, outcome: Point) -> _State:
-    failed = ~jnp.isfinite(sum(sizes(problem, outcome)))
-    outcome = choose(failed, state.anchor, outcome)
-    scale = jnp.clip(balance(problem, outcome), state.scale / 10, state.scale * 10)
-    growth = jnp.where(failed | (state.count > _ROUND_STEPS), state.growth / 2, state.growth * _GROWTH)
-    return state._replace(
-        at=arguments(problem, outcome, scale),
-        safe=jnp.array(False),
-        scale=scale,
-        growth=jnp.clip(growth, 1, 1 / tolerances(scale.dtype).stiff),
-        anchor=outcome,
-        best_error=jnp.full_like(state.best_error, jnp.inf),
-        count=jnp.zeros_like(state.count),
-    )
+    dual = jnp.sum((multiplier - anchor.multiplier) ** 2 * damping) * state.scale * state.growth
+    return ~(jnp.sum(descent**2 / problem.row_step) * state.growth > primal + dual)

@@ -1,6 +1,5 @@
 """The two schedules of a path: one λ after another, or chunks of them side by side."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._core.backend import compiled
 from alojax._core.control import choose, chunked, scan, unchunked
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import LAMBDA_AXIS, Method
@@ -38,7 +38,7 @@ def null_trail(problem: Problem) -> _Trail:
     return null, null, unknown, unknown
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled
 def solve_chunk(
     problem: Problem, trail: _Trail, lambdas: Array, starts: Point | None, budget: Budget, method: Method
 ) -> tuple[_Trail, Solution]:

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.tolerances import tolerances
+from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.least_squares import LeastSquares, Shortcut
-
-_BLOCK = 32
 
 
 class _Piece(NamedTuple):
@@ -39,9 +38,27 @@ class _Block(NamedTuple):
     done: Array
 
 
+def at(array: Array, index: Array, axis: int = 0) -> Array:
+    """One slice, without the handling of bounds that indexing adds to each step of a tight loop."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """The counterpart of `at`."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def largest(values: Array) -> tuple[Array, Array]:
+    """The maximum and its index. Two plain reductions vectorize, where `argmax` does not."""
+    top = jnp.max(values)
+    return top, jnp.max(jnp.where(values == top, -jnp.arange(values.size, dtype=values.dtype), -values.size)).astype(
+        jnp.int32
+    ) * -1
+
+
 def pivot_row(tableau: Array, pending: Array, inverse: Array, j: Array) -> Array:
     """Row j of the tableau after the pending pivots, except for its diagonal entry."""
-    return tableau[j] - (pending[:, j] * inverse) @ pending
+    return at(tableau, j) - (at(pending, j, 1) * inverse) @ pending
 
 
 def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
@@ -61,9 +78,11 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
     problem = LeastSquares.of(data, normalize=True)
     X, bounds = problem.X, thresholds(problem, weights)
     (n, p), count, tolerance = X.shape, lambdas.size, tolerances(X.dtype)
-    columns = jnp.arange(p)
+    columns = jnp.arange(p, dtype=jnp.int32)
+    # A longer block spreads a pass over the tableau on more pivots, and makes each pivot's row dearer.
+    length = 32 if p < 600 else 64 if p < 1200 else 128
 
-    def step(tableau: Array, slot: int, state: tuple[_Piece, _Block]) -> tuple[_Piece, _Block]:
+    def step(tableau: Array, slot: Array, state: tuple[_Piece, _Block]) -> tuple[_Piece, _Block]:
         (a, b, signs, diagonal, done, coef), block = state
         active = signs != 0
         # A column in the span of the active ones never needs to enter.
@@ -71,42 +90,42 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
         entering = jnp.where((diagonal > tolerance.optimality) & (room > 0), jnp.abs(a) / room, 0)
         entering = jnp.where((diagonal > tolerance.optimality) & (bounds == 0), jnp.inf, entering)
         events = jnp.where(active, jnp.where((signs * a < 0) & (bounds > 0), a / b, 0), entering)
-        j = jnp.argmax(events)
-        lam = lambdas[jnp.minimum(done, count - 1)]
-        pivots = (events[j] > lam * (1 + tolerance.snap)) & (done < count)
+        event, j = largest(events)
+        lam = at(lambdas, done)
+        pivots = (event > lam * (1 + tolerance.snap)) & (done < count)
         value = a - lam * b
-        coef = coef.at[done].set(jnp.where(active & ((signs * value > 0) | (bounds == 0)), value, 0))
+        coef = put(coef, done, jnp.where(active & ((signs * value > 0) | (bounds == 0)), value, 0))
 
-        here, d, leaves = columns == j, diagonal[j], active[j]
-        inverse = jnp.where(pivots, 1 / d, 0)
+        a_j, b_j, d, sign, bound = (at(vector, j) for vector in (a, b, diagonal, signs, bounds))
+        here, leaves, inverse = columns == j, sign != 0, jnp.where(pivots, 1 / d, 0)
         row = pivot_row(tableau, block.u, block.inverse, j)
         u = jnp.where(here, d + jnp.where(leaves, 1, -1), row)
         w = jnp.where(here, jnp.where(leaves, d, -1), jnp.where(active, row, 0))
-        sign = jnp.where(leaves, signs[j], jnp.where(a[j] < 0, -1, 1))
-        pull, moved = sign * bounds[j], here & pivots
+        sign = jnp.where(leaves, sign, jnp.where(a_j < 0, -1, 1))
+        pull, moved = sign * bound, here & pivots
         piece = _Piece(
-            a - u * (a[j] * inverse),
+            a - u * (a_j * inverse),
             b
-            - u * ((b[j] + jnp.where(leaves, 0, pull)) * inverse)
+            - u * ((b_j + jnp.where(leaves, 0, pull)) * inverse)
             + jnp.where(moved, jnp.where(leaves, -pull, pull), 0),
             jnp.where(moved, jnp.where(leaves, 0, sign), signs),
             jnp.where(moved, -inverse, diagonal - u * u * inverse),
             jnp.minimum(done + ~pivots, count),
             coef,
         )
-        return piece, _Block(*(old.at[slot].set(new) for old, new in zip(block, (u, w, inverse, done), strict=True)))
+        return piece, _Block(*(put(old, slot, new) for old, new in zip(block, (u, w, inverse, done), strict=True)))
 
     def sweep(state: tuple[Array, _Piece, Array, Array]) -> tuple[Array, _Piece, Array, Array]:
         tableau, piece, gains, steps = state
-        empty = jnp.zeros((_BLOCK, p), X.dtype)
-        block = _Block(empty, empty, jnp.zeros(_BLOCK, X.dtype), jnp.zeros(_BLOCK, jnp.int32))
-        piece, block = jax.lax.fori_loop(0, _BLOCK, functools.partial(step, tableau), (piece, block))
+        empty = jnp.zeros((length, p), X.dtype)
+        block = _Block(empty, empty, jnp.zeros(length, X.dtype), jnp.zeros(length, jnp.int32))
+        piece, block = jax.lax.fori_loop(0, length, functools.partial(step, tableau), (piece, block))
         if leave_out:
             reached = jnp.where(jnp.arange(count)[:, None] >= block.done, block.inverse, 0)
             gains = gains + reached @ (block.w @ X.T) ** 2
-        return tableau - (block.u.T * block.inverse) @ block.u, piece, gains, steps + _BLOCK
+        return tableau - flipped(block.u * block.inverse[:, None]) @ block.u, piece, gains, steps + length
 
-    gram, zero = X.T @ X, jnp.zeros(p, X.dtype)
+    gram, zero = flipped(X) @ X, jnp.zeros(p, X.dtype)
     start = _Piece(
         problem.y @ X, zero, zero, jnp.diag(gram), jnp.zeros((), jnp.int32), jnp.zeros((count + 1, p), X.dtype)
     )

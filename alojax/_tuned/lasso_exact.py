@@ -12,9 +12,10 @@ from jax import Array
 
 from alojax._core.tolerances import tolerances
 from alojax._linear.cholesky import cholesky
+from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
-from alojax._tuned.lasso import pivot_row, thresholds, violation
+from alojax._tuned.lasso import at, largest, pivot_row, put, thresholds, violation
 from alojax._tuned.least_squares import LeastSquares
 
 _CAPACITIES = (8, 24, 64, 160, 512)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
@@ -41,7 +42,7 @@ class _Walk(NamedTuple):
 def prepare(data: Data, weights: Array | None) -> Prepared:
     """What all λ share."""
     problem = LeastSquares.of(data, normalize=True)
-    return Prepared(problem, problem.X.T @ problem.X, thresholds(problem, weights))
+    return Prepared(problem, flipped(problem.X) @ problem.X, thresholds(problem, weights))
 
 
 @jax.jit
@@ -55,7 +56,7 @@ def lasso_refit(
     coef = coef * problem.norms
     active, residuals = coef != 0, y - X @ coef
     tableau, rates, leverage = _swept(X, gram, active)
-    value, columns = jnp.where(active, coef, residuals @ X), jnp.arange(coef.size)
+    value, columns = jnp.where(active, coef, residuals @ X), jnp.arange(coef.size, dtype=jnp.int32)
 
     def pivot(state: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
         (value, rate, signs, residual, slack, moved, count, _), pending, inverses = state
@@ -64,27 +65,27 @@ def lasso_refit(
         )
         times = (target - value) / rate
         times = jnp.where((jnp.abs(rate) > tolerance.root / 10) & (times == times), times, jnp.inf)
-        j = jnp.argmin(times)
+        soonest, j = largest(-times)
         finish = residual / jnp.maximum(slack, tolerance.eps)
-        arrived = ~(times[j] < finish)
-        time = jnp.where(arrived, finish, jnp.maximum(times[j], 0))
+        arrived = ~(-soonest < finish)
+        time = jnp.where(arrived, finish, jnp.maximum(-soonest, 0))
 
-        leaves, here = signs[j] != 0, columns == j
-        row = pivot_row(tableau, pending, inverses, j)
-        d = row[j] - 2 * (leaves.astype(row.dtype) - active[j])  # Rank-one pivots miss the diagonal by 2.
+        row, sign, speed = pivot_row(tableau, pending, inverses, j), at(signs, j), at(rate, j)
+        leaves, here = sign != 0, columns == j
+        d = at(row, j) - 2 * (leaves.astype(row.dtype) - at(active, j))  # Rank-one pivots miss the diagonal by 2.
         u = jnp.where(here, d + jnp.where(leaves, 1, -1), row)
         inverse, changed = jnp.where(arrived, 0, 1 / d), here & ~arrived
         walk = _Walk(
-            jnp.where(changed, signs[j] * bounds[j], value + time * rate),
-            rate - u * (rate[j] * inverse),
-            jnp.where(changed, jnp.where(leaves, 0, jnp.sign(rate[j])), signs),
+            jnp.where(changed, signs * bounds, value + time * rate),
+            rate - u * (speed * inverse),
+            jnp.where(changed, jnp.where(leaves, 0, jnp.sign(speed)), signs),
             residual - time * slack,
-            slack - rate[j] ** 2 * inverse,
+            slack - speed**2 * inverse,
             moved + time,
             count + 1,
             arrived,
         )
-        return walk, pending.at[count].set(u), inverses.at[count].set(inverse)
+        return walk, put(pending, count, u), put(inverses, count, inverse)
 
     def leave(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         rate, residual, slack = item
@@ -126,5 +127,5 @@ def _swept(X: Array, gram: Array, active: Array) -> tuple[Array, Array, Array]:
         active, -jnp.where(mask[:, None], index[:, None] == jnp.arange(active.size), 0), rows
     ).astype(X.dtype)
     whitened = jnp.where(mask, X[:, index], 0) @ inverse.T
-    tableau = jnp.where(active | active[:, None], 0, gram) - half.T @ half
+    tableau = jnp.where(active | active[:, None], 0, gram) - flipped(half) @ half
     return tableau, jnp.where(active, 0, X) - whitened @ half, jnp.sum(whitened**2, axis=1)

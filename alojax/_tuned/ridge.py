@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.tolerances import tolerances
+from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._tuned.least_squares import LeastSquares, Shortcut
 
@@ -17,7 +18,7 @@ def ridge_path(data: Data, lambdas: Array, leave_out: bool) -> Shortcut:
     problem = LeastSquares.of(data, normalize=False)
     X, y, lam = problem.X, problem.y, lambdas[:, None]
     if X.shape[0] > X.shape[1]:
-        values, vectors = jnp.linalg.eigh(X.T @ X, symmetrize_input=False)
+        values, vectors = jnp.linalg.eigh(flipped(X) @ X, symmetrize_input=False)
         coef = ((y @ X) @ vectors / (values + lam)) @ vectors.T
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:

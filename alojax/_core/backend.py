@@ -1,0 +1,60 @@
+"""Two settings that make the general route quicker on a CPU. Neither outlasts a call."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from alojax._core.control import tracing
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_THREADED_SIZE = 4096
+
+
+def compiled(function: F) -> F:
+    """`jax.jit` with `method` static, for programs of many small kernels, whose first call is mostly compilation."""
+    nested = jax.jit(function, static_argnames="method")
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        return jax.jit(function, static_argnames="method", compiler_options=_quick_options())
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (nested if tracing() else outermost())(*arguments)
+
+    return cast(F, call)
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older emitters compile in two thirds of the time. A release that lacks the option does without."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options if jax.default_backend() == "cpu" else None
+
+
+def quiet_blas(size: int) -> contextlib.AbstractContextManager[Any]:
+    """Keep BLAS to one thread for factors up to this size.
+
+    JAX takes Cholesky factors from SciPy's BLAS, whose threads spin after each call and halve the speed of the matrix
+    products that XLA runs next.
+    """
+    if tracing() or jax.default_backend() != "cpu" or size > _THREADED_SIZE:
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the library that is to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
