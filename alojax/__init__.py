@@ -1,9 +1,13 @@
 """Approximate and exact leave-one-out for penalized models, from one fit."""
 
+import importlib
+from types import ModuleType
+
 from alojax import constraints, losses, metrics, prox, regularizers
 from alojax._core.status import Status, StatusWarning
 from alojax._path import alo, alo_path, fit_path, loo_path
 from alojax._result import Path, predict, select
+from alojax._tune import Tuning, tune
 
 __version__ = "0.1.0"
 
@@ -11,6 +15,7 @@ __all__ = [
     "Path",
     "Status",
     "StatusWarning",
+    "Tuning",
     "alo",
     "alo_path",
     "constraints",
@@ -22,4 +27,12 @@ __all__ = [
     "prox",
     "regularizers",
     "select",
+    "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plot` and `sklearn` load on first use, since they need optional packages."""
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"alojax.{name}")
+    raise AttributeError(f"module 'alojax' has no attribute {name!r}")

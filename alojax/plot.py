@@ -1,0 +1,102 @@
+"""Pictures of a path. Each function draws on the Axes given, or on new ones, and returns them. Needs matplotlib."""
+
+from typing import Any
+
+import numpy as np
+
+from alojax._result import Path, predict, select
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ModuleNotFoundError as cause:
+    raise ModuleNotFoundError('alojax.plot needs matplotlib, which the "plot" extra installs.') from cause
+
+__all__ = ["coefficients", "influence", "risk"]
+
+_LABELLED_ROWS = 5
+
+
+def risk(path: Path, ax: Axes | None = None, *, label: str = "risk") -> Axes:
+    """The risk curve with one standard error, both choices of λ, and crosses on the λ in doubt.
+
+    A λ without a finite risk is a triangle on the upper edge.
+    """
+    choices = select(path), select(path, "1se")
+    ax, order, lambdas = _lambda_axes(path, ax)
+    values, error, doubt = (np.asarray(field)[order] for field in (path.risk, path.risk_se, path.in_doubt))
+    finite = np.isfinite(values)
+    values, error = np.where(finite, values, np.nan), np.where(finite, error, np.nan)
+    color = ax.plot(lambdas, values, marker=".", label=label)[0].get_color()
+    ax.fill_between(lambdas, values - error, values + error, color=color, alpha=0.2, linewidth=0)
+    for index, name, style in zip(choices, ("least risk", "one standard error"), ("--", ":"), strict=True):
+        ax.axvline(float(path.lambdas[index]), color=color, linestyle=style, label=name)
+    if (doubt & finite).any():
+        ax.plot(lambdas[doubt], values[doubt], "x", color="crimson", label="in doubt")
+    if not finite.all():
+        edge = np.full((~finite).sum(), 0.98)
+        ax.plot(lambdas[~finite], edge, "^", color="grey", transform=ax.get_xaxis_transform(), label="undefined")
+    # Near saturation ALO can be huge, and would flatten the part of the curve that matters.
+    ceiling = 2 * (values + error)[finite][0] - np.nanmin(values - error)
+    if np.nanmax(values) > ceiling and finite.sum() > 1:
+        floor = np.nanmin((values - error)[values <= ceiling])
+        ax.set_ylim(floor - 0.05 * (ceiling - floor), ceiling)
+    ax.set_ylabel("left-out risk")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def coefficients(path: Path, ax: Axes | None = None) -> Axes:
+    """Each coefficient that is ever nonzero against λ, with the λ of least risk if the path has one."""
+    ax, order, lambdas = _lambda_axes(path, ax)
+    coef = np.asarray(path.coef).reshape(len(lambdas), -1)[order]
+    ax.plot(lambdas, coef[:, coef.any(0)], linewidth=1)
+    if path.risk is not None and np.isfinite(path.risk).any():
+        line = ax.axvline(float(path.lambdas[select(path)]), color="black", linestyle="--", label="least risk")
+        ax.legend(handles=[line], fontsize="small")
+    ax.set_ylabel("coefficient")
+    return ax
+
+
+def influence(path: Path, X: Any, ax: Axes | None = None, *, index: int | None = None, offset: Any = None) -> Axes:
+    """Each row's leverage against its influence: how far its own prediction moves when it is left out.
+
+    The most influential rows are labelled with their position.
+
+    Args:
+        path: A result of `alo_path`, `alo` or `loo_path`.
+        X: The rows that it was fitted on.
+        ax: Where to draw.
+        index: The position of the λ to show. The default is that of least risk.
+        offset: The offset that it was fitted with.
+    """
+    if path.predictions is None or path.leverage is None:
+        raise ValueError("path holds fits alone and no leverages; get it from alo_path instead of fit_path.")
+    index = select(path) if index is None else index
+    fitted, leverage = np.asarray(predict(path, X, offset))[index], np.asarray(path.leverage)[index]
+    if fitted.shape != leverage.shape:
+        raise ValueError(f"X has {fitted.size} rows, but path was fitted on {leverage.size}.")
+    moves = fitted - np.asarray(path.predictions)[index]
+    ax = _axes(ax)
+    ax.axhline(0, color="grey", linewidth=0.5)
+    ax.scatter(leverage, moves, s=12, alpha=0.6)
+    for row in np.argsort(-np.where(np.isfinite(moves), np.abs(moves), 0))[:_LABELLED_ROWS]:
+        ax.annotate(str(row), (leverage[row], moves[row]), xytext=(3, 3), textcoords="offset points", fontsize="small")
+    ax.set(xlabel=f"leverage at λ = {float(path.lambdas[index]):.3g}", ylabel="fitted − left-out prediction")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _lambda_axes(path: Path, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
+    """Axes for λ, the order in which it falls, and its values in that order."""
+    ax, lambdas = _axes(ax), np.asarray(path.lambdas)
+    if lambdas.min() > 0:
+        ax.set_xscale("log")
+    elif lambdas.max() > 0:
+        ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
+    ax.set_xlabel("λ")
+    order = np.argsort(-lambdas)
+    return ax, order, lambdas[order]
