@@ -12,6 +12,7 @@ from jax import Array
 
 from alojax import metrics
 from alojax._core import checks
+from alojax._core.backend import cores
 from alojax._core.control import concrete, namespace, readable, take, tracing
 from alojax._core.memory import require_matrix
 from alojax._core.status import Status
@@ -34,6 +35,7 @@ from alojax.losses._custom import CustomLoss
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
 _SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
 _BATCH_ENTRIES = 2**27
+_LANE_ENTRIES = 2**23
 _ROW_PACK, _REFIT_PACK = 1024, 128
 
 
@@ -122,8 +124,8 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
     """The job, and the order of the given λ in it."""
     dtype = np.dtype(data.weights.dtype)
     tol = tolerances(dtype).optimality if options.tol is None else checks.parameter("tol", options.tol, 0, 0, 1, True)
-    budget = Budget(inputs.to(tol, dtype), np.array(_whole("max_iter", options.max_iter), np.int32))  # type: ignore[arg-type]
-    count, ratio = _whole("n_lambdas", options.n_lambdas), options.min_ratio
+    budget = Budget(inputs.to(tol, dtype), np.array(min(checks.whole("max_iter", options.max_iter), 2**20), np.int32))  # type: ignore[arg-type]
+    count, ratio = checks.whole("n_lambdas", options.n_lambdas), options.min_ratio
     if lambdas is not None:
         if ratio is not None or count != Options.n_lambdas:
             raise ValueError("n_lambdas and min_ratio shape the default grid, so they cannot be combined with lambdas.")
@@ -132,7 +134,7 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
     plan = _plan(goal, data, count, inputs.spread_out(lambdas), options)
     groups = _groups(options.groups, data, n)
     request = _request(goal, data, n, groups, options)
-    scoring = None if goal == "fit" else _scoring(data, groups, options.metric)
+    scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
     job = Job(data, lambdas, None, budget, request, scoring, plan)
     if lambdas is None:
         ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
@@ -146,18 +148,6 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
     given = None if options.given is None else take(_given(*options.given, count, data.shape, dtype), order)
     ordered = lambdas if plan.solver_chunk == count and goal != "refine" else take(lambdas, order)
     return dataclasses.replace(job, lambdas=ordered, given=given), order
-
-
-def _whole(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}.")
-    return int(min(value, 2**20))
-
-
-def _one_of(name: str, value: Any, *choices: str) -> str:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
-    return str(value)
 
 
 def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
@@ -197,17 +187,17 @@ def _given(coef: Any, intercept: Any, count: int, shape: tuple[int, ...], dtype:
 
 def _plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
     (n, p), sparse = data.X.shape, isinstance(data.X, Sparse)
-    framework = _one_of("framework", options.framework, "auto", "primal", "dual", "proximal")
+    framework = checks.one_of("framework", options.framework, "auto", "primal", "dual", "proximal")
     if framework != "auto":
         side, other = (n, "primal") if framework == "dual" else (p, "dual")
         require_matrix(
             side, side, f"The system of framework={framework!r}", f"Use framework={other!r}, or the default."
         )
-    schedule = _one_of("schedule", options.schedule, "auto", "sequential", "batched")
+    schedule = checks.one_of("schedule", options.schedule, "auto", "sequential", "batched")
     accelerated = jax.default_backend() != "cpu"
     batched = schedule == "batched" or (schedule == "auto" and (accelerated or sharded_lambdas))
     if options.batch_size is not None:
-        size = min(_whole("batch_size", options.batch_size), count)
+        size = min(checks.whole("batch_size", options.batch_size), count)
     elif batched or accelerated:
         size = count if sharded_lambdas else int(np.clip(_BATCH_ENTRIES // (4 * n * p), 1, count))
         size = math.ceil(count / math.ceil(count / size))
@@ -216,10 +206,12 @@ def _plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Op
     limit = _SOLVER_LIMIT if sparse or options.probes is not None else Method.limit
     solver = Method(limit=limit, batched=batched)
     kernel = Method(framework, _SPARSE_LIMIT if sparse and options.probes is None else limit, size > 1)
+    # Large products use all cores by themselves, and two at once would double the memory.
+    lanes = 1 if batched or accelerated or data.lazy or n * p > _LANE_ENTRIES else cores()
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
-    return Plan(goal, solver, kernel, size if batched else 1, size, bool(options.polish), progress)
+    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, bool(options.polish), progress)
 
 
 def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
@@ -247,7 +239,7 @@ def _request(goal: Goal, data: Data, n: int, groups: np.ndarray | None, options:
     if options.probes is None and key is not None:
         raise ValueError("key seeds the random probes, so it needs probes= too.")
     if options.probes is not None:
-        _whole("probes", options.probes, least=4)
+        checks.whole("probes", options.probes, least=4)
         if not isinstance(key, Array | np.ndarray):
             raise ValueError("probes needs a key, such as key=jax.random.key(0).")
         key = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
@@ -259,11 +251,11 @@ def _request(goal: Goal, data: Data, n: int, groups: np.ndarray | None, options:
         index = np.arange(rows) if groups is None else groups
         largest = int(np.bincount(index).max())
         require_matrix(largest, rows + p, "The step of the largest of the groups", "Use smaller groups.")
-        packs = pack(index, rows, rows + p, _ROW_PACK if goal == "alo" else _REFIT_PACK)
+        packs = pack(index, rows, rows + p, _ROW_PACK if goal == "alo" else min(_REFIT_PACK, -(-len(index) // 4)))
     return Request(packs, bandwidth, key, options.probes, whole_steps["groups"], whole_steps["diagnose"])
 
 
-def _scoring(data: Data, groups: np.ndarray | None, metric: Any) -> Scoring:
+def _scoring(data: Data, groups: np.ndarray | None, metric: Any, probes: int | None) -> Scoring:
     rows, dtype = data.X.shape[0], np.dtype(data.weights.dtype)
     if metric is not None:
         if not callable(metric):
@@ -274,6 +266,6 @@ def _scoring(data: Data, groups: np.ndarray | None, metric: Any) -> Scoring:
     elif getattr(data.loss, "value", True) is None:
         raise ValueError("loss has no value to serve as the metric; pass metric=, or value= to losses.from_prox.")
     if groups is None:
-        return Scoring(data.loss, metric, data.y, data.weights)
+        return Scoring(data.loss, metric, data.y, data.weights, probes=probes)
     index = np.pad(groups, (0, rows - groups.size)).astype(np.int32)
     return Scoring(data.loss, metric, data.y, data.weights, index, int(groups.max()) + 1)  # type: ignore[arg-type]

@@ -4,7 +4,6 @@ This runs on the host, calling compiled steps, or is traced whole into one progr
 """
 
 import dataclasses
-import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,10 +15,9 @@ from alojax._core.control import chunked, counted, each, namespace, take, unchun
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
 from alojax._leave_out.approximate import LeftOut, Request, approximate
-from alojax._leave_out.doubt import in_doubt
+from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.exact import refit
-from alojax._leave_out.probes import extrapolated
-from alojax._leave_out.refine import refine
+from alojax._leave_out.refine import refine, refit_all
 from alojax._leave_out.risk import Scoring
 from alojax._problem.problem import Data, Point, Problem, prepare
 from alojax._result import Path
@@ -31,6 +29,8 @@ from alojax._tuned.choice import Tuned, tuned, with_fallback
 
 Goal = Literal["fit", "alo", "refine", "loo"]
 
+_SOLVER_LANES = 2  # Each lane sees a coarser grid, and so needs more steps for each λ.
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -41,6 +41,7 @@ class Plan:
     kernel: Method
     solver_chunk: int
     kernel_chunk: int
+    lanes: int
     polish: bool
     progress: bool
 
@@ -59,6 +60,10 @@ class Job:
     request: Request
     scoring: Scoring | None
     plan: Plan = static()
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(self.data.loss.kinked, any(term.operator.kinked for term in self.data.all_terms))
 
     @property
     def tuned(self) -> Tuned | None:
@@ -84,7 +89,7 @@ def run(job: Job) -> Path:
     if fits.left_out is not None and job.plan.goal != "alo":
         with quiet_blas(min(job.data.X.shape)):
             fits = fits._replace(left_out=_made_exact(job, fits))
-    return _summarize(job.lambdas, fits._replace(points=None), job.scoring, job.request.probes, _kinks(job.data))
+    return _summarize(job.lambdas, fits._replace(points=None), job.scoring, job.doubt)
 
 
 def _general(job: Job) -> _Fits:
@@ -92,7 +97,14 @@ def _general(job: Job) -> _Fits:
     starts = None if job.given is None else _lifted(problem, *job.given)
     with quiet_blas(min(job.data.X.shape)):
         solutions = solve_path(
-            problem, job.lambdas, starts, job.budget, plan.solver, plan.solver_chunk, plan.label("fit")
+            problem,
+            job.lambdas,
+            starts,
+            job.budget,
+            plan.solver,
+            plan.solver_chunk,
+            plan.label("fit"),
+            min(plan.lanes, _SOLVER_LANES),
         )
     coef, intercept = _lowered(problem, solutions.point) if plan.polish or job.given is None else job.given
     left_out = None if plan.goal == "fit" else _kernel(job, problem, solutions.point, None if plan.polish else starts)
@@ -118,48 +130,48 @@ def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> L
     chunks = chunked((job.lambdas, points, given), plan.kernel_chunk)
     with quiet_blas(min(job.data.X.shape)):
         found = each(
-            lambda chunk: approximate(problem, *chunk, job.request, plan.kernel), chunks, plan.label("leverage")
+            lambda chunk: approximate(problem, *chunk, job.request, plan.kernel),
+            chunks,
+            plan.label("leverage"),
+            plan.lanes,
         )
     return unchunked(found, len(job.lambdas))
 
 
 def _made_exact(job: Job, fits: _Fits) -> LeftOut:
     """Refit at every λ, or at those that could have the least risk."""
-    left_out, plan, path = fits.left_out, job.plan, job.tuned
-    assert left_out is not None and job.scoring is not None
-    method = dataclasses.replace(plan.solver, batched=False)
-
-    def general(job: Job, lam: Array, fit: _Fits) -> tuple[Array, Array]:
-        assert job.request.packs is not None
-        problem = prepare(job.data)
-        point = fit.points if fit.points is not None else take(_lifted(problem, fit.coef[None], fit.intercept[None]), 0)
-        return refit(problem, lam, point, job.request.packs, job.budget, method)
-
-    def walk(job: Job, lam: Array, fit: _Fits) -> tuple[tuple[Array, Array], Array]:
-        assert job.tuned is not None
-        prepared = lasso_exact.prepare(job.data, job.tuned.penalty.weights) if shared is None else shared
-        found = lasso_exact.lasso_refit(job.data, prepared, job.tuned.factor * lam, fit.coef, fit.intercept, job.budget)
-        return found, found[1]
-
+    assert fits.left_out is not None and job.scoring is not None
+    plan, path, sources = job.plan, job.tuned, (job.lambdas, fits)
     walks = path is not None and path.penalty.kinked and not job.request.grouped
-    shared = (
-        lasso_exact.prepare(job.data, path.penalty.weights) if path and walks and namespace(job) is not jnp else None
-    )
-    sources = (job.lambdas, fits._replace(left_out=None))
+    tableau = lasso_exact.prepare(job.data, path.penalty.weights) if path is not None and walks else None
+    problem = None if walks else prepare(job.data)
 
-    def exact_at(index: Any) -> tuple[Array, Array]:
-        return (
-            with_fallback(walk, general, job, *take(sources, index)) if walks else general(job, *take(sources, index))
-        )
+    def refit_at(index: Any) -> tuple[Array, Array]:
+        if walks:
+            return with_fallback(
+                _walk, lambda job, _, *rest: _refit(job, prepare(job.data), *rest), job, tableau, *take(sources, index)
+            )
+        assert problem is not None
+        return _refit(job, problem, *take(sources, index))
 
-    fitted = _fitted(job.data, fits.coef, fits.intercept)
-    label = plan.label("exact leave-out")
-    return refine(exact_at, left_out, fits.converged, fitted, job.lambdas, job.scoring, plan.goal == "loo", label)
+    if plan.goal == "loo":
+        return refit_all(refit_at, fits.left_out, fits.converged, plan.label("leave-out"))
+    return refine(refit_at, fits.left_out, fits.converged, job.lambdas, job.scoring, job.doubt, plan.label("refine"))
 
 
-def _kinks(data: Data) -> tuple[bool, bool]:
-    """Whether the loss, and whether the penalty, can change face."""
-    return data.loss.kinked, any(term.operator.kinked for term in data.all_terms)
+def _refit(job: Job, problem: Problem, lam: Array, fit: _Fits) -> tuple[Array, Array]:
+    assert job.request.packs is not None
+    point = fit.points if fit.points is not None else take(_lifted(problem, fit.coef[None], fit.intercept[None]), 0)
+    method = dataclasses.replace(job.plan.solver, batched=False)
+    return refit(problem, lam, point, job.request.packs, job.budget, method, job.plan.lanes)
+
+
+def _walk(job: Job, prepared: lasso_exact.Prepared, lam: Array, fit: _Fits) -> tuple[tuple[Array, Array], Array]:
+    assert job.tuned is not None and fit.left_out is not None
+    shifts, solved = lasso_exact.lasso_refit(prepared, job.tuned.factor * lam, fit.coef, job.budget, job.plan.lanes)
+    xp, weights = namespace(shifts, job.data), job.data.weights
+    moved = job.data.y + shifts / xp.sqrt(xp.where(weights > 0, weights, 1))
+    return (xp.where(weights > 0, moved, fit.left_out.fitted), solved), solved
 
 
 @jax.jit
@@ -173,24 +185,14 @@ def _lowered(problem: Problem, points: Point) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _fitted(data: Data, coef: Array, intercept: Array) -> Array:
-    return jax.lax.map(lambda beta: data.X @ beta, coef) + intercept[:, None] + data.offset
-
-
-@functools.partial(jax.jit, static_argnames=("probes", "kinks"))
-def _summarize(
-    lambdas: Array, fits: _Fits, scoring: Scoring | None, probes: int | None, kinks: tuple[bool, bool]
-) -> Path:
+def _summarize(lambdas: Array, fits: _Fits, scoring: Scoring | None, doubt: Doubt) -> Path:
     left_out = fits.left_out
     status = jnp.where(fits.converged, Status.OK if left_out is None else left_out.status, Status.NOT_CONVERGED).astype(
         jnp.int32
     )
     if left_out is None or scoring is None:
         return Path(lambdas, fits.coef, fits.intercept, status)
-    values = scoring.values(left_out.predictions)
-    risk = scoring.mean(values)
-    if probes is not None and left_out.noisier is not None:
-        risk = extrapolated(risk, scoring.mean(scoring.values(left_out.noisier)).mean(1), probes)
+    risk, error = scoring.risk(left_out), scoring.standard_error(scoring.values(left_out.predictions))
     usable = (status == Status.OK) | (status == Status.NOT_OPTIMAL)
     scored = usable & jnp.isfinite(risk)
     known = usable | (status == Status.SATURATED)
@@ -203,8 +205,8 @@ def _summarize(
         predictions=jnp.where(known[:, None] & ~jnp.isnan(left_out.predictions), left_out.predictions, jnp.inf),
         leverage=jnp.nan_to_num(left_out.leverage, nan=1.0),
         risk=jnp.where(scored, risk, jnp.inf),
-        risk_se=jnp.where(scored, scoring.standard_error(values), jnp.inf),
+        risk_se=jnp.where(scored, error, jnp.inf),
         exact=exact,
-        in_doubt=~usable | in_doubt(left_out, scoring.weights, *kinks),
+        in_doubt=~usable | doubt.matters(left_out, scoring, risk, error),
         leaves_face=left_out.leaves_face,
     )

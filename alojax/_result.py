@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from alojax._core import checks
 from alojax._core.control import concrete, namespace, readable
 from alojax._core.pytree import pytree
 from alojax._core.status import Status, StatusWarning
@@ -121,8 +122,7 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
     Raises:
         ValueError: If no λ has a finite risk.
     """
-    if rule not in ("min", "1se"):
-        raise ValueError(f"rule must be 'min' or '1se', but is {rule!r}.")
+    checks.one_of("rule", rule, "min", "1se")
     if path.risk is None:
         raise ValueError("path holds fits alone and no risk; get it from alo_path or loo_path instead of fit_path.")
     xp = namespace(path.risk, path.risk_se, path.lambdas)

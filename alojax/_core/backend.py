@@ -1,7 +1,8 @@
-"""Two settings that make the general route quicker on a CPU. Neither outlasts a call."""
+"""What makes the general route quicker on a CPU. No setting outlasts a call."""
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -39,6 +40,11 @@ def _quick_options() -> dict[str, Any] | None:
     except jax.errors.JaxRuntimeError:
         return None
     return options if jax.default_backend() == "cpu" else None
+
+
+def cores() -> int:
+    """How many threads are worth starting."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 
 
 def quiet_blas(size: int) -> contextlib.AbstractContextManager[Any]:

@@ -72,6 +72,20 @@ def parameter(
     return array
 
 
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """A count."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, *choices: str) -> str:
+    """One of a few names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+    return value
+
+
 def reject(name: str, values: np.ndarray, bad: np.ndarray, rule: str, columns: Any = None) -> None:
     """Raise at the first entry that breaks the rule."""
     if np.any(bad):

@@ -3,6 +3,9 @@
 On the host a loop can show progress, answers Ctrl-C, and compiles only the branches that it takes.
 """
 
+import concurrent.futures
+import itertools
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -69,21 +72,48 @@ def repeat(condition: Callable[[T], Any], step: Callable[[T], T], state: T, labe
     return state
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None) -> Any:
-    """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host."""
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None, lanes: int = 1
+) -> Any:
+    """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host.
+
+    There the items are dealt out in turn to `lanes` threads, each with a carry of its own. XLA keeps only one core busy
+    with a chain of small steps, and it releases the interpreter's lock.
+    """
     if tracing():
         return jax.lax.scan(step, carry, inputs)[1]
-    outputs = []
-    for index in counted(range(len(jax.tree.leaves(inputs)[0])), label):
-        carry, output = step(carry, take(inputs, index))
-        outputs.append(jax.block_until_ready(output))
+    count = len(jax.tree.leaves(inputs)[0])
+    outputs: list[Any] = [None] * count
+    ticks, lock, stop = iter(counted(range(count), label)), threading.Lock(), threading.Event()
+    settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, jax.config.jax_default_device)
+
+    def run(carry: Any, indices: range) -> None:
+        # JAX's settings belong to a thread.
+        with jax.enable_x64(settings[0]), jax.default_matmul_precision(settings[1]), jax.default_device(settings[2]):
+            for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
+                # A call returns once its work is queued, so under the lock only one thread compiles.
+                with lock:
+                    result = step(carry, take(inputs, index))
+                carry, outputs[index] = jax.block_until_ready(result)
+                with lock:
+                    next(ticks, None)
+
+    next(ticks)
+    with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
+        try:
+            others = [pool.submit(run, carry, range(lane, count, lanes)) for lane in range(1, lanes)]
+            run(carry, range(0, count, lanes))
+            for other in others:
+                other.result()
+        finally:
+            stop.set()
     xp = namespace(outputs)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
 
 
-def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None) -> Any:
-    """`lax.map`, with a progress bar named `label` on the host."""
-    return scan(lambda _, item: (None, function(item)), None, inputs, label)
+def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, lanes: int = 1) -> Any:
+    """`lax.map`, with the progress bar and the threads of `scan` on the host."""
+    return scan(lambda _, item: (None, function(item)), None, inputs, label, lanes)
 
 
 def counted(items: Iterable[T], label: str | None) -> Iterable[T]:

@@ -43,7 +43,7 @@ _REMEDIES = {
     ),
     Status.SATURATED: (
         "a row has leverage 1, so the fit is saturated and ALO is undefined; use larger lambdas, add a ridge term, "
-        "or get exact values from loo_path or refine=True"
+        "or get exact values from loo_path"
     ),
     Status.ILL_CONDITIONED: (
         "the problem is too ill-conditioned for this dtype; pass float64, standardize the columns of X, "

@@ -36,6 +36,7 @@ class Request:
 
 
 class LeftOut(NamedTuple):
+    fitted: Array
     predictions: Array
     leverage: Array
     status: Array
@@ -106,7 +107,7 @@ def _approximate(
     ).astype(jnp.int32)
     predictions = jnp.where(saturated, jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)
     return LeftOut(
-        predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
+        fitted, predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
     )
 
 

@@ -21,10 +21,12 @@ from alojax._solve.newton import Budget, solve
 
 
 def refit(
-    problem: Problem, lam: Array, point: Point, packs: Packs, budget: Budget, method: Method
+    problem: Problem, lam: Array, point: Point, packs: Packs, budget: Budget, method: Method, lanes: int
 ) -> tuple[Array, Array]:
     """Each row's prediction from the fit without its group, and whether all those fits converged."""
-    predictions, converged = each(lambda pack: _refit_pack(problem, lam, point, pack, budget, method), packs)
+    predictions, converged = each(
+        lambda pack: _refit_pack(problem, lam, point, pack, budget, method), packs, lanes=lanes
+    )
     return _spread(packs, predictions, point.fitted[: problem.n]), namespace(converged).all(converged)
 
 

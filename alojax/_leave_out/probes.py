@@ -58,12 +58,6 @@ def probed_step_sizes(face: Face, count: int, key: Array) -> tuple[Array, Array]
     return estimate(samples.mean(0), count), estimate(picks.astype(dtype) @ samples / half, half)
 
 
-def extrapolated(risk: Array, half_risk: Array, count: int) -> Array:
-    """The risk at infinitely many probes, from that at all `count` and at half of them."""
-    half = count // 2
-    return risk - (half_risk - risk) * half / (count - half)
-
-
 def _truncated_mean(mean: Array, deviation: Array, bound: Array) -> Array:
     """The mean of a normal variable, given that it lies between 0 and 1/bound."""
     deviation = jnp.maximum(deviation, jnp.finfo(mean.dtype).tiny ** 0.25)

@@ -6,6 +6,7 @@ from jax import Array
 
 from alojax._core.pytree import pytree, static
 from alojax._core.traced import Traced
+from alojax._leave_out.approximate import LeftOut
 from alojax.losses._base import Loss
 
 
@@ -19,6 +20,21 @@ class Scoring:
     weights: Array
     groups: Array | None = None
     count: int = static(default=0)
+    probes: int | None = static(default=None)
+
+    @property
+    def units(self) -> Array:
+        """How many groups, or rows, have weight."""
+        sizes = self.weights if self.groups is None else jax.ops.segment_sum(self.weights, self.groups, self.count)
+        return jnp.sum(sizes > 0, dtype=self.weights.dtype)
+
+    def risk(self, left_out: LeftOut) -> Array:
+        """At each λ. With probes, extrapolated in 1/m from half of them and all of them to infinitely many."""
+        risk = self.mean(self.values(left_out.predictions))
+        if self.probes is None or left_out.noisier is None:
+            return risk
+        half = self.probes // 2
+        return risk - (self.mean(self.values(left_out.noisier)).mean(1) - risk) * half / (self.probes - half)
 
     def values(self, predictions: Array) -> Array:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
@@ -34,10 +50,8 @@ class Scoring:
 
     def standard_error(self, values: Array) -> Array:
         """Of the weighted mean along the last axis, taking groups as independent."""
-        deviations, sizes = self.weights * (values - self.mean(values)[..., None]), self.weights
+        deviations = self.weights * (values - self.mean(values)[..., None])
         if self.groups is not None:
             deviations = jax.ops.segment_sum(deviations.T, self.groups, self.count).T
-            sizes = jax.ops.segment_sum(sizes, self.groups, self.count)
-        units = jnp.sum(sizes > 0, dtype=values.dtype)
-        variance = jnp.sum(deviations**2, axis=-1) * units / (units - 1)
+        variance = jnp.sum(deviations**2, axis=-1) * self.units / (self.units - 1)
         return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0) / self.weights.sum()

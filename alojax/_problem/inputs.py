@@ -155,9 +155,9 @@ def _matrix(X: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
 
 
 def padded_rows(n: int) -> int:
-    """n rounded up by at most a sixteenth, so that a fold or a bootstrap sample mostly compiles nothing new."""
-    unit = 1 << max(n.bit_length() - 5, 0)
-    return n + -n % unit
+    """n rounded up, by about a sixteenth at most, so that a fold or a bootstrap sample mostly compiles nothing new."""
+    unit = 1 << max(n.bit_length() - 5, 3)
+    return max(n + -n % unit, 64)
 
 
 def in_range(data: Data, lambdas: Array) -> Array:

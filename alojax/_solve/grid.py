@@ -34,7 +34,7 @@ def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[flo
     dtype = problem.offset.dtype
     n, p = int(jnp.sum(problem.loss.weights > 0)), problem.means.size
     trail = null_trail(problem)
-    weak, half, strong = (float(value) for value in _turning_points(problem, trail[0]))
+    weak, half, strong, widening = (float(value) for value in _turning_points(problem, trail[0]))
 
     def fit(lam: float, start: Point) -> tuple[Point, bool]:
         trail_at = (start, start, *trail[2:])
@@ -50,8 +50,7 @@ def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[flo
         margin = tolerances(dtype).root * size
         top = _least_null(lambda lam: np.linalg.norm(fit(lam, null)[0].coef - null.coef) <= margin, top, weak)
     if top <= weak:
-        widening = max(1.0, p / n)
-        return strong * widening, weak * widening
+        return strong * widening, weak
     top, bottom = null_range(top, n, p, dtype)
     # Higher differences are null only at a λ far above those that matter.
     return top, bottom * min(1.0, 2 * strong / top)
@@ -71,7 +70,10 @@ def _least_null(is_null: Callable[[float], object], high: float, floor: float) -
 
 @jax.jit
 def _turning_points(problem: Problem, null: Point) -> Array:
-    """The λ at which the penalty has taken 0.01%, 50% and 99% of all that it can take from a first rough fit."""
+    """The λ at which the penalty has taken 0.01%, 50% and 99% of all that it can take from a first rough fit.
+
+    The fit treats columns as orthogonal. Last comes the factor by which that understates the loss's curvature.
+    """
     rough = problem.column_step * null.subgradient
     rough = jnp.where(jnp.any(rough != 0), rough, jnp.sqrt(problem.column_step))
     rows = problem.design.matrix.dot(rough)
@@ -93,7 +95,10 @@ def _turning_points(problem: Problem, null: Point) -> Array:
     shares = jnp.array([1e-4, 0.5, 0.99], rough.dtype)
     found = lambdas[jnp.argmax(distance >= shares[:, None] * jnp.nanmax(distance), axis=1)]
     # A penalty that moves nothing gives no scale.
-    return jnp.where(found > 0, found, unit * shares / (1 - shares))
+    found = jnp.where(found > 0, found, unit * shares / (1 - shares))
+    weights = problem.loss.weights * jnp.sum(problem.loss.weights > 0) / problem.loss.weights.sum()
+    bend = jnp.sum(weights * (rows**2 / problem.row_step)[: problem.n]) / jnp.sum(rough**2 / problem.column_step)
+    return jnp.append(found, jnp.maximum(bend, 1))
 
 
 @jax.jit

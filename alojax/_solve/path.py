@@ -19,14 +19,21 @@ _Trail = tuple[Point, Point, Array, Array]  # The last two solutions, and their 
 
 
 def solve_path(
-    problem: Problem, lambdas: Array, starts: Point | None, budget: Budget, method: Method, size: int, label: str | None
+    problem: Problem,
+    lambdas: Array,
+    starts: Point | None,
+    budget: Budget,
+    method: Method,
+    size: int,
+    label: str | None,
+    lanes: int,
 ) -> Solution:
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
     def step(trail: _Trail, chunk: tuple[Array, Point | None]) -> tuple[_Trail, Solution]:
         return solve_chunk(problem, trail, *chunk, budget, method)
 
-    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label), len(lambdas))
+    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label, lanes), len(lambdas))
 
 
 @jax.jit

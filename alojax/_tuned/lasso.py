@@ -19,6 +19,9 @@ from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.least_squares import LeastSquares, Shortcut
 
+# Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
+DRIFT = 30
+
 
 class _Piece(NamedTuple):
     a: Array
@@ -138,5 +141,5 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
     )
     coef = piece.coef[:count]
     error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)
-    trusted = (piece.done == count) & jnp.all(error <= budget.tol * jnp.linalg.norm(problem.y))
+    trusted = (piece.done == count) & jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(problem.y))
     return problem.shortcut(data, coef, problem.slack - gains if leave_out else None, trusted, exact=False)

@@ -10,21 +10,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.control import chunked, each, unchunked
 from alojax._core.tolerances import tolerances
 from alojax._linear.cholesky import cholesky
 from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
-from alojax._tuned.lasso import at, largest, pivot_row, put, thresholds, violation
+from alojax._tuned.lasso import DRIFT, at, largest, pivot_row, put, thresholds, violation
 from alojax._tuned.least_squares import LeastSquares
 
-_CAPACITIES = (8, 24, 64, 160, 512)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
+_CAPACITIES = (16, 48, 96, 192, 640)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
+_CHUNKS, _CHUNK_ROWS = 8, 512  # Chunks for each thread, and rows in each at most.
 
 
 class Prepared(NamedTuple):
     problem: LeastSquares
     gram: Array
     bounds: Array
+
+
+class _Rows(NamedTuple):
+    index: Array
+    rate: Array
+    residual: Array
+    slack: Array
 
 
 class _Walk(NamedTuple):
@@ -45,18 +54,34 @@ def prepare(data: Data, weights: Array | None) -> Prepared:
     return Prepared(problem, flipped(problem.X) @ problem.X, thresholds(problem, weights))
 
 
+def lasso_refit(prepared: Prepared, lam: Array, coef: Array, budget: Budget, lanes: int) -> tuple[Array, Array]:
+    """How far each scaled yᵢ moves to reach its left-out prediction, and whether all rows pass the check."""
+    n = len(prepared.problem.y)
+    start, rows = _start(prepared, coef)
+    chunks = chunked(rows, min(-(-n // (_CHUNKS * lanes)), _CHUNK_ROWS))
+    shifts, solved = unchunked(each(lambda rows: _walk(prepared, lam, start, rows, budget), chunks, lanes=lanes), n)
+    return shifts, solved.all()
+
+
 @jax.jit
-def lasso_refit(
-    data: Data, prepared: Prepared, lam: Array, coef: Array, intercept: Array, budget: Budget
-) -> tuple[Array, Array]:
-    """Each row's left-out prediction, and whether all pass the check of optimality."""
-    (problem, gram, bounds), tolerance = prepared, tolerances(lam.dtype)
-    X, y, bounds = problem.X, problem.y, lam * bounds
-    fitted = data.X @ coef + intercept + data.offset
+def _start(prepared: Prepared, coef: Array) -> tuple[tuple[Array, Array, Array], _Rows]:
+    problem = prepared.problem
     coef = coef * problem.norms
-    active, residuals = coef != 0, y - X @ coef
-    tableau, rates, leverage = _swept(X, gram, active)
-    value, columns = jnp.where(active, coef, residuals @ X), jnp.arange(coef.size, dtype=jnp.int32)
+    residuals = problem.y - problem.X @ coef
+    tableau, rates, leverage = _swept(problem.X, prepared.gram, coef != 0)
+    value = jnp.where(coef != 0, coef, residuals @ problem.X)
+    return (tableau, value, jnp.sign(coef)), _Rows(
+        jnp.arange(residuals.size), rates, residuals, problem.slack - leverage
+    )
+
+
+@jax.jit
+def _walk(
+    prepared: Prepared, lam: Array, start: tuple[Array, Array, Array], rows: _Rows, budget: Budget
+) -> tuple[Array, Array]:
+    (problem, gram, bounds), (tableau, value, start_signs), tolerance = prepared, start, tolerances(lam.dtype)
+    X, y, bounds = problem.X, problem.y, lam * bounds
+    active, columns = start_signs != 0, jnp.arange(value.size, dtype=jnp.int32)
 
     def pivot(state: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
         (value, rate, signs, residual, slack, moved, count, _), pending, inverses = state
@@ -87,11 +112,11 @@ def lasso_refit(
         )
         return walk, put(pending, count, u), put(inverses, count, inverse)
 
-    def leave(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        rate, residual, slack = item
+    def leave(row: _Rows) -> tuple[Array, Array]:
+        _, rate, residual, slack = row
         side, zero = -jnp.sign(residual), jnp.zeros((), X.dtype)
         walk = _Walk(
-            value, side * rate, jnp.sign(coef), jnp.abs(residual), slack, zero, jnp.zeros((), jnp.int32), residual == 0
+            value, side * rate, start_signs, jnp.abs(residual), slack, zero, jnp.zeros((), jnp.int32), residual == 0
         )
 
         def stages(state: tuple[_Walk, Array, Array], capacities: tuple[int, ...]) -> _Walk:
@@ -103,16 +128,16 @@ def lasso_refit(
                 return state[0]
             return jax.lax.cond(state[0].arrived, lambda: state[0], lambda: stages(state, capacities[1:]))
 
-        walk = stages((walk, jnp.zeros((0, coef.size), X.dtype), jnp.zeros(0, X.dtype)), _CAPACITIES)
+        walk = stages((walk, jnp.zeros((0, value.size), X.dtype), jnp.zeros(0, X.dtype)), _CAPACITIES)
         kept = (walk.signs * walk.value > 0) | ((walk.signs != 0) & (bounds == 0))
         return jnp.where(kept, walk.value, 0), side * walk.moved
 
-    coefs, shifts = jax.lax.map(leave, (rates, residuals, problem.slack - leverage))
-    images = (coefs @ X.T) @ X if 2 * len(X) < coef.size else coefs @ gram
-    error = violation(coefs, y @ X + shifts[:, None] * X - images, bounds)
-    error = jnp.maximum(error, jnp.abs(y + shifts * problem.slack - jnp.sum(coefs * X, axis=1)))
-    predictions = jnp.where(data.weights > 0, data.y + shifts / jnp.sqrt(data.weights), fitted)
-    return predictions, jnp.all(error <= budget.tol * jnp.linalg.norm(y))
+    coefs, shifts = jax.lax.map(leave, rows)
+    images = (coefs @ X.T) @ X if 2 * len(X) < value.size else coefs @ gram
+    own = X[rows.index]
+    error = violation(coefs, y @ X + shifts[:, None] * own - images, bounds)
+    residual = y[rows.index] + shifts * problem.slack[rows.index] - jnp.sum(coefs * own, axis=1)
+    return shifts, jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(y)
 
 
 def _swept(X: Array, gram: Array, active: Array) -> tuple[Array, Array, Array]:

@@ -53,5 +53,7 @@ class LeastSquares(NamedTuple):
         saturated = slack <= tolerances(slack.dtype).saturation
         predictions = jnp.where(saturated, jnp.copysign(jnp.inf, -residuals), data.y - residuals / slack)
         status = jnp.where(saturated.any(1), Status.SATURATED, Status.OK).astype(jnp.int32)
-        left_out = LeftOut(predictions, jnp.where(saturated, 1, 1 - slack), status, jnp.full(slack.shape, exact))
+        left_out = LeftOut(
+            data.y - residuals, predictions, jnp.where(saturated, 1, 1 - slack), status, jnp.full(slack.shape, exact)
+        )
         return Shortcut(coef, intercept, left_out, trusted)

@@ -1,7 +1,6 @@
 """‖Dβ‖₁."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -46,6 +45,4 @@ def fused_lasso() -> Regularizer:
 
 def trend_filter(order: int = 1) -> Regularizer:
     """The ℓ1 norm of the differences of order `order + 1`: 0 is piecewise constant, 1 piecewise linear."""
-    if not isinstance(order, int | np.integer) or order < 0:
-        raise ValueError(f"order must be a whole number, 0 or more, but is {order!r}.")
-    return TrendFilter(int(order))
+    return TrendFilter(checks.whole("order", order, least=0))
