@@ -201,7 +201,7 @@ def _summarize(lambdas: Array, fits: _Fits, scoring: Scoring | None, doubt: Doub
         lambdas,
         fits.coef,
         fits.intercept,
-        status,
+        jnp.where(usable & ~scored, jnp.int32(Status.METRIC_NOT_FINITE), status),
         predictions=jnp.where(known[:, None] & ~jnp.isnan(left_out.predictions), left_out.predictions, jnp.inf),
         leverage=jnp.nan_to_num(left_out.leverage, nan=1.0),
         risk=jnp.where(scored, risk, jnp.inf),

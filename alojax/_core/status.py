@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     """A traced argument holds values that would have raised an error outside `jit` or `vmap`."""
     NOT_OPTIMAL = 6
     """With `polish=False`, the given coefficients are far from the solution. The risk is theirs, and finite."""
+    METRIC_NOT_FINITE = 7
+    """The metric is NaN or infinite at some left-out prediction."""
 
     @property
     def remedy(self) -> str:
@@ -54,4 +56,7 @@ _REMEDIES = {
         "an argument holds NaN, infinity or a value out of range; call once outside jit and vmap to see which"
     ),
     Status.NOT_OPTIMAL: "coef is far from the solution at this λ, so its face may be wrong; use polish=True",
+    Status.METRIC_NOT_FINITE: (
+        "the metric is NaN or infinite at a left-out prediction; use a metric that is defined there, or larger lambdas"
+    ),
 }

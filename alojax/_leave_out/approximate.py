@@ -1,5 +1,6 @@
 """ALO at each λ: from a solution to left-out predictions."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -59,13 +60,16 @@ def _approximate(
     problem: Problem, lam: Array, point: Point, given: Point | None, request: Request, method: Method
 ) -> LeftOut:
     n, tolerance = problem.n, tolerances(lam.dtype)
-    # A bandwidth is in the units of the prox's argument, so it needs steps that do not change along the path.
-    at = arguments(problem, point, balance(problem, point) if request.bandwidth is None else 1.0)
+    at = balanced = arguments(problem, point, balance(problem, point))
     near = jnp.array(True)
     if given is not None:
-        point, tight, near = as_given(problem, lam, given, point)
-        at = tight if request.bandwidth is None else arguments(problem, point, 1.0)
+        point, at, near = as_given(problem, lam, given, point)
+    if request.bandwidth is not None:  # It is in the units of the argument, so the steps must not change with λ.
+        at = arguments(problem, point, 1.0)
     face = Face.at(problem, lam, at, method, request.bandwidth)
+    if at is not balanced:
+        columns, rows = face.columns.in_units(balanced.column_step), face.rows.in_units(balanced.row_step)
+        face = dataclasses.replace(face, columns=columns, rows=rows)
     fitted, slopes = point.fitted[:n], point.multiplier[:n]
 
     noisier, error, factored = None, jnp.zeros((), lam.dtype), jnp.array(True)
@@ -82,12 +86,8 @@ def _approximate(
     top, bottom, unit = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit))
     leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
     # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
-    moderate = 1 / (problem.row_step[:n] * balance(problem, point))
-    slack = 1 / (
-        1
-        + jnp.abs(sizes)
-        * (jnp.minimum(face.rows.finite[:n], moderate) if problem.loss.kinked else face.rows.finite[:n])
-    )
+    curvature = face.rows.finite[:n]
+    slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
     predictions = fitted + sizes * slopes
     exact, leaves = jnp.full(n, _quadratic(problem) and given is None and request.probes is None), None
 

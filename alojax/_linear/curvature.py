@@ -25,6 +25,11 @@ class Curvature:
         """1/compliance, in units of 1/step."""
         return Curvature(step / (step + compliance), compliance / (step + compliance), 1 / step)
 
+    def in_units(self, step: Array) -> "Curvature":
+        """The same values in units of 1/step, which is the moderate curvature that stands in for a pinned one."""
+        top = self.top * self.unit * step
+        return Curvature(top / (top + self.bottom), self.bottom / (top + self.bottom), 1 / step)
+
     @property
     def inverse(self) -> "Curvature":
         """The curvature of the conjugate function."""

@@ -51,18 +51,28 @@ class Factor:
         return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.index].add(force)
 
     def error(self) -> Array:
-        """The relative error of a typical solve, from rounding and jitter, by one step of iterative refinement."""
-        rows, columns = (jnp.cos(jnp.arange(size, dtype=self.weights.dtype) ** 2) for size in self.matrix.shape)
+        """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
+        dtype, hard = self.weights.dtype, self.constraints
+        rows, columns = (jnp.cos(jnp.arange(size, dtype=dtype) ** 2) for size in self.matrix.shape)
         p = self.matrix.tdot(jnp.sqrt(self.weights) * rows) + jnp.sqrt(self.diagonal) * columns * self.mask
-        x, force = self._solve_kept(p, 0)
-        y, gap = self.weights * self.matrix.dot(x), jnp.zeros(())
-        if (hard := self.constraints) is not None:
-            y = y.at[hard.index].add(force)
-            gap = jnp.where(hard.mask, hard.compliance * force - self.matrix.dot(x)[hard.index], 0)
-        change = self._solve_kept(p - self.diagonal * x - self.matrix.tdot(y), gap.astype(p.dtype))[0]
+
+        def refine(residuals: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            (p, gap), (x, force) = residuals, self._solve_kept(*residuals)
+            image = self.matrix.dot(x)
+            y = self.weights * image
+            if hard is not None:
+                y = y.at[hard.index].add(force)
+                gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.index], 0)
+            energy = jnp.concatenate([jnp.sqrt(self.diagonal) * x, jnp.sqrt(self.weights) * image])
+            return (p - self.diagonal * x - self.matrix.tdot(y), gap), energy
+
+        gap = jnp.zeros(0 if hard is None else hard.index.size, dtype)
+        _, first, second = jax.lax.scan(refine, (p, gap), length=3)[1]
         size = jnp.linalg.norm(self.triangle.solve(p))
-        energy = jnp.sum(self.diagonal * change**2) + jnp.sum(self.weights * self.matrix.dot(change) ** 2)
-        return jnp.sqrt(energy) / jnp.where(size == 0, 1, size)
+        error = jnp.linalg.norm(first) / jnp.where(size == 0, 1, size)
+        # Columns that differ by less than the jitter can tell are taken as equal. The sign is a step that repeats.
+        repeats = jnp.linalg.norm(second - first) < 0.2 * jnp.linalg.norm(first)
+        return jnp.where(repeats & (error > 10 * tolerances(dtype).snap), 1, error)
 
     def _solve_kept(self, p: Array, gap: Array | int) -> tuple[Array, Array]:
         half, force = self.triangle.solve(p), jnp.zeros(0, p.dtype)

@@ -148,9 +148,11 @@ def prepare(data: Data) -> Problem:
 
 
 def _slope(loss: WeightedLoss, u: Array, step: Array) -> Array:
-    """wℓ′(u), as the gradient of a tight Moreau envelope, which needs no more than the prox."""
+    """wℓ′(u), from the prox alone: the gradient of a tight Moreau envelope, and a Newton step that removes its bias."""
     short = step * tolerances(u.dtype).stiff
-    return (u - loss.prox(u, short)) / short
+    slope = (u - loss.prox(u, short)) / short
+    image, rate = jax.jvp(lambda z: loss.prox(z, step), (u + step * slope,), (step,))
+    return slope + jnp.where(rate > 0, (u - image) / jnp.where(rate > 0, rate, 1), 0)
 
 
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:

@@ -123,7 +123,16 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
     state = _State(arguments(problem, start, scale), no, scale, growth, start, infinity, zero, zero, no)
     state = jax.lax.while_loop(lambda state: ~state.converged & (state.steps <= budget.max_iter), iterate, state)
-    return Solution(state.anchor, state.converged, state.steps)
+    return Solution(state.anchor, state.converged & ~_ran_off(problem, state.anchor), state.steps)
+
+
+def _ran_off(problem: Problem, point: Point) -> Array:
+    """Whether the residual is small only because the loss has flattened in every row, as with separable classes."""
+    if problem.loss.piecewise_quadratic:
+        return jnp.array(False)
+    u, step = point.fitted[: problem.n], problem.row_step[: problem.n]
+    bend = jnp.max(1 - problem.loss.spectrum(u + step * point.multiplier[: problem.n], step)[1])
+    return (bend > 0) & (bend < 100 * tolerances(u.dtype).optimality)
 
 
 def _step(
