@@ -22,7 +22,7 @@ from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import pack
 from alojax._leave_out.risk import Scoring
 from alojax._pipeline import Goal, Job, Plan, run
-from alojax._problem import inputs
+from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data, prepare
 from alojax._problem.sparse import Sparse
 from alojax._result import Path, warn
@@ -34,6 +34,7 @@ from alojax.losses._custom import CustomLoss
 
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
 _SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
+_SPARSE_GRAM_WORK = 2**25
 _BATCH_ENTRIES = 2**27
 _LANE_ENTRIES = 2**23
 _ROW_PACK, _REFIT_PACK = 1024, 128
@@ -71,7 +72,7 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
     dtype, n = inputs.working_dtype(X), X.shape[0]
     returned = jax.dtypes.canonicalize_dtype(dtype)
     wide = jax.enable_x64(True) if dtype != returned else contextlib.nullcontext()
-    with wide, jax.default_matmul_precision("highest"):
+    with wide, sharding.automatic_scope(), jax.default_matmul_precision("highest"):
         # A user's function may close over an array with an entry for each row, so it rules out added rows.
         pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
         pads = pads and isinstance(X, np.ndarray) and readable(y, options.weights, options.offset)
@@ -87,7 +88,9 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
             inputs.padded_rows(n) if pads else n,
         )
         job, order = _job(goal, data, n, lambdas, options)
-        path = _program(job, valid) if tracing() or not readable(job) else run(job)
+        # On several devices one program keeps every array where it is.
+        whole = tracing() or any(map(sharding.spread_out, jax.tree.leaves(job)))
+        path = sharding.call_automatically(_program, job, valid) if whole and not job.plan.progress else run(job)
         path = take(path, namespace(order).argsort(order))
         path = _delivered(path, data.shape, n, returned)
     warn(path, stacklevel=3)
@@ -131,7 +134,7 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
             raise ValueError("n_lambdas and min_ratio shape the default grid, so they cannot be combined with lambdas.")
         lambdas = _lambdas(lambdas, dtype)
         count = len(lambdas)
-    plan = _plan(goal, data, count, inputs.spread_out(lambdas), options)
+    plan = _plan(goal, data, count, sharding.partitioned(lambdas), options)
     groups = _groups(options.groups, data, n)
     request = _request(goal, data, n, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
@@ -204,10 +207,14 @@ def _plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Op
     else:
         size = 1  # On a CPU a loop of factorizations beats a batch of them.
     limit = _SOLVER_LIMIT if sparse or options.probes is not None else Method.limit
+    if isinstance(data.X, Sparse):  # Each column of a Gram matrix costs as much as a step of conjugate gradients.
+        limit = min(limit, max(_SPARSE_GRAM_WORK // max(data.X.values.size, n, p), 64))
     solver = Method(limit=limit, batched=batched)
     kernel = Method(framework, _SPARSE_LIMIT if sparse and options.probes is None else limit, size > 1)
     # Large products use all cores by themselves, and two at once would double the memory.
-    lanes = 1 if batched or accelerated or data.lazy or n * p > _LANE_ENTRIES else cores()
+    alone = batched or accelerated or data.lazy or n * p > _LANE_ENTRIES
+    # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
+    lanes = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")

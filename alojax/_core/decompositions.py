@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core import lapack
 from alojax._core.tolerances import tolerances
 
 
@@ -20,7 +21,7 @@ def divide_apart(numerator: Array | float, gap: Array, values: Array, tied: Arra
 @jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of the symmetric part of `matrix`."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.unbatched(jnp.linalg.eigh)(matrix)
     return values, vectors
 
 
@@ -35,7 +36,7 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arra
 @jax.custom_jvp
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Square U, the singular values and square V."""
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=True)
+    left, values, right = lapack.unbatched(jnp.linalg.svd)(matrix)
     return left, values, right.T
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._core import lapack
 from alojax._core.tolerances import tolerances
 
 Function = Callable[[Array], Array]
@@ -101,7 +102,7 @@ def smooth_prox(function: Function, z: Array, t: Array) -> Array:
 
     def newton(x: Array, z: Array, t: Array) -> Array:
         hessian = jnp.eye(x.size, dtype=x.dtype) + t * jax.jacfwd(gradient)(x)
-        return -jax.scipy.linalg.solve(hessian, x - z + t * gradient(x), assume_a="pos")
+        return -lapack.solve_positive(hessian, x - z + t * gradient(x))
 
     z0, t0 = stop_gradient(z.ravel()), stop_gradient(t)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from alojax._core.basis import Basis, Explicit, Identity
 from alojax._core.decompositions import eigh
-from alojax._core.pytree import pytree
+from alojax._core.pytree import pytree, static
 from alojax._core.tolerances import tolerances
 
 _KERNEL_NODES = 32
@@ -118,3 +118,4 @@ class Term:
 
     operator: Operator
     matrix: Array | None = None
+    independent: bool = static(default=False)  # Its rows are, but too barely for a factorization with jitter.

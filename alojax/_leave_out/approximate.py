@@ -121,7 +121,7 @@ def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: P
     def check(place: Array, end: Point) -> tuple[Array, Array]:
         return diagnose(problem.without(pack.members(place, problem.n)), lam, point, end)
 
-    return *found, *jax.vmap(check)(jnp.arange(pack.rows.size), moved)
+    return *found, *jax.lax.map(lambda item: check(*item), (jnp.arange(pack.rows.size), moved))
 
 
 def _quadratic(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from alojax._core.tolerances import tolerances
 from alojax._linear.factor import Factor
 from alojax._linear.matrix import Matrix
-from alojax._solve.face import Face
+from alojax._solve.face import Face, Factored
 
 _LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
 
@@ -21,9 +21,9 @@ def step_sizes(face: Face) -> tuple[Array, Array, Array]:
     """a, an estimate of the relative error of the solves behind it, and whether the face could be factored."""
     n, dtype = face.problem.n, face.rows.top.dtype
 
-    def factored(factor: Factor, dual: bool, matrix: Matrix) -> tuple[Array, Array, Array]:
-        sizes = _dual(face, factor, matrix) if dual else _primal(factor)
-        return sizes[:n], stop_gradient(factor.error()), jnp.array(True)
+    def factored(part: Factored) -> tuple[Array, Array, Array]:
+        sizes = _dual(face, part.factor, part.matrix) if part.dual else _primal(part.factor)
+        return sizes[:n], stop_gradient(part.factor.error()), jnp.array(True)
 
     def too_large(_: Matrix) -> tuple[Array, Array, Array]:
         return jnp.zeros(n, dtype), jnp.zeros((), dtype), jnp.array(False)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core import lapack
 from alojax._core.basis import along
 from alojax._leave_out.packs import Packs
 from alojax._problem.problem import Point
@@ -33,9 +34,10 @@ def leave_out_steps(face: Face, point: Point, pack: Packs) -> tuple[Point, Array
         face, jax.nn.one_hot(jnp.where(present, pack.rows, -1), point.fitted.size, dtype=dtype, axis=0)
     )
     rows = jnp.where(present, pack.rows, 0)
-    response = jnp.where(pack.together & present, multiplier[rows], jnp.eye(rows.size, dtype=dtype))
+    identity = jnp.eye(rows.size, dtype=dtype)
+    response = jnp.where(pack.together & present, multiplier[rows], identity)
     # The nudge keeps an exactly saturated group from spreading NaN over the pack.
-    inverse = jnp.linalg.inv(response + jnp.finfo(dtype).eps ** 2 * jnp.eye(rows.size, dtype=dtype))
+    inverse = lapack.solve(response + jnp.finfo(dtype).eps ** 2 * identity, identity)
     forces = jnp.where(pack.together & present, -(inverse @ point.multiplier[rows])[:, None], 0)
     moved = problem.design.matrix.dot(coef @ forces), problem.design.matrix.tdot(multiplier @ forces)
     change = Point(coef @ forces, -moved[1], moved[0], multiplier @ forces)
@@ -51,6 +53,6 @@ def predicted(face: Face, moved: Point, pack: Packs) -> Array:
         return predictions
     constraint, p = problem.constraint, problem.means.size
     coef = moved.coef[:, :p]
-    projected = jax.vmap(lambda beta: constraint.project(beta.reshape(problem.columns.shapes[0])).ravel())(coef)
+    projected = jax.lax.map(lambda beta: constraint.project(beta.reshape(problem.columns.shapes[0])).ravel(), coef)
     features = problem.design.matrix.rows(rows)[:p].T + problem.means
     return predictions + jnp.sum(features * (projected - coef), axis=1)

@@ -5,7 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+
+from alojax._core import lapack
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,11 +17,11 @@ class Triangle:
 
     def solve(self, x: Array) -> Array:
         """L⁻¹x."""
-        return solve_triangular(self.lower, x, lower=True)
+        return lapack.solve_lower(self.lower, x)
 
     def solve_transposed(self, x: Array) -> Array:
         """L⁻ᵀx."""
-        return solve_triangular(self.lower, x, lower=True, trans=1)
+        return lapack.solve_lower(self.lower, x, transposed=True)
 
     def inverse(self) -> Array:
         """L⁻¹."""
@@ -31,4 +32,10 @@ def cholesky(gram: Array, diagonal: Array, jitter: float, unit: Array) -> Triang
     """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` where that is zero."""
     total = jax.lax.stop_gradient(jnp.diag(gram) + diagonal)
     extra = jitter * jnp.where(total > jitter**2 * unit, total, unit)
-    return Triangle(jax.lax.linalg.cholesky(gram + jnp.diag(diagonal + extra), symmetrize_input=False))
+    return Triangle(lapack.cholesky(gram + jnp.diag(diagonal + extra)))
+
+
+def orthogonalized(columns: Array, diagonal: Array) -> Triangle:
+    """Factor columnsᵀ·columns + diag(diagonal) without jitter, for columns that are independent, however barely."""
+    root = jnp.where(diagonal > 0, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
+    return Triangle(lapack.gram_factor(jnp.concatenate([columns, jnp.diag(root)])))

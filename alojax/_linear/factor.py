@@ -18,9 +18,10 @@ from jax import Array
 
 from alojax._core.basis import along
 from alojax._core.tolerances import tolerances
-from alojax._linear.cholesky import Triangle, cholesky
+from alojax._linear.cholesky import Triangle, cholesky, orthogonalized
 from alojax._linear.curvature import Curvature
 from alojax._linear.matrix import Matrix, flipped
+from alojax._linear.plan import Size
 
 
 class Constraints(NamedTuple):
@@ -82,12 +83,10 @@ class Factor:
         return self.triangle.solve_transposed(half), force
 
 
-def factorize(
-    matrix: Matrix, kept: Curvature, eliminated: Curvature, size: int, capacity: int, jitter: float
-) -> Factor:
-    """Factor on at most `size` free directions of x, with at most `capacity` rows as constraints."""
-    index = jnp.nonzero(kept.free, size=size)[0]
-    mask = jnp.arange(size) < kept.free.sum()
+def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, padded: Size, jitter: float) -> Factor:
+    """Factor at a padded size, which bounds the free directions of x and the rows that are constraints."""
+    size, capacity = padded.kept, padded.constraints
+    index, mask = kept.first_free(size)
     matrix = matrix.columns(index, mask)
     diagonal, weights = jnp.where(mask, kept.finite[index], 1), eliminated.finite
     if capacity:
@@ -100,6 +99,9 @@ def factorize(
         top, bottom, unit = eliminated.top[rows], eliminated.bottom[rows], eliminated.unit[rows]
         compliance = jnp.where(hard, bottom / (unit * jnp.where(hard, top - bottom, 1)), 1)
         whitened = triangle.solve(jnp.where(hard, matrix.rows(rows), 0))
-        schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit)
+        if padded.independent:
+            schur = orthogonalized(whitened, compliance)
+        else:
+            schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit)
         constraints = Constraints(rows, hard, compliance, whitened, schur)
     return Factor(index, mask, matrix, diagonal, weights, triangle, constraints)

@@ -15,9 +15,11 @@ class Size(NamedTuple):
     dual: bool
     kept: int
     constraints: int
+    span: int | None = None  # On the dual side, room for the free columns if they are gathered first.
+    independent: bool = False  # Whether the constraints are known to be so.
 
     def cost(self, rows: int, columns: int) -> float:
-        other = columns if self.dual else rows
+        other = (self.span or columns) if self.dual else rows
         return self.kept**2 * (other + self.kept + self.constraints) + self.constraints**2 * self.kept
 
 
@@ -39,6 +41,8 @@ def plan(rows: int, columns: int, kinked_loss: bool, kinked_rows: int, framework
         flat = min(columns, rows + _FEW)
         shares = [flat] if rows**2 * columns < _SMALL_WORK else [_FEW, flat // 4, flat]
         sizes += [Size(True, rows, min(share, flat)) for share in shares if rows <= limit]
+        spans = [span for span in (2 * rows, 16 * rows) if 2 * span <= columns and len(shares) > 1]
+        sizes += [Size(True, rows, flat, span) for span in spans if rows <= limit]
     if kinked_loss and (framework == "dual" or (framework == "auto" and rows <= 2 * columns)):
         # Only rows on a kink have curvature, and they can be far fewer than the columns.
         ladder = _ladder(min(rows, columns, limit), columns)

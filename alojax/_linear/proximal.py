@@ -7,6 +7,7 @@ the rest. Rows that may be pinned keep their multipliers as unknowns, with the J
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core import lapack
 from alojax._core.basis import along
 from alojax._core.tolerances import tolerances
 from alojax._linear.curvature import Curvature
@@ -28,6 +29,6 @@ def solve(matrix: Matrix, columns: Curvature, rows: Curvature, smooth: int, p: A
             [[system, jacobian[:, None] * rest], [firm[:, None] * rest.T, -jnp.diag(rows.bottom[smooth:] + jitter)]]
         )
         target = jnp.concatenate([target, along(firm, q[:1]) * q[smooth:]])
-    solution = jnp.linalg.solve(system, target)
+    solution = lapack.solve(system, target)
     x = solution[: len(p)]
     return x, (along(weights, q) * (matrix.dot(x) - q)).at[smooth:].set(solution[len(p) :])

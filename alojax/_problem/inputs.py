@@ -16,6 +16,7 @@ from alojax._core.traced import Spec
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response
+from alojax._problem.sharding import automatic, may_be_partitioned, spread_out
 from alojax._problem.sparse import Sparse
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss
@@ -63,12 +64,9 @@ def cast(tree: Any, dtype: np.dtype) -> Any:
 
 def to(array: Any, dtype: Any) -> Any:
     """`array` in `dtype`, on the host if it is held by one device."""
-    return jnp.asarray(array, dtype) if spread_out(array) or not concrete(array) else np.asarray(array, dtype)
-
-
-def spread_out(array: Any) -> bool:
-    """Whether a concrete array lies on several devices."""
-    return isinstance(array, Array) and concrete(array) and len(array.sharding.device_set) > 1
+    return (
+        jnp.asarray(automatic(array), dtype) if spread_out(array) or not concrete(array) else np.asarray(array, dtype)
+    )
 
 
 def per_row(name: str, value: Any, n: int, default: float, dtype: np.dtype) -> Any:
@@ -131,9 +129,7 @@ def read(
             np.pad(y, (0, padded - n), "edge"),
             *(np.pad(x, (0, padded - n)) for x in (weights, offset)),
         )
-    # Under a trace the layout of X is not known, so it is taken to be sharded wherever it could be.
-    sharded = not X.sharding.is_fully_replicated if spread_out(X) else not concrete(X) and jax.device_count() > 1
-    data = Data(_matrix(X, padded, dtype), y, weights, offset, *model, shape, bool(intercept), sharded)
+    data = Data(_matrix(X, padded, dtype), y, weights, offset, *model, shape, bool(intercept), may_be_partitioned(X))
     further = sum(beta.size if term.matrix is None else len(term.matrix) for term in fuse(data.all_terms)[1])
     if further and not data.lazy:
         way_out = "Use a single penalty, or a sum with a closed prox (l1 or ridge with group_lasso or a box)."
@@ -146,7 +142,7 @@ def _matrix(X: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
     if scipy.sparse.issparse(X):
         return Sparse.from_scipy(X, dtype)
     if isinstance(X, Array):
-        return jnp.asarray(X, dtype).reshape(n, p)
+        return jnp.asarray(automatic(X), dtype).reshape(n, p)
     buffer = np.empty(rows * p * dtype.itemsize + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
     matrix = buffer[start : start + rows * p * dtype.itemsize].view(dtype).reshape(rows, p)

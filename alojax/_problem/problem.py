@@ -73,6 +73,7 @@ class Problem:
     null_intercept: Array
     constraint: Constraint | None
     intercept: bool = static()
+    independent: bool = static()  # Whether the rows that can be pinned are independent on every face.
 
     @property
     def loss(self) -> WeightedLoss:
@@ -132,6 +133,7 @@ def prepare(data: Data) -> Problem:
 
     design = LazyDesign(data.X, means, varying, tuple(term.matrix for term in terms), data.intercept)
     shapes = tuple(data.shape if term.matrix is None else term.matrix.shape[:1] for term in terms)
+    pinnable = [term.independent for term in terms if term.operator.kinked]
     count = 1 + data.intercept
     return Problem(
         design=design if data.lazy else design.stored(),
@@ -144,6 +146,7 @@ def prepare(data: Data) -> Problem:
         null_intercept=null_intercept,
         constraint=data.constraint,
         intercept=data.intercept,
+        independent=pinnable == [True] and not (data.loss.kinked or direct.kinked),
     )
 
 

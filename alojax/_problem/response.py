@@ -7,12 +7,13 @@ import numpy as np
 
 from alojax._core import checks
 from alojax._core.control import readable
+from alojax._problem.sharding import automatic
 from alojax.losses._base import Response
 
 
 def response(y: Any, kind: Response, n: int, weights: Any) -> tuple[Any, Any]:
     """y as numbers, with labels as 0 and 1; and whether it is valid, for a y that cannot be read here."""
-    array = checks.as_array("y", y)
+    array = automatic(checks.as_array("y", y))
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:
         y = array = array[:, 0]
     if array.ndim == 0 or len(array) != n:

@@ -44,6 +44,15 @@ class Arguments(NamedTuple):
     row_step: Array
 
 
+class Factored(NamedTuple):
+    """A factorization on one side of `matrix`, which is Z, or else its columns at `span`."""
+
+    factor: Factor
+    dual: bool
+    matrix: Matrix
+    span: Array | None = None
+
+
 def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
     """The norms of the primal and of the dual variables, in the metric of the steps."""
     primal = jnp.sum(point.coef**2 / problem.column_step) + jnp.sum(
@@ -104,8 +113,13 @@ class Face:
         p, q, problem = self.column_basis.into(p), self.row_basis.into(q), self.problem
         tolerance = tolerances(p.dtype)
 
-        def direct(factor: Factor, dual: bool, _: Matrix) -> tuple[Array, Array]:
-            return _unswapped(*factor.solve(-q, p)) if dual else factor.solve(p, q)
+        def direct(part: Factored) -> tuple[Array, Array]:
+            if not part.dual:
+                return part.factor.solve(p, q)
+            if part.span is None:
+                return _unswapped(*part.factor.solve(-q, p))
+            x, y = _unswapped(*part.factor.solve(-q, p[part.span]))
+            return jnp.zeros_like(p).at[part.span].add(x), y
 
         def iterated(matrix: Matrix) -> tuple[Array, Array]:
             if problem.loss.kinked:  # Rows on a kink are harmless on the dual side.
@@ -120,10 +134,8 @@ class Face:
             x, y = self.factored(direct, iterated, tolerance.jitter if jitter is None else jitter)
         return self.column_basis.out(x), self.row_basis.out(y)
 
-    def factored(
-        self, use: Callable[[Factor, bool, Matrix], Any], otherwise: Callable[[Matrix], Any], jitter: float
-    ) -> Any:
-        """`use(factor, dual, Z)` at the cheapest size that holds the face, or `otherwise(Z)` if none may."""
+    def factored(self, use: Callable[[Factored], Any], otherwise: Callable[[Matrix], Any], jitter: float) -> Any:
+        """`use` the factorization at the cheapest size that holds the face, or `otherwise(Z)` if none may."""
         problem, method, matrix = self.problem, self.method, self.matrix
         further = zip(problem.rows.operators[1:], problem.rows.sizes[1:], strict=True)
         kinked_rows = sum(size for operator, size in further if operator.kinked)
@@ -131,10 +143,14 @@ class Face:
         sides = {False: (self.columns, self.rows), True: (self.rows.inverse, self.columns.inverse)}
 
         def branch(size: Size) -> Any:
-            factor = factorize(
-                matrix.T if size.dual else matrix, *sides[size.dual], size.kept, size.constraints, jitter
-            )
-            return use(factor, size.dual, matrix)
+            if not size.dual:
+                padded = size._replace(independent=problem.independent)
+                return use(Factored(factorize(matrix, self.columns, self.rows, padded, jitter), False, matrix))
+            part, columns, span = matrix, self.columns, None
+            if size.span is not None:
+                span, mask = columns.first_free(size.span)
+                part, columns = matrix.columns(span, mask), columns.taken(span, mask)
+            return use(Factored(factorize(part.T, self.rows.inverse, columns.inverse, size, jitter), True, part, span))
 
         branches = [functools.partial(branch, size) for size in ladder]
         if not any(size.kept == matrix.shape[0 if size.dual else 1] for size in ladder):
@@ -143,7 +159,9 @@ class Face:
             return branches[0]()
         kept = {dual: method.largest(side[0].free.sum()) for dual, side in sides.items()}
         pinned = {dual: method.largest(jnp.sum(~side[1].free)) for dual, side in sides.items()}
-        holds = jnp.stack([kept[size.dual] <= size.kept for size in ladder])
+        holds = jnp.stack(
+            [(kept[size.dual] <= size.kept) & (kept[False] <= (size.span or matrix.shape[1])) for size in ladder]
+        )
         fits = holds & jnp.stack([pinned[size.dual] <= size.constraints for size in ladder])
         # More constraints than any size has room for are dependent ones, and a large weight serves for the surplus.
         roomiest = jnp.argmax(jnp.where(holds, jnp.array([size.constraints for size in ladder]), -1))

@@ -166,7 +166,9 @@ def _step(
 def _damping(problem: Problem, state: _State) -> Array:
     """The weight of a round's proximal term on the multipliers, which only rows with kinks depend on."""
     kinked = np.repeat([operator.kinked for operator in problem.rows.operators], problem.rows.sizes)
-    return problem.row_step * jnp.where(kinked, state.scale, 1e-3) / state.growth
+    # Independent rows determine their multipliers without it, and it would only slow the weakest directions down.
+    weight = state.scale / jnp.maximum(state.growth, 1) if problem.independent else state.scale
+    return problem.row_step * jnp.where(kinked, weight, 1e-3) / state.growth
 
 
 def _round_ends(

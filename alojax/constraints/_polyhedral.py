@@ -69,7 +69,7 @@ class Polyhedron(Constraint):
         return self
 
     def term(self) -> Term:
-        return Term(Box(np.array(-np.inf), self.b), self.A)  # type: ignore[arg-type]
+        return Term(Box(-np.inf, self.b), self.A)  # type: ignore[arg-type]
 
 
 def box(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:

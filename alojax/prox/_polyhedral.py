@@ -12,6 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from alojax._core import lapack
 from alojax._core.tolerances import tolerances
 from alojax.prox._separable import floats
 
@@ -63,7 +64,7 @@ def _from_dual(z: Array, A: Array, b: Array, lower: Array, upper: Array) -> Arra
 
 def _solve_on(free: Array, gram: Array, residual: Array, damping: float) -> Array:
     matrix = jnp.where(free & free[:, None], gram, 0) + jnp.diag(jnp.where(free, damping, 1).astype(gram.dtype))
-    return jax.scipy.linalg.solve(matrix, jnp.where(free, residual, 0), assume_a="pos")
+    return lapack.solve_positive(matrix, jnp.where(free, residual, 0))
 
 
 def _box_quadratic(gram: Array, target: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

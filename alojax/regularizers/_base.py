@@ -111,7 +111,9 @@ class Multiple(Regularizer):
         return self.factor * self.inner(beta)
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
-        return tuple(Term(Scaled(term.operator, self.factor), term.matrix) for term in self.inner.terms(beta))
+        return tuple(
+            Term(Scaled(term.operator, self.factor), term.matrix, term.independent) for term in self.inner.terms(beta)
+        )
 
 
 @pytree

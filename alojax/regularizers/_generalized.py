@@ -11,7 +11,7 @@ from alojax._core.pytree import pytree, static
 from alojax._core.traced import Spec
 from alojax.prox._polyhedral import differences
 from alojax.regularizers._base import Precomposed, Regularizer
-from alojax.regularizers._elastic_net import l1
+from alojax.regularizers._elastic_net import L1, l1
 
 
 @pytree
@@ -30,7 +30,8 @@ class TrendFilter(Regularizer):
         if beta.size <= self.order + 1:
             raise ValueError(f"regularizer of order {self.order} needs more than {self.order + 1} columns in X.")
         require_matrix(beta.size, beta.size, "The matrix of differences", "Use fewer columns, by binning them.")
-        return generalized_lasso(differences(beta.size, self.order + 1)).terms(beta)
+        # The condition number of higher differences grows with a high power of p.
+        return (Term(L1(None), differences(beta.size, self.order + 1), independent=self.order > 0),)  # type: ignore[arg-type]
 
 
 def generalized_lasso(D: ArrayLike) -> Regularizer:

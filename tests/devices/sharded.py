@@ -48,7 +48,11 @@ def check(n, p, loss, regularizer, everything):
         agree(run(spread(X, AxisType.Explicit), spread(y, AxisType.Explicit), lambdas), want)
         agree(run(X, y, spread(lambdas)), want)
     if everything and jax.process_count() == 1:
-        agree(jax.jit(run)(spread(X, AxisType.Explicit), spread(y, AxisType.Explicit), lambdas), want)
+        X, y = spread(X, AxisType.Explicit), spread(y, AxisType.Explicit)
+        agree(jax.jit(run)(X, y, lambdas), want)
+        with jax.set_mesh(X.sharding.mesh):
+            default = alojax.fit_path(X, y, loss, regularizer, n_lambdas=2)
+        assert not np.any(np.asarray(default.coef)[0]) and np.any(np.asarray(default.coef)[1])
 
 
 check(200, 44, losses.logistic(), regularizers.l1(), everything=True)

@@ -69,6 +69,14 @@ def test_cold_start_meets_the_optimality_conditions(seed, exponent, ties):
     close(gradient[beta != 0], -np.sign(beta[beta != 0]), 1e-6)
 
 
+def test_higher_differences_on_many_columns():
+    """At the top of the grid the model is a polynomial, although DDᵀ has a condition number of 1e12."""
+    X, y = sample(n=64, p=150)
+    path = alojax.alo_path(X, y, losses.squared(), regularizers.trend_filter(2), n_lambdas=4)
+    basis = np.column_stack([X @ np.vander(np.linspace(-1, 1, 150), 3), np.ones(64)])
+    close(path.leverage[0], np.diag(basis @ np.linalg.pinv(basis)), 1e-6)
+
+
 def test_unscaled_real_data():
     X, y = load_breast_cancer(return_X_y=True)
     path = alojax.alo_path(X, y, losses.logistic(), regularizers.ridge(), [1.0])

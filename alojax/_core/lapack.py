@@ -1,0 +1,90 @@
+"""Factorizations and solves that loop over a batch on the CPU, and stay batched elsewhere.
+
+jaxlib's batched CPU kernels wait on the thread pool that they run in, so two of them at once can deadlock on a machine
+with few cores. A loop is also the faster of the two there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a matrix and further arrays, with that rule for `vmap`. It has no reverse derivative."""
+    wrapped = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))  # Else it would trace defaults too.
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def together() -> Any:
+            return jax.vmap(function, [0 if flag else None for flag in batched])(*arrays)
+
+        def looped() -> Any:
+            return jax.lax.map(
+                lambda i: wrapped(*(x[i] if flag else x for x, flag in zip(arrays, batched, strict=True))),
+                jnp.arange(size),
+            )
+
+        result = jax.lax.platform_dependent(cpu=looped, default=together)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+_forward = unbatched(lambda lower, x: solve_triangular(lower, x, lower=True))
+_backward = unbatched(lambda lower, x: solve_triangular(lower, x, lower=True, trans=1))
+_solve = unbatched(jnp.linalg.solve)
+
+
+def solve_lower(lower: Array, x: Array, transposed: bool = False) -> Array:
+    """L⁻¹x or L⁻ᵀx."""
+    first, second = (_backward, _forward) if transposed else (_forward, _backward)
+    return jax.lax.custom_linear_solve(
+        lambda v: (lower.T if transposed else lower) @ v, x, lambda _, v: first(lower, v), lambda _, v: second(lower, v)
+    )
+
+
+def solve(matrix: Array, x: Array) -> Array:
+    """matrix⁻¹x, by LU."""
+    return jax.lax.custom_linear_solve(
+        lambda v: matrix @ v, x, lambda _, v: _solve(matrix, v), lambda _, v: _solve(matrix.T, v)
+    )
+
+
+def solve_positive(matrix: Array, x: Array) -> Array:
+    """matrix⁻¹x, by Cholesky."""
+    lower = cholesky(matrix)
+    return solve_lower(lower, solve_lower(lower, x), transposed=True)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
+    return unbatched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))(matrix)
+
+
+@jax.custom_jvp
+def gram_factor(matrix: Array) -> Array:
+    """A lower factor of matrixᵀ·matrix, by QR, which does not square the condition number."""
+    return unbatched(lambda a: jnp.linalg.qr(a, mode="r").T)(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _with_tangent(cholesky(*primals), tangents[0])
+
+
+@gram_factor.defjvp
+def _gram_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    product = primals[0].T @ tangents[0]
+    return _with_tangent(gram_factor(*primals), product + product.T)
+
+
+def _with_tangent(lower: Array, change: Array) -> tuple[Array, Array]:
+    """L, and its change when LLᵀ changes."""
+    inner = solve_lower(lower, solve_lower(lower, change).T)
+    half = jnp.tril(jnp.ones_like(lower)) - jnp.eye(len(lower), dtype=lower.dtype) / 2
+    return lower, lower @ (half * inner)

@@ -1,0 +1,56 @@
+"""Input that lies on several devices. The compiler partitions the program to follow it."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from alojax._core.control import concrete, tracing
+
+
+def spread_out(array: Any) -> bool:
+    """Whether a concrete array lies on several devices."""
+    return isinstance(array, Array) and concrete(array) and len(array.sharding.device_set) > 1
+
+
+def partitioned(array: Any) -> bool:
+    """Whether an array is known to be split among devices."""
+    if concrete(array):
+        return spread_out(array) and not array.sharding.is_fully_replicated
+    return any(jax.typeof(array).sharding.spec)
+
+
+def may_be_partitioned(array: Any) -> bool:
+    """Under a trace a layout that the compiler chooses is not known, so any array could be split."""
+    return partitioned(array) or (not concrete(array) and jax.device_count() > 1)
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def automatic(array: Any) -> Any:
+    """A concrete array in the same layout, on mesh axes that leave the layout of results to the compiler."""
+    if not (spread_out(array) and isinstance(array.sharding, NamedSharding)) or tracing():
+        return array
+    return jax.device_put(array, NamedSharding(_automatic(array.sharding.mesh), array.sharding.spec))
+
+
+def automatic_scope() -> contextlib.AbstractContextManager[Any]:
+    """The counterpart of `automatic` for a mesh that the caller has set."""
+    if tracing() or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(_automatic(jax.sharding.get_mesh()))
+
+
+def call_automatically(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call on traced arguments that may lie on explicit mesh axes. The result is then replicated."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
