@@ -136,7 +136,7 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
         count = len(lambdas)
     plan = _plan(goal, data, count, sharding.partitioned(lambdas), options)
     groups = _groups(options.groups, data, n)
-    request = _request(goal, data, n, groups, options)
+    request = _request(goal, data, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
     job = Job(data, lambdas, None, budget, request, scoring, plan)
     if lambdas is None:
@@ -167,9 +167,9 @@ def _default_range(job: Job) -> tuple[float, float]:
     data, path = job.data, job.tuned
     if tracing() or not readable(job):
         raise ValueError(
-            "lambdas must be given inside jit, vmap or grad, and across processes: the default grid depends on the data."
+            "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data."
         )
-    if path is not None and path.penalty.kinked and (top := lasso_top(data, path)) > 0:
+    if path is not None and path.model == "lasso" and (top := lasso_top(data, path)) > 0:
         return grid.null_range(top, np.count_nonzero(data.weights), data.X.shape[1], data.X.dtype)
     return grid.default_range(prepare(data), job.budget, dataclasses.replace(job.plan.solver, batched=False))
 
@@ -233,7 +233,7 @@ def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
     return index
 
 
-def _request(goal: Goal, data: Data, n: int, groups: np.ndarray | None, options: Options) -> Request:
+def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options) -> Request:
     (rows, p), dtype = data.X.shape, np.dtype(data.weights.dtype)
     smoothing = checks.parameter("smoothing", options.smoothing, 0, low=0)
     bandwidth = None if concrete(smoothing) and smoothing == 0 else inputs.to(smoothing, dtype)

@@ -25,7 +25,8 @@ from alojax._solve.face import Method
 from alojax._solve.newton import Budget
 from alojax._solve.path import solve_path
 from alojax._tuned import lasso_exact
-from alojax._tuned.choice import Tuned, tuned, with_fallback
+from alojax._tuned.choice import Tuned, tuned
+from alojax._tuned.shortcut import with_fallback
 
 Goal = Literal["fit", "alo", "refine", "loo"]
 
@@ -68,7 +69,7 @@ class Job:
     @property
     def tuned(self) -> Tuned | None:
         usual = self.given is None and not self.plan.solver.batched and self.plan.kernel.framework == "auto"
-        return tuned(self.data) if usual else None
+        return tuned(self.data, not self.request.plain or self.plan.goal in ("refine", "loo")) if usual else None
 
 
 class _Fits(NamedTuple):
@@ -112,9 +113,8 @@ def _general(job: Job) -> _Fits:
 
 
 def _shortcut(job: Job) -> tuple[_Fits, Array]:
-    request, path = job.request, job.tuned
+    path, plain = job.tuned, job.request.plain
     assert path is not None
-    plain = request.bandwidth is None and request.probes is None and not (request.grouped or request.diagnose)
     for _ in counted(range(1), job.plan.label("path")):
         coef, intercept, left_out, trusted = jax.block_until_ready(
             path.run(job.data, job.lambdas, job.budget, plain and job.plan.goal != "fit")
@@ -142,8 +142,8 @@ def _made_exact(job: Job, fits: _Fits) -> LeftOut:
     """Refit at every λ, or at those that could have the least risk."""
     assert fits.left_out is not None and job.scoring is not None
     plan, path, sources = job.plan, job.tuned, (job.lambdas, fits)
-    walks = path is not None and path.penalty.kinked and not job.request.grouped
-    tableau = lasso_exact.prepare(job.data, path.penalty.weights) if path is not None and walks else None
+    walks = path is not None and path.model == "lasso" and not job.request.grouped
+    tableau = lasso_exact.prepare(job.data, path.weights) if path is not None and walks else None
     problem = None if walks else prepare(job.data)
 
     def refit_at(index: Any) -> tuple[Array, Array]:

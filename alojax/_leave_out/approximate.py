@@ -35,6 +35,10 @@ class Request:
     grouped: bool = static(default=False)
     diagnose: bool = static(default=False)
 
+    @property
+    def plain(self) -> bool:
+        return self.bandwidth is None and self.probes is None and not (self.grouped or self.diagnose)
+
 
 class LeftOut(NamedTuple):
     fitted: Array
@@ -44,6 +48,13 @@ class LeftOut(NamedTuple):
     exact: Array
     leaves_face: Array | None = None
     noisier: Array | None = None  # With probes, predictions from halves of them.
+
+    @staticmethod
+    def of_steps(fitted: Array, steps: Array, leverage: Array, saturated: Array, exact: bool) -> "LeftOut":
+        """For a whole path, from each row's change of prediction."""
+        predictions = jnp.where(saturated, jnp.copysign(jnp.inf, steps), fitted + steps)
+        status = jnp.where(saturated.any(1), Status.SATURATED, Status.OK).astype(jnp.int32)
+        return LeftOut(fitted, predictions, jnp.where(saturated, 1, leverage), status, jnp.full(steps.shape, exact))
 
 
 @compiled

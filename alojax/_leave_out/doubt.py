@@ -1,7 +1,7 @@
 """How far ALO's risk may be from the exact one, judged from the leverages alone.
 
 Leaving a row out changes the face by about √df directions, where df is the sum of the leverages, and ALO divides by the
-n − df that are spare. So its relative error is of the order of √df/(n − df). On the lasso it stayed below 2.5 times that.
+n − df that are spare. So its relative error is of the order of √df/(n − df). On the lasso it was up to 2.5 times so.
 This is an estimate and not a bound; the accuracy benchmark measures how well it serves across models.
 """
 

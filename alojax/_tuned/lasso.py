@@ -1,9 +1,7 @@
 """The lasso by homotopy: follow the piecewise-linear path from one change of face to the next.
 
-The state is the Gram matrix G swept on the active set A, the tableau T, with blocks −G_AA⁻¹, G_AA⁻¹G_AI and the Schur
-complement. Along a piece, a − λb holds the coefficients on A and the correlations with the residual elsewhere. A column
-enters or leaves by a pivot, T ← T − uuᵀ/d, which moves each row's leverage by (xᵢᵀw)²/d. Pivots are delayed and applied
-a block at a time, so that the work is in matrix products.
+On the tableau of XᵀX, swept on the active set, a − λb holds the coefficients there and the correlations with the
+residual elsewhere. A pivot moves each row's leverage by (xᵢᵀw)²/d, where w is its row's part on the active set.
 """
 
 import functools
@@ -17,10 +15,9 @@ from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
-from alojax._tuned.least_squares import LeastSquares, Shortcut
-
-# Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
-DRIFT = 30
+from alojax._tuned.least_squares import LeastSquares
+from alojax._tuned.shortcut import Shortcut
+from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, put
 
 
 class _Piece(NamedTuple):
@@ -41,29 +38,6 @@ class _Block(NamedTuple):
     done: Array
 
 
-def at(array: Array, index: Array, axis: int = 0) -> Array:
-    """One slice, without the handling of bounds that indexing adds to each step of a tight loop."""
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def put(array: Array, index: Array, value: Array) -> Array:
-    """The counterpart of `at`."""
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def largest(values: Array) -> tuple[Array, Array]:
-    """The maximum and its index. Two plain reductions vectorize, where `argmax` does not."""
-    top = jnp.max(values)
-    return top, jnp.max(jnp.where(values == top, -jnp.arange(values.size, dtype=values.dtype), -values.size)).astype(
-        jnp.int32
-    ) * -1
-
-
-def pivot_row(tableau: Array, pending: Array, inverse: Array, j: Array) -> Array:
-    """Row j of the tableau after the pending pivots, except for its diagonal entry."""
-    return at(tableau, j) - (at(pending, j, 1) * inverse) @ pending
-
-
 def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
     """The penalty's weights for the normalized columns."""
     return (1 if weights is None else weights) / problem.norms
@@ -82,8 +56,7 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
     X, bounds = problem.X, thresholds(problem, weights)
     (n, p), count, tolerance = X.shape, lambdas.size, tolerances(X.dtype)
     columns = jnp.arange(p, dtype=jnp.int32)
-    # A longer block spreads a pass over the tableau on more pivots, and makes each pivot's row dearer.
-    length = 32 if p < 600 else 64 if p < 1200 else 128
+    length = block_length(p)
 
     def step(tableau: Array, slot: Array, state: tuple[_Piece, _Block]) -> tuple[_Piece, _Block]:
         (a, b, signs, diagonal, done, coef), block = state
@@ -126,7 +99,7 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
         if leave_out:
             reached = jnp.where(jnp.arange(count)[:, None] >= block.done, block.inverse, 0)
             gains = gains + reached @ (block.w @ X.T) ** 2
-        return tableau - flipped(block.u * block.inverse[:, None]) @ block.u, piece, gains, steps + length
+        return flushed(tableau, block.u, block.inverse), piece, gains, steps + length
 
     gram, zero = flipped(X) @ X, jnp.zeros(p, X.dtype)
     start = _Piece(

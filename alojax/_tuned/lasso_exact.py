@@ -16,8 +16,9 @@ from alojax._linear.cholesky import cholesky
 from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
-from alojax._tuned.lasso import DRIFT, at, largest, pivot_row, put, thresholds, violation
+from alojax._tuned.lasso import thresholds, violation
 from alojax._tuned.least_squares import LeastSquares
+from alojax._tuned.tableau import DRIFT, at, largest, pivot_row, put
 
 _CAPACITIES = (16, 48, 96, 192, 640)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
 _CHUNKS, _CHUNK_ROWS = 8, 512  # Chunks for each thread, and rows in each at most.

@@ -5,20 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-
-
-class Shortcut(NamedTuple):
-    """The result of a tuned path. Unless it is `trusted`, the general route runs instead."""
-
-    coef: Array
-    intercept: Array
-    left_out: LeftOut | None
-    trusted: Array
+from alojax._tuned.shortcut import Shortcut
 
 
 class LeastSquares(NamedTuple):
@@ -51,9 +42,5 @@ class LeastSquares(NamedTuple):
             return Shortcut(coef, intercept, None, trusted)
         residuals = data.y - data.offset - coef @ data.X.T - intercept[:, None]
         saturated = slack <= tolerances(slack.dtype).saturation
-        predictions = jnp.where(saturated, jnp.copysign(jnp.inf, -residuals), data.y - residuals / slack)
-        status = jnp.where(saturated.any(1), Status.SATURATED, Status.OK).astype(jnp.int32)
-        left_out = LeftOut(
-            data.y - residuals, predictions, jnp.where(saturated, 1, 1 - slack), status, jnp.full(slack.shape, exact)
-        )
+        left_out = LeftOut.of_steps(data.y - residuals, residuals - residuals / slack, 1 - slack, saturated, exact)
         return Shortcut(coef, intercept, left_out, trusted)

@@ -9,7 +9,8 @@ from jax import Array
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
-from alojax._tuned.least_squares import LeastSquares, Shortcut
+from alojax._tuned.least_squares import LeastSquares
+from alojax._tuned.shortcut import Shortcut
 
 
 @functools.partial(jax.jit, static_argnames="leave_out")

@@ -56,6 +56,24 @@ def test_ridge_equals_the_general_route(shape):
     )
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+@hypothesis.given(seed=strategies.integers(0, 10**6), weighted=strategies.booleans(), scale=strategies.floats(-3, 3))
+def test_svm_equals_the_general_route(intercept, seed, weighted, scale):
+    X, y = sample("label", n=60, p=40, seed=seed)
+    options = weights_and_offset(60, seed) if weighted else {}
+    problem = 10**scale * X, y, losses.hinge(), regularizers.ridge(), 100**scale * np.array([10.0, 2.0, 0.01])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(_pipeline, "_general")
+        tuned = alojax.alo_path(*problem, fit_intercept=intercept, **options)
+    same_path(tuned, alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0 if intercept else None, **options), 1e-6)
+
+
+def test_svm_with_duplicate_rows_equals_the_general_route():
+    X, y = (np.concatenate([array, array[:20]]) for array in sample("label", n=40, p=40))
+    problem = X, y, losses.hinge(), regularizers.ridge(), [10.0, 2.0, 0.01]
+    same_path(alojax.alo_path(*problem), alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0), 1e-6)
+
+
 @pytest.mark.usefixtures("only_tuned")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("intercept", [True, False])
