@@ -19,6 +19,7 @@ from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
 from alojax._core.traced import Spec, trace_elementwise
 from alojax._leave_out.approximate import Request
+from alojax._leave_out.exact import STEPPED_ROWS
 from alojax._leave_out.packs import pack
 from alojax._leave_out.risk import Scoring
 from alojax._pipeline import Goal, Job, Plan, run
@@ -37,7 +38,7 @@ _SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse 
 _SPARSE_GRAM_WORK = 2**25
 _BATCH_ENTRIES = 2**27
 _LANE_ENTRIES = 2**23
-_ROW_PACK, _REFIT_PACK = 1024, 128
+_ROW_PACK = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +149,7 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
         if plan.solver_chunk == count and goal != "refine"
         else namespace(lambdas).argsort(-lambdas, stable=True)
     )
-    given = None if options.given is None else take(_given(*options.given, count, data.shape, dtype), order)
+    given = None if options.given is None else take(_given(options.given, count, data.shape, dtype), order)
     ordered = lambdas if plan.solver_chunk == count and goal != "refine" else take(lambdas, order)
     return dataclasses.replace(job, lambdas=ordered, given=given), order
 
@@ -170,12 +171,12 @@ def _default_range(job: Job) -> tuple[float, float]:
             "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data."
         )
     if path is not None and path.model == "lasso" and (top := lasso_top(data, path)) > 0:
-        return grid.null_range(top, np.count_nonzero(data.weights), data.X.shape[1], data.X.dtype)
+        return grid.null_range(top, int(np.count_nonzero(data.weights)), data.X.shape[1], data.X.dtype)
     return grid.default_range(prepare(data), job.budget, dataclasses.replace(job.plan.solver, batched=False))
 
 
-def _given(coef: Any, intercept: Any, count: int, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
-    coef = checks.finite("coef", coef)
+def _given(given: tuple[Any, Any], count: int, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
+    coef, intercept = checks.finite("coef", given[0]), given[1]
     if coef.shape != (count, *shape) and (count, coef.shape) != (1, shape):
         hint = "; transpose it" if coef.shape == (*shape, count) else ""
         raise ValueError(f"coef must have shape {(count, *shape)}, a row for each λ, but has shape {coef.shape}{hint}.")
@@ -256,10 +257,11 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
     packs = None
     if goal != "fit" and (goal != "alo" or any(whole_steps.values())):
         index = np.arange(rows) if groups is None else groups
-        largest = int(np.bincount(index).max())
-        require_matrix(largest, rows + p, "The step of the largest of the groups", "Use smaller groups.")
-        packs = pack(index, rows, rows + p, _ROW_PACK if goal == "alo" else min(_REFIT_PACK, -(-len(index) // 4)))
-    return Request(packs, bandwidth, key, options.probes, whole_steps["groups"], whole_steps["diagnose"])
+        if goal != "loo":
+            way_out = "Use smaller groups, or loo_path."
+            require_matrix(int(np.bincount(index).max()), rows + p, "The step of the largest group", way_out)
+        packs = pack(index, rows, rows + p, _ROW_PACK if goal == "alo" else min(STEPPED_ROWS, -(-len(index) // 4)))
+    return Request(packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo")
 
 
 def _scoring(data: Data, groups: np.ndarray | None, metric: Any, probes: int | None) -> Scoring:

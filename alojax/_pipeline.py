@@ -130,7 +130,7 @@ def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> L
     chunks = chunked((job.lambdas, points, given), plan.kernel_chunk)
     with quiet_blas(min(job.data.X.shape)):
         found = each(
-            lambda chunk: approximate(problem, *chunk, job.request, plan.kernel),
+            lambda chunk: approximate(problem, chunk[0], chunk[1], chunk[2], job.request, plan.kernel),
             chunks,
             plan.label("leverage"),
             plan.lanes,

@@ -6,7 +6,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from alojax._core import checks
@@ -157,7 +156,7 @@ def predict(path: Path, X: Any, offset: Any = None) -> Array:
             f"X has rows of shape {tuple(X.shape[1:])}, but the model was fitted on columns of shape {shape}."
         )
     coef = path.coef.reshape(*path.lambdas.shape, -1)
-    if scipy.sparse.issparse(X):
+    if checks.is_sparse(X):
         matrix = Sparse.from_scipy(X, coef.dtype)
         product = jax.lax.map(matrix.__matmul__, coef.reshape(-1, coef.shape[-1])).reshape(*path.lambdas.shape, -1)
     else:

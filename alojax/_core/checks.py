@@ -1,20 +1,25 @@
 """Conversion and checking of arrays as people bring them. Errors name the argument and the place."""
 
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from alojax._core.control import readable
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a SciPy sparse matrix, without paying for the import if it cannot be."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 def as_array(name: str, value: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of any dtype."""
     if isinstance(value, jax.Array):
         return value
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         return value.toarray()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked entry at {place(np.ma.getmaskarray(value))}; fill or drop it.")

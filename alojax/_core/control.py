@@ -67,7 +67,9 @@ def repeat(condition: Callable[[T], Any], step: Callable[[T], T], state: T, labe
     """`lax.while_loop`, with a counter named `label` on the host."""
     if tracing():
         return jax.lax.while_loop(condition, step, state)
-    for _ in counted(iter(lambda: bool(condition(state)), False), label):
+    for _ in counted(itertools.count(), label):
+        if not condition(state):
+            break
         state = step(state)
     return state
 
@@ -85,7 +87,7 @@ def scan(
     count = len(jax.tree.leaves(inputs)[0])
     outputs: list[Any] = [None] * count
     ticks, lock, stop = iter(counted(range(count), label)), threading.Lock(), threading.Event()
-    settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, jax.config.jax_default_device)
+    settings = (jax.enable_x64.value, jax.default_matmul_precision.value, jax.default_device.value)
 
     def run(carry: Any, indices: range) -> None:
         # JAX's settings belong to a thread.

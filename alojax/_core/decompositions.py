@@ -41,7 +41,9 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 @svd.defjvp
-def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _svd_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     left, values, right = svd(*primals)
     rows, columns = primals[0].shape
     size = max(rows, columns)

@@ -1,6 +1,7 @@
 """The prox of a function that is known only by its value, with derivatives by the implicit function theorem."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +110,7 @@ def smooth_prox(function: Function, z: Array, t: Array) -> Array:
     def error(x: Array) -> Array:
         return stop_gradient(jnp.linalg.norm(x - z0 + t0 * gradient(x)))
 
-    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+    def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         x, _, count = state
         direction, now = stop_gradient(newton(x, z0, t0)), error(x)
         done = jnp.linalg.norm(direction) <= tolerance.root * (jnp.linalg.norm(x) + tolerance.root * size)

@@ -1,9 +1,10 @@
 """The one protocol behind losses, penalties and constraints: a convex function known by its prox."""
 
+import statistics
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from alojax._core.basis import Basis, Explicit, Identity
@@ -67,7 +68,9 @@ class Operator:
         """
         basis = self.spectrum(z, t)[0]
         generator = np.random.default_rng(0)
-        quantiles = scipy.special.ndtri(0.5 + (np.arange(_KERNEL_NODES) + 0.5) / (2 * _KERNEL_NODES))
+        quantiles = np.vectorize(statistics.NormalDist().inv_cdf)(
+            0.5 + (np.arange(_KERNEL_NODES) + 0.5) / (2 * _KERNEL_NODES)
+        )
         nodes = quantiles[:, None] / np.sqrt(np.mean(quantiles**2))
         if not self.separable:
             nodes = generator.permuted(np.tile(nodes, z.size), axis=0)

@@ -41,7 +41,8 @@ _REMEDIES = {
     Status.OK: "nothing is wrong",
     Status.NOT_CONVERGED: (
         "the fit did not converge; raise max_iter, standardize the columns of X, or use larger lambdas "
-        "(separable classes or an empty constraint set have no solution at all)"
+        "(separable classes or an empty constraint set have no solution, and a plain penalty with a kink needs "
+        "regularizers.from_prox)"
     ),
     Status.SATURATED: (
         "a row has leverage 1, so the fit is saturated and ALO is undefined; use larger lambdas, add a ridge term, "

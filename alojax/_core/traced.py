@@ -38,7 +38,7 @@ class _Program:
 class Traced:
     """A function of arrays of fixed shapes, with one array as its result."""
 
-    constants: tuple[Array, ...]
+    constants: tuple[Any, ...]
     program: _Program = static()
 
     def __call__(self, *arguments: Array) -> Array:

@@ -34,6 +34,7 @@ class Request:
     probes: int | None = static(default=None)
     grouped: bool = static(default=False)
     diagnose: bool = static(default=False)
+    refitted: bool = static(default=False)  # Whether refits replace every prediction, so that whole steps are wasted.
 
     @property
     def plain(self) -> bool:
@@ -63,7 +64,7 @@ def approximate(
 ) -> LeftOut:
     """ALO for a chunk of λ, at the solutions `points` or else at the `given` coefficients."""
     # Without the checkpoint a gradient would keep the factors of every λ, at every padded size.
-    one = jax.checkpoint(lambda *items: _approximate(problem, *items, request, method))
+    one = jax.checkpoint(lambda lam, point, given: _approximate(problem, lam, point, given, request, method))
     return over_lambdas(one, method)(lambdas, points, given)
 
 
@@ -102,7 +103,9 @@ def _approximate(
     predictions = fitted + sizes * slopes
     exact, leaves = jnp.full(n, _quadratic(problem) and given is None and request.probes is None), None
 
-    if request.grouped or request.diagnose or problem.constraint is not None:
+    if request.refitted:
+        exact &= not request.grouped
+    elif request.grouped or request.diagnose or problem.constraint is not None:
         packs = request.packs
         assert packs is not None
         by_place = jax.lax.map(functools.partial(_whole_steps, face, lam, point, request.diagnose), packs)

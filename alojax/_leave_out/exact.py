@@ -19,6 +19,8 @@ from alojax._solve.face import Face, Method, arguments, balance
 from alojax._solve.implicit import attach
 from alojax._solve.newton import Budget, solve
 
+STEPPED_ROWS = 128  # The block step of a larger group, such as a fold, costs more than it saves.
+
 
 def refit(
     problem: Problem, lam: Array, point: Point, packs: Packs, budget: Budget, method: Method, lanes: int
@@ -38,22 +40,25 @@ def _refit_pack(
     problem: Problem, lam: Array, point: Point, pack: Packs, budget: Budget, method: Method
 ) -> tuple[Array, Array]:
     fixed, fixed_lam, point = stop_gradient((problem, lam, point))
-    face = Face.at(fixed, fixed_lam, arguments(fixed, point, balance(fixed, point)), method)
-    moved, slack = leave_out_steps(face, point, pack)
     rows, n = jnp.minimum(pack.rows, problem.n - 1), problem.n
-    # Near saturation the step overshoots by far, and the full fit is the better start.
-    usable = jnp.min(jnp.where(pack.together, slack, 1), axis=1) > tolerances(lam.dtype).stiff ** 0.5
-    leads = (jnp.argmax(pack.together, axis=1) == jnp.arange(rows.size)) & (pack.rows < n)
+    leads = (pack.groups != jnp.append(-n, pack.groups[:-1])) & (pack.rows < n)
+    starts = None
+    if rows.size <= STEPPED_ROWS:
+        face = Face.at(fixed, fixed_lam, arguments(fixed, point, balance(fixed, point)), method)
+        moved, slack = leave_out_steps(face, point, pack)
+        # Near saturation the step overshoots by far, and the full fit is the better start.
+        usable = jnp.min(jnp.where(pack.together, slack, 1), axis=1) > tolerances(lam.dtype).stiff ** 0.5
+        starts = jax.vmap(choose, (0, 0, None))(usable, moved, point)
 
-    def one(found: Array, item: tuple[Array, Point]) -> tuple[Array, Array]:
+    def one(found: Array, item: tuple[Array, Point | None]) -> tuple[Array, Array]:
         place, start = item
 
         def refitted() -> tuple[Array, Array]:
             dropped = pack.members(place, n)
-            solution = solve(fixed.without(dropped), fixed_lam, choose(usable[place], start, point), budget, method)
-            fitted = attach(problem.without(dropped), lam, solution.point, method).fitted[rows]
-            return jnp.where(pack.together[place], fitted, found), solution.converged
+            solution = solve(fixed.without(dropped), fixed_lam, point if start is None else start, budget, method)
+            fitted = attach(problem.without(dropped), lam, solution.point, method).fitted
+            return jnp.where(dropped[rows], fitted[rows], found), solution.converged
 
         return jax.lax.cond(leads[place], refitted, lambda: (found, jnp.array(True)))
 
-    return jax.lax.scan(one, jnp.zeros(rows.size, lam.dtype), (jnp.arange(rows.size), moved))
+    return jax.lax.scan(one, jnp.zeros(rows.size, lam.dtype), (jnp.arange(rows.size), starts))

@@ -43,7 +43,7 @@ def _primal(factor: Factor) -> Array:
         schur = hard.schur.inverse()
         hat = hat - matrix.squares((schur @ hard.whitened.T) @ inverse)
         own = 1 / jnp.sum(schur**2, axis=0) - hard.compliance
-        hat = hat.at[hard.index].set(jnp.where(hard.mask, own, hat[hard.index]))
+        hat = hat.at[hard.rows].set(jnp.where(hard.mask, own, hat[hard.rows]))
     return ratio(hat, 1 - factor.weights * hat)
 
 
@@ -63,7 +63,7 @@ def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
     def covariance(x: Array) -> Array:
         spread = factor.weights[:, None] * factor.matrix.dot(x[: len(inverse)])
         if len(x) > len(inverse):
-            spread = spread.at[hard.index].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
+            spread = spread.at[hard.rows].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
         return spread
 
     hat = matrix.row_norms(factor.weights) - matrix.squares(inverse, covariance)

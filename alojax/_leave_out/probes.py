@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
+from jax.scipy.special import ndtr
 
 from alojax._leave_out.leverage import ratio
 from alojax._leave_out.steps import respond
@@ -65,4 +65,6 @@ def _truncated_mean(mean: Array, deviation: Array, bound: Array) -> Array:
     top = jnp.where(bound > 0, 1 / jnp.where(bound > 0, bound, 1), jnp.abs(mean) + 10 * reach * deviation)
     mean = jnp.clip(mean, -reach / 2 * deviation, top + reach / 2 * deviation)
     low, high = -mean / deviation, (top - mean) / deviation
-    return mean + deviation * (norm.pdf(low) - norm.pdf(high)) / (norm.cdf(high) - norm.cdf(low))
+    return mean + deviation * (jnp.exp(-(low**2) / 2) - jnp.exp(-(high**2) / 2)) / (2 * np.pi) ** 0.5 / (
+        ndtr(high) - ndtr(low)
+    )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core import lapack
+from alojax._linear.matrix import HALVED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,11 +26,17 @@ class Triangle:
 
     def inverse(self) -> Array:
         """L⁻¹."""
-        return self.solve(jnp.eye(len(self.lower), dtype=self.lower.dtype))
+        size, half = len(self.lower), len(self.lower) // 2
+        if size < HALVED:
+            return self.solve(jnp.eye(size, dtype=self.lower.dtype))
+        # A triangular solve runs at a fraction of the speed of a product, and would not use the zeros of I.
+        first, last = Triangle(self.lower[:half, :half]).inverse(), Triangle(self.lower[half:, half:]).inverse()
+        corner = -last @ (self.lower[half:, :half] @ first)
+        return jnp.block([[first, jnp.zeros((half, size - half), first.dtype)], [corner, last]])
 
 
 def cholesky(gram: Array, diagonal: Array, jitter: float, unit: Array) -> Triangle:
-    """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` where that is zero."""
+    """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` if that is 0."""
     total = jax.lax.stop_gradient(jnp.diag(gram) + diagonal)
     extra = jitter * jnp.where(total > jitter**2 * unit, total, unit)
     return Triangle(lapack.cholesky(gram + jnp.diag(diagonal + extra)))

@@ -25,7 +25,7 @@ from alojax._linear.plan import Size
 
 
 class Constraints(NamedTuple):
-    index: Array
+    rows: Array
     mask: Array
     compliance: Array  # 1/(a − unit), which is zero for a pinned row
     whitened: Array  # L⁻¹Z_Vᵀ
@@ -47,9 +47,9 @@ class Factor:
         weights = along(self.weights, q)
         kept = jnp.where(along(self.mask, p[:1]), p[self.index], 0) + self.matrix.tdot(weights * q)
         hard = self.constraints
-        x, force = self._solve_kept(kept, 0 if hard is None else jnp.where(along(hard.mask, q[:1]), q[hard.index], 0))
+        x, force = self._solve_kept(kept, 0 if hard is None else jnp.where(along(hard.mask, q[:1]), q[hard.rows], 0))
         y = weights * (self.matrix.dot(x) - q)
-        return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.index].add(force)
+        return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.rows].add(force)
 
     def error(self) -> Array:
         """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
@@ -62,12 +62,12 @@ class Factor:
             image = self.matrix.dot(x)
             y = self.weights * image
             if hard is not None:
-                y = y.at[hard.index].add(force)
-                gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.index], 0)
+                y = y.at[hard.rows].add(force)
+                gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.rows], 0)
             energy = jnp.concatenate([jnp.sqrt(self.diagonal) * x, jnp.sqrt(self.weights) * image])
             return (p - self.diagonal * x - self.matrix.tdot(y), gap), energy
 
-        gap = jnp.zeros(0 if hard is None else hard.index.size, dtype)
+        gap = jnp.zeros(0 if hard is None else hard.rows.size, dtype)
         _, first, second = jax.lax.scan(refine, (p, gap), length=3)[1]
         size = jnp.linalg.norm(self.triangle.solve(p))
         error = jnp.linalg.norm(first) / jnp.where(size == 0, 1, size)

@@ -12,10 +12,27 @@ from alojax._core.basis import along
 
 Linear = Callable[[Array], Array]
 
+_COPIED_ENTRIES = 2**24
+HALVED = 160  # From this size on, working on halves saves more than its further steps cost.
+
 
 def flipped(matrix: Array) -> Array:
     """The transpose, written out. XLA would fold it into a product, whose kernel on CPU then runs at half speed."""
     return jax.lax.optimization_barrier(matrix.T)
+
+
+def symmetric_product(left: Array, right: Array) -> Array:
+    """left · rightᵀ where that is symmetric. XLA has no such kernel, so a large one skips one of its four blocks."""
+    if len(left) < HALVED:
+        return left @ right.T
+    half = len(left) // 2
+    lower = left[half:] @ right.T
+    return jnp.concatenate([jnp.concatenate([left[:half] @ right[:half].T, lower[:, :half].T], axis=1), lower])
+
+
+def gram(X: Array) -> Array:
+    """XᵀX. For a huge X the copies that make the product faster would count for more than its time."""
+    return X.T @ X if X.size > _COPIED_ENTRIES else symmetric_product(*[flipped(X)] * 2)
 
 
 class Matrix(Protocol):
@@ -74,7 +91,7 @@ class Stored:
         return self.transposed[:, index]
 
     def gram(self, weights: Array) -> Array:
-        return (self.transposed * weights) @ self.transposed.T
+        return symmetric_product(self.transposed * weights, self.transposed)
 
     def row_norms(self, weights: Array) -> Array:
         return weights @ self.transposed**2

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from alojax._core import checks
@@ -28,7 +27,7 @@ _ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned t
 
 def features(X: Any) -> Any:
     """X as a checked array of at least two dimensions, or a SciPy sparse matrix."""
-    if scipy.sparse.issparse(X):
+    if checks.is_sparse(X):
         entries = X.tocoo()
         checks.numbers("X", entries.data)
         if X.ndim == 2 and not np.isfinite(entries.data).all():
@@ -48,7 +47,7 @@ def working_dtype(X: Any) -> np.dtype:
     """Float32 stays float32. All else is float64 wherever that is available."""
     narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8
     # A scope with x64 on cannot open inside a transformation that runs without it.
-    unavailable = (tracing() and not jax.config.jax_enable_x64) or jax.default_backend() == "tpu"
+    unavailable = (tracing() and not jax.enable_x64.value) or jax.default_backend() == "tpu"
     return np.dtype(np.float32 if narrow or unavailable else np.float64)
 
 
@@ -123,13 +122,24 @@ def read(
             "constraint must come from calling a factory of alojax.constraints; wrap a projection of your own in "
             f"constraints.from_projection. It is {type(constraint).__name__}."
         )
-    model = cast((loss, terms, None if constraint is None else constraint.bind(beta)), dtype)
+    loss, terms, constraint = cast((loss, terms, None if constraint is None else constraint.bind(beta)), dtype)
     if padded > n:
         y, weights, offset = (
             np.pad(y, (0, padded - n), "edge"),
             *(np.pad(x, (0, padded - n)) for x in (weights, offset)),
         )
-    data = Data(_matrix(X, padded, dtype), y, weights, offset, *model, shape, bool(intercept), may_be_partitioned(X))
+    data = Data(
+        _matrix(X, padded, dtype),
+        y,
+        weights,
+        offset,
+        loss,
+        terms,
+        constraint,
+        shape,
+        bool(intercept),
+        may_be_partitioned(X),
+    )
     further = sum(beta.size if term.matrix is None else len(term.matrix) for term in fuse(data.all_terms)[1])
     if further and not data.lazy:
         way_out = "Use a single penalty, or a sum with a closed prox (l1 or ridge with group_lasso or a box)."
@@ -139,7 +149,7 @@ def read(
 
 def _matrix(X: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
     n, p = X.shape[0], math.prod(X.shape[1:])
-    if scipy.sparse.issparse(X):
+    if checks.is_sparse(X):
         return Sparse.from_scipy(X, dtype)
     if isinstance(X, Array):
         return jnp.asarray(automatic(X), dtype).reshape(n, p)
@@ -159,6 +169,6 @@ def padded_rows(n: int) -> int:
 def in_range(data: Data, lambdas: Array) -> Array:
     """The checks of values, for those that were traced when they came."""
     arrays = jax.tree.leaves((data.X, data.y, data.weights, data.offset, lambdas, [term.matrix for term in data.terms]))
-    operators = [data.loss, *(term.operator for term in data.all_terms)]
+    operators: list[Any] = [data.loss, *(term.operator for term in data.all_terms)]
     tests = [jnp.isfinite(array).all() for array in arrays] + [jnp.all(operator.valid()) for operator in operators]
     return jnp.stack([*tests, (data.weights >= 0).all(), jnp.sum(data.weights > 0) >= 2, (lambdas >= 0).all()]).all()

@@ -108,6 +108,8 @@ class Problem:
     def lowered(self, point: Point) -> tuple[Array, Array]:
         """The user's coefficients, flat, and intercept."""
         coef = point.coef[: self.means.size]
+        if self.constraint is not None and self.constraint.separable:  # As further rows, bounds hold only to `tol`.
+            coef = self.constraint.project(coef.reshape(self.columns.shapes[0])).ravel()
         intercept = point.coef[-1] + self.null_intercept - self.means @ coef
         return coef, intercept if self.intercept else jnp.zeros_like(intercept)
 
@@ -115,7 +117,11 @@ class Problem:
 @jax.jit
 def prepare(data: Data) -> Problem:
     """Centre, stack and scale."""
+    import chex  # Here, because a tuned path should not pay for the import.
+
     (n, p), dtype = data.X.shape, data.weights.dtype
+    chex.assert_shape([data.weights, data.offset], (n,))
+    chex.assert_type([data.y, data.offset], dtype)
     loss = WeightedLoss(data.loss, data.y, data.weights)
     null_intercept, curvature = _null_model(*stop_gradient((loss, data.offset)), data.intercept)
     means, squares = column_statistics(data.X, data.weights, data.intercept)
@@ -134,11 +140,11 @@ def prepare(data: Data) -> Problem:
     design = LazyDesign(data.X, means, varying, tuple(term.matrix for term in terms), data.intercept)
     shapes = tuple(data.shape if term.matrix is None else term.matrix.shape[:1] for term in terms)
     pinnable = [term.independent for term in terms if term.operator.kinked]
-    count = 1 + data.intercept
+    blocks = 1 + data.intercept
     return Problem(
         design=design if data.lazy else design.stored(),
         offset=jnp.pad(data.offset + null_intercept, (0, sum(map(math.prod, shapes)))),
-        columns=Side((direct, Free())[:count], (data.shape, (1,))[:count]),
+        columns=Side((direct, Free())[:blocks], (data.shape, (1,))[:blocks]),
         rows=Side((loss, *(term.operator for term in terms)), ((n,), *shapes), unpenalized=1),
         column_step=jnp.append(step, 1 / (curvature * weights.sum()))[: p + data.intercept],
         row_step=jnp.concatenate(row_steps),
@@ -168,7 +174,7 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
     # A step that suits a squared loss is too long or too short for a piecewise-linear one, by the scale of y.
     step = jnp.full_like(offset, spread if loss.kinked else 1)
 
-    def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(_index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         constant, _, _ = state
         moved, eigenvalues = jax.jvp(lambda u: loss.loss.prox(u, step, loss.y), (offset + constant,), (step / step,))
         slopes = (offset + constant - moved) / step

@@ -28,7 +28,7 @@ def may_be_partitioned(array: Any) -> bool:
     return partitioned(array) or (not concrete(array) and jax.device_count() > 1)
 
 
-def _automatic(mesh: Mesh) -> Mesh:
+def _automatic(mesh: Any) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 

@@ -1,6 +1,7 @@
 """The default grid of λ, found from the prox maps and the solver alone."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +38,8 @@ def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[flo
     weak, half, strong, widening = (float(value) for value in _turning_points(problem, trail[0]))
 
     def fit(lam: float, start: Point) -> tuple[Point, bool]:
-        trail_at = (start, start, *trail[2:])
-        solution = take(solve_chunk(problem, trail_at, np.array([lam], dtype), None, budget, method)[1], 0)
+        lambdas: Any = np.array([lam], dtype)
+        solution = take(solve_chunk(problem, (start, start, trail[2], trail[3]), lambdas, None, budget, method)[1], 0)
         return solution.point, bool(solution.converged)
 
     huge = half / tolerances(dtype).saturation

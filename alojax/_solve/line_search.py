@@ -21,7 +21,7 @@ def line_search(
     damping: Array,
     needed: Array,
 ) -> Array:
-    """A length in (0, 1] at which the dual objective's slope, −`fall` at zero, is nearly zero or still negative at 1."""
+    """A length in (0, 1] where the dual's slope, −`fall` at zero, is nearly zero; or 1 if it is still negative."""
     column_rate, row_rate = direction.columns / at.column_step, direction.rows / at.row_step
 
     def slope(length: Array) -> Array:
@@ -43,5 +43,5 @@ def line_search(
         return jnp.where(done, length, trial), low, low_slope, high, high_slope, count + 1, done
 
     one = jnp.ones_like(fall)
-    start = (one, 0 * one, -one, one, one, jnp.array(0), ~needed | ~(fall > 0))
+    start: tuple[Array, ...] = (one, 0 * one, -one, one, one, jnp.array(0), ~needed | ~(fall > 0))
     return jax.lax.while_loop(lambda state: ~state[-1] & (state[-2] < _TRIALS), narrow, start)[0]

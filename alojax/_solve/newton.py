@@ -47,7 +47,7 @@ class _State(NamedTuple):
     growth: Array  # The step of a safe round, over that of a bold step.
     anchor: Point  # The centre of the safe round, and in the end the solution.
     least_error: Array
-    count: Array  # Bold steps without progress, or steps of this safe round.
+    streak: Array  # Bold steps without progress, or steps of this safe round.
     steps: Array
     converged: Array
 
@@ -83,7 +83,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         converged = ~safe & satisfied(problem, point, gap, budget.tol, 100 * sum(sizes(problem, anchor)))
 
         error = jnp.hypot(gap[0] * state.scale, gap[1])
-        count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.count + 1)
+        count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.streak + 1)
         patience = jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1)
         stalled = ~safe & ~converged & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
 
@@ -114,7 +114,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             growth=growth,
             anchor=anchor,
             least_error=jnp.where(safe, jnp.inf, jnp.minimum(error, state.least_error)),
-            count=jnp.where(stepping, count, 0),
+            streak=jnp.where(stepping, count, 0),
             steps=state.steps + (stepping | stalled),
             converged=converged,
         )

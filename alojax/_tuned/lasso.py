@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.tolerances import tolerances
-from alojax._linear.matrix import flipped
+from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.least_squares import LeastSquares
@@ -101,16 +101,16 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
             gains = gains + reached @ (block.w @ X.T) ** 2
         return flushed(tableau, block.u, block.inverse), piece, gains, steps + length
 
-    gram, zero = flipped(X) @ X, jnp.zeros(p, X.dtype)
+    tableau, zero = gram(X), jnp.zeros(p, X.dtype)
     start = _Piece(
-        problem.y @ X, zero, zero, jnp.diag(gram), jnp.zeros((), jnp.int32), jnp.zeros((count + 1, p), X.dtype)
+        problem.y @ X, zero, zero, jnp.diag(tableau), jnp.zeros((), jnp.int32), jnp.zeros((count + 1, p), X.dtype)
     )
     _, piece, gains, _ = jax.lax.while_loop(
         lambda state: (
             (state[1].done < count) & (state[3] < jnp.minimum(budget.max_iter * count, 20 * min(n, p) + count))
         ),
         sweep,
-        (gram, start, jnp.zeros((count, n), X.dtype), jnp.zeros((), jnp.int32)),
+        (tableau, start, jnp.zeros((count, n), X.dtype), jnp.zeros((), jnp.int32)),
     )
     coef = piece.coef[:count]
     error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)

@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    index: Array
+    position: Array
     rate: Array
     residual: Array
     slack: Array
@@ -44,7 +44,7 @@ class _Walk(NamedTuple):
     residual: Array
     slack: Array  # The rate at which the residual falls.
     moved: Array
-    count: Array
+    pivots: Array
     arrived: Array
 
 
@@ -124,7 +124,7 @@ def _walk(
             walk, pending, inverses = state
             more = capacities[0] - inverses.size
             state = (walk, jnp.pad(pending, ((0, more), (0, 0))), jnp.pad(inverses, (0, more)))
-            state = jax.lax.while_loop(lambda s: ~s[0].arrived & (s[0].count < capacities[0]), pivot, state)
+            state = jax.lax.while_loop(lambda s: ~s[0].arrived & (s[0].pivots < capacities[0]), pivot, state)
             if len(capacities) == 1:
                 return state[0]
             return jax.lax.cond(state[0].arrived, lambda: state[0], lambda: stages(state, capacities[1:]))
@@ -135,9 +135,9 @@ def _walk(
 
     coefs, shifts = jax.lax.map(leave, rows)
     images = (coefs @ X.T) @ X if 2 * len(X) < value.size else coefs @ gram
-    own = X[rows.index]
+    own = X[rows.position]
     error = violation(coefs, y @ X + shifts[:, None] * own - images, bounds)
-    residual = y[rows.index] + shifts * problem.slack[rows.index] - jnp.sum(coefs * own, axis=1)
+    residual = y[rows.position] + shifts * problem.slack[rows.position] - jnp.sum(coefs * own, axis=1)
     return shifts, jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(y)
 
 

@@ -40,6 +40,7 @@ class LeastSquares(NamedTuple):
         intercept = self.level - coef @ self.means
         if slack is None:
             return Shortcut(coef, intercept, None, trusted)
+        assert isinstance(data.X, Array)
         residuals = data.y - data.offset - coef @ data.X.T - intercept[:, None]
         saturated = slack <= tolerances(slack.dtype).saturation
         left_out = LeftOut.of_steps(data.y - residuals, residuals - residuals / slack, 1 - slack, saturated, exact)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.tolerances import tolerances
-from alojax._linear.matrix import flipped
+from alojax._linear.matrix import gram, symmetric_product
 from alojax._problem.problem import Data
 from alojax._tuned.least_squares import LeastSquares
 from alojax._tuned.shortcut import Shortcut
@@ -19,15 +19,15 @@ def ridge_path(data: Data, lambdas: Array, leave_out: bool) -> Shortcut:
     problem = LeastSquares.of(data, normalize=False)
     X, y, lam = problem.X, problem.y, lambdas[:, None]
     if X.shape[0] > X.shape[1]:
-        values, vectors = jnp.linalg.eigh(flipped(X) @ X, symmetrize_input=False)
+        values, vectors = jnp.linalg.eigh(gram(X), symmetrize_input=False)
         coef = ((y @ X) @ vectors / (values + lam)) @ vectors.T
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:
         # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
-        gram, constant, dropped = X @ X.T, jnp.sqrt(1 - problem.slack), data.weights == 0
-        lift = jnp.mean(jnp.diag(gram))
-        gram = gram + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
-        values, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
+        kernel, constant, dropped = symmetric_product(X, X), jnp.sqrt(1 - problem.slack), data.weights == 0
+        lift = jnp.mean(jnp.diag(kernel))
+        kernel = kernel + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
+        values, vectors = jnp.linalg.eigh(kernel, symmetrize_input=False)
         coef = ((y @ vectors / (values + lam)) @ vectors.T) @ X
         slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
         slack = jnp.where(dropped, 1, slack)

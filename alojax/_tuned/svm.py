@@ -17,6 +17,7 @@ from jax import Array
 
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut
+from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
@@ -41,7 +42,7 @@ def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Sho
     means, squares = column_statistics(data.X, data.weights, data.intercept)
     unit = squares.sum() / data.weights.sum()  # K is scaled to a diagonal of about 1, and λ with it.
     X, classes, weights = data.X - means, sign(data.y), data.weights
-    kernel, lam = _kernel(X) / unit, lambdas[:, None] / unit
+    kernel, lam = symmetric_product(X, X) / unit, lambdas[:, None] / unit
     found, finished = _follow(kernel, data, lam[::-1, 0], budget)
     theta, level, diagonal = found[::-1, 0, :-1], found[::-1, 0, -1:], found[::-1, 1, :-1]
     fitted = (theta @ kernel + level) / lam + data.offset
@@ -61,13 +62,6 @@ def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Sho
         sizes = jnp.where(on_kink, -1 / diagonal, diagonal) / lam
         left_out = LeftOut.of_steps(fitted, -sizes * theta, on_kink.astype(X.dtype), saturated, exact=False)
     return Shortcut(coef, (level / lam)[:, 0] - coef @ means, left_out, finished & optimal.all() & balanced.all())
-
-
-def _kernel(X: Array) -> Array:
-    """XXᵀ, from three of its four blocks."""
-    top, bottom = X[: len(X) // 2], X[len(X) // 2 :]
-    corner = bottom @ top.T
-    return jnp.block([[top @ top.T, corner.T], [corner, bottom @ bottom.T]])
 
 
 def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLik
     """
     z, labels = floats(z), checks.labels("groups", groups)[1]
     weights = np.sqrt(np.bincount(labels)) if weights is None else weights
-    return shrink_groups(z, t * jnp.asarray(weights, z.dtype), jnp.asarray(labels))
+    return shrink_groups(z, jnp.asarray(weights, z.dtype) * t, jnp.asarray(labels))
 
 
 def ball(z: ArrayLike, radius: ArrayLike = 1.0) -> Array:

@@ -62,7 +62,7 @@ def slope_clusters(z: Array, thresholds: Array) -> tuple[Array, Array]:
 def slope(z: ArrayLike, t: ArrayLike, weights: ArrayLike) -> Array:
     """The prox of Σⱼ wⱼ |x|₍ⱼ₎, the sorted ℓ1 norm, for nonincreasing `weights` ≥ 0."""
     z = floats(z)
-    flat, thresholds = z.ravel(), t * jnp.asarray(weights, z.dtype)
+    flat, thresholds = z.ravel(), jnp.asarray(weights, z.dtype) * t
     clusters, rank = slope_clusters(flat, thresholds)
     level = _cluster_means(signs(flat) * flat - thresholds[rank], clusters)
     alive = (level > 0) | ((level == 0) & (thresholds[rank] == 0))

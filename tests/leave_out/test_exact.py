@@ -5,6 +5,8 @@ import oracles
 import pytest
 from catalogue import CONSTRAINTS, LOSSES, REGULARIZERS
 from samples import N, close, sample, weights_and_offset
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_predict
 
 import alojax
 from alojax import losses, regularizers
@@ -44,6 +46,12 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
     labels = np.arange(N) if groups is None else groups
     close(path.predictions[0], oracles.refits(X, y, loss, penalty, 2.0, labels, constraint=constraint, **options), 1e-4)
     assert path.exact.all() and not path.in_doubt.any()
+
+
+def test_large_folds_equal_k_fold():
+    X, y = sample(n=400)
+    path = alojax.loo_path(X, y, losses.squared(), regularizers.ridge(), [3.0], groups=np.arange(400) * 3 // 400)
+    close(path.predictions[0], cross_val_predict(Ridge(3.0), X, y, cv=KFold(3)))
 
 
 def test_grouped_ridge_alo_equals_refits_and_its_error_counts_groups():

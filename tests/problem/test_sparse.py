@@ -79,5 +79,5 @@ def test_face_too_large_to_factor_is_solved_by_iteration_and_needs_probes(monkey
 
 def test_bad_entry_is_named():
     matrix = scipy.sparse.coo_array(([np.nan], ([4], [2])), (N, 5))
-    with pytest.raises(ValueError, match="X must be finite.*row 4, column 2"):
+    with pytest.raises(ValueError, match=r"X must be finite.*row 4, column 2"):
         alojax.fit_path(matrix, np.ones(N), losses.squared(), regularizers.l1(), LAMBDAS)

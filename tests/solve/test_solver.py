@@ -88,7 +88,7 @@ def test_too_few_steps_are_reported(loss):
     with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED.*raise max_iter"):
         path = alojax.alo_path(*sample(n=40, p=80), loss, regularizers.l1(), [0.5], max_iter=1)
     assert path.status[0] == alojax.Status.NOT_CONVERGED and path.risk[0] == np.inf
-    with pytest.raises(ValueError, match="No λ of path has a finite risk.*max_iter"):
+    with pytest.raises(ValueError, match=r"No λ of path has a finite risk.*max_iter"):
         alojax.select(path)
 
 

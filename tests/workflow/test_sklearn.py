@@ -77,5 +77,6 @@ def test_svm_has_no_probabilities_and_takes_a_constraint():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ALORegressor", "ALOClassifier"])
 def test_check_estimator(name):
-    script = f"from sklearn.utils.estimator_checks import check_estimator as check; import alojax; check(alojax.sklearn.{name}())"
+    script = "import alojax, sklearn.utils.estimator_checks as checks; "
+    script += f"checks.check_estimator(alojax.sklearn.{name}())"
     python("-c", script, timeout=1500)

@@ -1,0 +1,59 @@
+"""The public names and signatures, which are promises, and the examples in docstrings and in the manual."""
+
+import dataclasses
+import doctest
+import importlib
+import inspect
+import pathlib
+import pkgutil
+import re
+
+import pytest
+from samples import python
+
+import alojax
+
+ROOT = pathlib.Path(__file__).parents[2]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+MODULES = ["", ".losses", ".regularizers", ".constraints", ".prox", ".metrics", ".plot", ".sklearn"]
+
+
+def surface():
+    for module in (importlib.import_module("alojax" + suffix) for suffix in MODULES):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if dataclasses.is_dataclass(value):
+                yield f"{module.__name__}.{name}: {', '.join(field.name for field in dataclasses.fields(value))}"
+            elif value is alojax.Status:
+                yield f"alojax.Status: {', '.join(f'{code.name}={code.value}' for code in value)}"
+            elif inspect.ismodule(value) or value is alojax.StatusWarning:
+                yield f"{module.__name__}.{name}"
+            else:
+                parameters = inspect.signature(value).parameters.values()
+                bare = inspect.Signature([p.replace(annotation=inspect.Parameter.empty) for p in parameters])
+                yield f"{module.__name__}.{name}{bare}"
+
+
+def test_public_surface_is_pinned():
+    """A line of the file may gain a keyword with a default, or a field at its end. Nothing may go."""
+    assert list(surface()) == pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(alojax.__path__, "alojax.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 20 and not any(result.failed for result in results)
+
+
+def test_imports_point_one_way():
+    layers = "_core prox losses regularizers constraints _linear _problem _solve _leave_out _tuned".split()
+    for rank, layer in enumerate(layers):
+        for file in (ROOT / "alojax" / layer).glob("*.py"):
+            used = set(re.findall(r"^\s*from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))
+            assert used <= set(layers[: rank + 1]), file
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_of_the_manual(page, tmp_path):
+    python("-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), cwd=tmp_path)
