@@ -1,4 +1,4 @@
-"""Large and sparse X, and growth with size: `python benchmarks/size.py [name ...]`. Each row is a process of its own."""
+"""Large and sparse X, and growth with size: `python benchmarks/size.py [name ...]`. A process for each row."""
 
 import json
 import sys
