@@ -1,8 +1,6 @@
-"""The keywords of the path functions, checked and turned into a job; and the job's path, as the user gets it back."""
+"""The keywords of a call, checked and turned into a job."""
 
-import contextlib
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -10,132 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax import metrics
 from alojax._core import checks
-from alojax._core.backend import cores
 from alojax._core.control import concrete, namespace, readable, take, tracing
 from alojax._core.memory import require_matrix
-from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
 from alojax._core.traced import Spec, trace_elementwise
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.exact import STEPPED_ROWS
 from alojax._leave_out.packs import pack
 from alojax._leave_out.risk import Scoring
-from alojax._pipeline import Goal, Job, Plan, run
+from alojax._pipeline import Job
+from alojax._plan import Goal, Options, make_plan
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data, prepare
-from alojax._problem.sparse import Sparse
-from alojax._result import Path, warn
 from alojax._solve import grid
-from alojax._solve.face import Method
 from alojax._solve.newton import Budget
 from alojax._tuned.choice import lasso_top
-from alojax.losses._custom import CustomLoss
 
-_SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
-_SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
-_SPARSE_GRAM_WORK = 2**25
-_BATCH_ENTRIES = 2**27
-_LANE_ENTRIES = 2**23
-_ROW_PACK = 1024
+_WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The keywords, as given. Their defaults here are for the functions that lack them."""
-
-    constraint: Any
-    fit_intercept: Any
-    weights: Any
-    offset: Any
-    tol: Any
-    max_iter: Any
-    schedule: Any
-    batch_size: Any
-    progress: Any
-    n_lambdas: Any = 50
-    min_ratio: Any = None
-    metric: Any = None
-    groups: Any = None
-    smoothing: Any = 0.0
-    diagnose: Any = False
-    probes: Any = None
-    key: Any = None
-    framework: Any = "auto"
-    polish: Any = True
-    given: Any = None
-
-
-def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
-    """Check everything, run, and warn of any bad status."""
-    X, loss = inputs.features(X), inputs.as_loss(loss)
-    dtype, n = inputs.working_dtype(X), X.shape[0]
-    returned = jax.dtypes.canonicalize_dtype(dtype)
-    wide = jax.enable_x64(True) if dtype != returned else contextlib.nullcontext()
-    with wide, sharding.automatic_scope(), jax.default_matmul_precision("highest"):
-        # A user's function may close over an array with an entry for each row, so it rules out added rows.
-        pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
-        pads = pads and isinstance(X, np.ndarray) and readable(y, options.weights, options.offset)
-        data, valid = inputs.read(
-            X,
-            y,
-            loss,
-            regularizer,
-            options.constraint,
-            options.fit_intercept,
-            options.weights,
-            options.offset,
-            inputs.padded_rows(n) if pads else n,
-        )
-        job, order = _job(goal, data, n, lambdas, options)
-        # On several devices one program keeps every array where it is.
-        whole = tracing() or any(map(sharding.spread_out, jax.tree.leaves(job)))
-        path = sharding.call_automatically(_program, job, valid) if whole and not job.plan.progress else run(job)
-        path = take(path, namespace(order).argsort(order))
-        path = _delivered(path, data.shape, n, returned)
-    warn(path, stacklevel=3)
-    return path
-
-
-_PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
-
-
-@jax.jit
-def _program(job: Job, valid: Array) -> Path:
-    """The whole job as one program, with the checks of values inside it."""
-    valid = valid & inputs.in_range(job.data, job.lambdas)
-    budget = dataclasses.replace(job.budget, max_iter=jnp.where(valid, job.budget.max_iter, -1))
-    with jax.default_matmul_precision("highest"):
-        path = run(dataclasses.replace(job, budget=budget))
-    risks = {
-        name: jnp.where(valid, getattr(path, name), jnp.inf) for name in ("risk", "risk_se") if path.risk is not None
-    }
-    return dataclasses.replace(path, status=jnp.where(valid, path.status, jnp.int32(Status.INVALID_INPUT)), **risks)
-
-
-def _delivered(path: Path, shape: tuple[int, ...], n: int, dtype: Any) -> Path:
-    def deliver(leaf: Any) -> Array:
-        leaf = leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-    coef = path.coef.reshape(-1, *shape)
-    path = jax.tree.map(lambda leaf: leaf[:, :n] if leaf.ndim == 2 else leaf, path)
-    return jax.tree.map(deliver, dataclasses.replace(path, coef=coef))
-
-
-def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tuple[Job, Any]:
+def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tuple[Job, Any]:
     """The job, and the order of the given λ in it."""
     dtype = np.dtype(data.weights.dtype)
     tol = tolerances(dtype).optimality if options.tol is None else checks.parameter("tol", options.tol, 0, 0, 1, True)
-    budget = Budget(inputs.to(tol, dtype), np.array(min(checks.whole("max_iter", options.max_iter), 2**20), np.int32))  # type: ignore[arg-type]
+    max_iter = min(checks.whole("max_iter", options.max_iter), 2**20)
+    budget = Budget(inputs.to(tol, dtype), inputs.to(max_iter, np.int32))
     count, ratio = checks.whole("n_lambdas", options.n_lambdas), options.min_ratio
     if lambdas is not None:
         if ratio is not None or count != Options.n_lambdas:
             raise ValueError("n_lambdas and min_ratio shape the default grid, so they cannot be combined with lambdas.")
         lambdas = _lambdas(lambdas, dtype)
         count = len(lambdas)
-    plan = _plan(goal, data, count, sharding.partitioned(lambdas), options)
+    plan = make_plan(goal, data, count, sharding.partitioned(lambdas), options)
     groups = _groups(options.groups, data, n)
     request = _request(goal, data, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
@@ -144,14 +49,13 @@ def _job(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tupl
         ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
         lambdas = grid.grid(*_default_range(job), count, ratio).astype(dtype)
     # Chunks solved side by side need no order if there is only one, and sorting would undo a sharding of λ.
-    order = (
-        np.arange(count)
-        if plan.solver_chunk == count and goal != "refine"
-        else namespace(lambdas).argsort(-lambdas, stable=True)
-    )
+    if plan.solver_chunk == count and goal != "refine":
+        order = np.arange(count)
+    else:
+        order = namespace(lambdas).argsort(-lambdas, stable=True)
+        lambdas = take(lambdas, order)
     given = None if options.given is None else take(_given(options.given, count, data.shape, dtype), order)
-    ordered = lambdas if plan.solver_chunk == count and goal != "refine" else take(lambdas, order)
-    return dataclasses.replace(job, lambdas=ordered, given=given), order
+    return dataclasses.replace(job, lambdas=lambdas, given=given), order
 
 
 def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
@@ -189,39 +93,6 @@ def _given(given: tuple[Any, Any], count: int, shape: tuple[int, ...], dtype: np
     return inputs.to(coef.reshape(count, -1), dtype), inputs.to(intercept, dtype)
 
 
-def _plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
-    (n, p), sparse = data.X.shape, isinstance(data.X, Sparse)
-    framework = checks.one_of("framework", options.framework, "auto", "primal", "dual", "proximal")
-    if framework != "auto":
-        side, other = (n, "primal") if framework == "dual" else (p, "dual")
-        require_matrix(
-            side, side, f"The system of framework={framework!r}", f"Use framework={other!r}, or the default."
-        )
-    schedule = checks.one_of("schedule", options.schedule, "auto", "sequential", "batched")
-    accelerated = jax.default_backend() != "cpu"
-    batched = schedule == "batched" or (schedule == "auto" and (accelerated or sharded_lambdas))
-    if options.batch_size is not None:
-        size = min(checks.whole("batch_size", options.batch_size), count)
-    elif batched or accelerated:
-        size = count if sharded_lambdas else int(np.clip(_BATCH_ENTRIES // (4 * n * p), 1, count))
-        size = math.ceil(count / math.ceil(count / size))
-    else:
-        size = 1  # On a CPU a loop of factorizations beats a batch of them.
-    limit = _SOLVER_LIMIT if sparse or options.probes is not None else Method.limit
-    if isinstance(data.X, Sparse):  # Each column of a Gram matrix costs as much as a step of conjugate gradients.
-        limit = min(limit, max(_SPARSE_GRAM_WORK // max(data.X.values.size, n, p), 64))
-    solver = Method(limit=limit, batched=batched)
-    kernel = Method(framework, _SPARSE_LIMIT if sparse and options.probes is None else limit, size > 1)
-    # Large products use all cores by themselves, and two at once would double the memory.
-    alone = batched or accelerated or data.lazy or n * p > _LANE_ENTRIES
-    # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
-    lanes = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
-    progress = bool(options.progress)
-    if progress and tracing():
-        raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
-    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, bool(options.polish), progress)
-
-
 def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
     if groups is None:
         return None
@@ -257,10 +128,16 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
     packs = None
     if goal != "fit" and (goal != "alo" or any(whole_steps.values())):
         index = np.arange(rows) if groups is None else groups
+        whole = data.loss.kinked or options.diagnose or goal == "loo"
+        width, largest = rows + p if whole else p, int(np.bincount(index).max())
         if goal != "loo":
-            way_out = "Use smaller groups, or loo_path."
-            require_matrix(int(np.bincount(index).max()), rows + p, "The step of the largest group", way_out)
-        packs = pack(index, rows, rows + p, _ROW_PACK if goal == "alo" else min(STEPPED_ROWS, -(-len(index) // 4)))
+            require_matrix(
+                largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path."
+            )
+        if goal == "alo":
+            packs = pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
+        else:  # Several packs, for the threads to share.
+            packs = pack(index, rows, rows + p, min(STEPPED_ROWS, -(-len(index) // 4)))
     return Request(packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo")
 
 

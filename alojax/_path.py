@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 from jax import Array
 
-from alojax._job import Options, compute
+from alojax._plan import Options
 from alojax._result import Path
+from alojax._run import compute
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss
 from alojax.regularizers._base import Regularizer
@@ -92,11 +93,7 @@ def alo_path(
         >>> int(np.argmax(np.abs(path.coef[select(path)])))
         0
     """
-    options = Options(
-        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress,
-        n_lambdas, min_ratio, metric, groups, smoothing, diagnose, probes, key,
-    )  # fmt: skip
-    return compute("refine" if refine else "alo", X, y, loss, regularizer, lambdas, options)
+    return compute("refine" if refine else "alo", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
 
 def fit_path(
@@ -119,10 +116,7 @@ def fit_path(
     progress: bool = False,
 ) -> Path:
     """The fits alone. The arguments are those of `alo_path`."""
-    options = Options(
-        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress, n_lambdas, min_ratio
-    )
-    return compute("fit", X, y, loss, regularizer, lambdas, options)
+    return compute("fit", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
 
 def loo_path(
@@ -151,11 +145,7 @@ def loo_path(
     Each refit starts from its ALO step and ends with a check of its optimality conditions; a failure shows in
     `status`. λ stays the same in every refit, and `leverage` is that of the full fit.
     """
-    options = Options(
-        constraint, fit_intercept, weights, offset, tol, max_iter, schedule, batch_size, progress,
-        n_lambdas, min_ratio, metric, groups,
-    )  # fmt: skip
-    return compute("loo", X, y, loss, regularizer, lambdas, options)
+    return compute("loo", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
 
 def alo(
@@ -198,9 +188,5 @@ def alo(
     """
     if lambdas is None:
         raise ValueError("lambdas must be given: alo needs the λ at which coef was fitted.")
-    options = Options(
-        constraint, intercept is not None, weights, offset, tol, max_iter, schedule, batch_size, progress,
-        metric=metric, groups=groups, smoothing=smoothing, diagnose=diagnose, probes=probes, key=key,
-        framework=framework, polish=polish, given=(coef, intercept),
-    )  # fmt: skip
+    options = Options.named_in(locals() | {"fit_intercept": intercept is not None, "given": (coef, intercept)})
     return compute("alo", X, y, loss, regularizer, lambdas, options)

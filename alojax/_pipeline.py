@@ -4,7 +4,7 @@ This runs on the host, calling compiled steps, or is traced whole into one progr
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,35 +19,16 @@ from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.exact import refit
 from alojax._leave_out.refine import refine, refit_all
 from alojax._leave_out.risk import Scoring
+from alojax._plan import Plan
 from alojax._problem.problem import Data, Point, Problem, prepare
 from alojax._result import Path
-from alojax._solve.face import Method
 from alojax._solve.newton import Budget
 from alojax._solve.path import solve_path
 from alojax._tuned import lasso_exact
 from alojax._tuned.choice import Tuned, tuned
 from alojax._tuned.shortcut import with_fallback
 
-Goal = Literal["fit", "alo", "refine", "loo"]
-
 _SOLVER_LANES = 2  # Each lane sees a coarser grid, and so needs more steps for each λ.
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static part of a job."""
-
-    goal: Goal
-    solver: Method
-    kernel: Method
-    solver_chunk: int
-    kernel_chunk: int
-    lanes: int
-    polish: bool
-    progress: bool
-
-    def label(self, name: str) -> str | None:
-        return name if self.progress else None
 
 
 @pytree

@@ -1,7 +1,7 @@
 """Measures of a prediction's error, for `metric=`.
 
 Each is a plain function `(u, y)` of predictions on the link scale, with one value for each row; any such function
-serves. Under a built-in classification loss a metric gets y as 0 and 1.
+serves. Under a built-in classification loss a metric gets y as 0 and 1, or as −1 and 1 if those are the labels.
 
 >>> import jax.numpy as jnp
 >>> zero_one(jnp.array([2.0, -1.0]), jnp.array([1, 1])).tolist()
@@ -33,7 +33,7 @@ def zero_one(u: Array, y: Array) -> Array:
 
 def binomial_deviance(u: Array, y: Array) -> Array:
     """Twice the logistic loss, less that of a perfect prediction, for y in [0, 1]."""
-    y = y * jnp.ones_like(u)
+    y = jnp.maximum(y, jnp.zeros_like(u))
     return 2 * (y * jax.nn.softplus(-u) + (1 - y) * jax.nn.softplus(u) + xlogy(y, y) + xlogy(1 - y, 1 - y))
 
 

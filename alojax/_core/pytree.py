@@ -17,4 +17,20 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields are leaves, unless marked `static()`."""
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    fields = dataclasses.fields(frozen)  # type: ignore[arg-type]
+    leaves, fixed = ([f.name for f in fields if f.metadata.get("static", False) == flag] for flag in (False, True))
+
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, name) for name in leaves], tuple(getattr(value, name) for name in fixed)
+
+    def flatten_with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:
+        children, structure = flatten(value)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        return frozen(**dict(zip(leaves + fixed, (*children, *structure), strict=True)))
+
+    # Not `register_dataclass`: in jaxlib 0.10 its structures compare equal across classes with as many fields, and
+    # `jit` then may run one loss's program for another.
+    jax.tree_util.register_pytree_with_keys(frozen, flatten_with_keys, unflatten, flatten)
+    return frozen

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._core.backend import compiled
+from alojax._core.control import chunked, unchunked
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
@@ -17,11 +18,13 @@ from alojax._leave_out.diagnostic import diagnose
 from alojax._leave_out.leverage import ratio, step_sizes
 from alojax._leave_out.packs import Packs
 from alojax._leave_out.probes import probed_step_sizes
-from alojax._leave_out.steps import leave_out_steps, predicted, respond
+from alojax._leave_out.steps import leave_out_steps, predicted, respond, smooth_steps
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face, Method, arguments, balance
 from alojax._solve.given import as_given
 from alojax._solve.path import over_lambdas
+
+_STEP_ENTRIES = 2**22
 
 
 @pytree
@@ -108,7 +111,7 @@ def _approximate(
     elif request.grouped or request.diagnose or problem.constraint is not None:
         packs = request.packs
         assert packs is not None
-        by_place = jax.lax.map(functools.partial(_whole_steps, face, lam, point, request.diagnose), packs)
+        by_place = _by_place(face, lam, point, packs, request.diagnose)
         predictions, slack = packs.spread(by_place[0], fitted), packs.spread(by_place[1], jnp.ones_like(fitted))
         if request.diagnose:
             leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
@@ -125,9 +128,18 @@ def _approximate(
     )
 
 
+def _by_place(face: Face, lam: Array, point: Point, packs: Packs, diagnosing: bool) -> tuple[Array, ...]:
+    """Predictions and slacks from whole steps, and if asked whether those leave the face and are exact."""
+    if diagnosing or face.problem.loss.kinked:
+        return jax.lax.map(functools.partial(_whole_steps, face, lam, point, diagnosing), packs)
+    count, size = packs.rows.shape
+    together = min(max(_STEP_ENTRIES // (size * point.coef.size), 1), count)
+    return unchunked(jax.lax.map(functools.partial(smooth_steps, face, point), chunked(packs, together)), count)
+
+
 def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: Packs) -> tuple[Array, ...]:
-    moved, slack = leave_out_steps(face, point, pack)
-    found = (predicted(face, moved, pack), slack)
+    (moved, slack), rows = leave_out_steps(face, point, pack), pack.safe_rows(face.problem.n)
+    found = (predicted(face.problem, point, moved.coef, rows, face.problem.design.matrix.rows(rows).T), slack)
     if not diagnosing:
         return found
     problem, lam, point, moved = stop_gradient((face.problem, lam, point, moved))

@@ -40,7 +40,7 @@ def _refit_pack(
     problem: Problem, lam: Array, point: Point, pack: Packs, budget: Budget, method: Method
 ) -> tuple[Array, Array]:
     fixed, fixed_lam, point = stop_gradient((problem, lam, point))
-    rows, n = jnp.minimum(pack.rows, problem.n - 1), problem.n
+    rows, n = pack.safe_rows(problem.n), problem.n
     leads = (pack.groups != jnp.append(-n, pack.groups[:-1])) & (pack.rows < n)
     starts = None
     if rows.size <= STEPPED_ROWS:

@@ -28,7 +28,7 @@ def step_sizes(face: Face) -> tuple[Array, Array, Array]:
     def too_large(_: Matrix) -> tuple[Array, Array, Array]:
         return jnp.zeros(n, dtype), jnp.zeros((), dtype), jnp.array(False)
 
-    return face.factored(factored, too_large, tolerances(dtype).jitter)
+    return face.factored(factored, too_large)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

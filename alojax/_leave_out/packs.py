@@ -11,7 +11,7 @@ _PACK_ENTRIES = 2**21
 
 @pytree
 class Packs:
-    """`rows` and `groups` have shape `(packs, size)`. An empty place has a row past the end and a group of its own."""
+    """`rows` and `groups` have shape `(packs, size)`. An empty place has a row past the end and a negative group."""
 
     rows: Array
     groups: Array
@@ -20,6 +20,10 @@ class Packs:
     def together(self) -> Array:
         """For one pack, whether two places leave together."""
         return self.groups[:, None] == self.groups
+
+    def safe_rows(self, n: int) -> Array:
+        """`rows`, with some row in each empty place."""
+        return jnp.minimum(self.rows, n - 1)
 
     def spread(self, values: Array, fill: Array) -> Array:
         """Values by place, written over `fill` by row."""

@@ -11,7 +11,7 @@ from jax import Array
 from alojax._core import lapack
 from alojax._core.basis import along
 from alojax._leave_out.packs import Packs
-from alojax._problem.problem import Point
+from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face
 
 
@@ -28,31 +28,46 @@ def respond(face: Face, forces: Array) -> tuple[Array, Array]:
 
 def leave_out_steps(face: Face, point: Point, pack: Packs) -> tuple[Point, Array]:
     """For each place of one pack, the point after its group's step, and the slack: 1 − leverage for a single row."""
-    problem, dtype = face.problem, point.coef.dtype
-    present = pack.rows < problem.n
-    coef, multiplier = respond(
-        face, jax.nn.one_hot(jnp.where(present, pack.rows, -1), point.fitted.size, dtype=dtype, axis=0)
-    )
-    rows = jnp.where(present, pack.rows, 0)
-    identity = jnp.eye(rows.size, dtype=dtype)
-    response = jnp.where(pack.together & present, multiplier[rows], identity)
-    # The nudge keeps an exactly saturated group from spreading NaN over the pack.
-    inverse = lapack.solve(response + jnp.finfo(dtype).eps ** 2 * identity, identity)
-    forces = jnp.where(pack.together & present, -(inverse @ point.multiplier[rows])[:, None], 0)
-    moved = problem.design.matrix.dot(coef @ forces), problem.design.matrix.tdot(multiplier @ forces)
-    change = Point(coef @ forces, -moved[1], moved[0], multiplier @ forces)
-    return jax.tree.map(lambda x, dx: x + dx.T, point, change), 1 / jnp.abs(jnp.diag(inverse))
+    matrix, rows = face.problem.design.matrix, pack.safe_rows(face.problem.n)
+    coef, multiplier = respond(face, jax.nn.one_hot(rows, point.fitted.size, dtype=point.coef.dtype, axis=0))
+    forces, slack = _cancelling(multiplier[rows], point.multiplier[rows], pack)
+    coef, multiplier = coef @ forces, multiplier @ forces
+    change = Point(coef, -matrix.tdot(multiplier), matrix.dot(coef), multiplier)
+    return jax.tree.map(lambda x, dx: x + dx.T, point, change), slack
 
 
-def predicted(face: Face, moved: Point, pack: Packs) -> Array:
-    """Each place's prediction after its step. Under a constraint the coefficients are projected first (§5.3)."""
-    problem = face.problem
-    rows = jnp.minimum(pack.rows, problem.n - 1)
-    predictions = moved.fitted[jnp.arange(rows.size), rows]
+def smooth_steps(face: Face, point: Point, packs: Packs) -> tuple[Array, Array]:
+    """Predictions and slacks for several packs. Under a smooth loss they need nothing of the other rows."""
+    problem, rows = face.problem, packs.safe_rows(face.problem.n)
+    features = problem.design.matrix.rows(rows.ravel())
+    moves = face.solve_unforced(features)
+
+    def one(item: tuple[Packs, Array, Array, Array]) -> tuple[Array, Array]:
+        pack, rows, features, moves = item
+        response = jnp.eye(rows.size, dtype=moves.dtype) - face.rows.finite[rows, None] * (features @ moves.T)
+        forces, slack = _cancelling(response, point.multiplier[rows], pack)
+        return predicted(problem, point, point.coef - forces.T @ moves, rows, features), slack
+
+    return jax.lax.map(one, (packs, rows, *(x.T.reshape(*rows.shape, -1) for x in (features, moves))))
+
+
+def predicted(problem: Problem, point: Point, coef: Array, rows: Array, features: Array) -> Array:
+    """The prediction for each of `rows` from its own coefficients, which a constraint projects first (§5.3)."""
+    predictions = point.fitted[rows] + jnp.sum(features * (coef - point.coef), axis=1)
     if problem.constraint is None:
         return predictions
     constraint, p = problem.constraint, problem.means.size
-    coef = moved.coef[:, :p]
-    projected = jax.lax.map(lambda beta: constraint.project(beta.reshape(problem.columns.shapes[0])).ravel(), coef)
-    features = problem.design.matrix.rows(rows)[:p].T + problem.means
-    return predictions + jnp.sum(features * (projected - coef), axis=1)
+    projected = jax.lax.map(
+        lambda beta: constraint.project(beta.reshape(problem.columns.shapes[0])).ravel(), coef[:, :p]
+    )
+    return predictions + jnp.sum((features[:, :p] + problem.means) * (projected - coef[:, :p]), axis=1)
+
+
+def _cancelling(response: Array, multipliers: Array, pack: Packs) -> tuple[Array, Array]:
+    """A column of forces for each place, which cancel the multipliers of its group; and each place's slack."""
+    identity, together = jnp.eye(len(response), dtype=response.dtype), pack.together & (pack.groups >= 0)
+    # The nudge keeps an exactly saturated group from spreading NaN over the pack.
+    inverse = lapack.solve(
+        jnp.where(together, response, identity) + jnp.finfo(response.dtype).eps ** 2 * identity, identity
+    )
+    return jnp.where(together, -(inverse @ multipliers)[:, None], 0), 1 / jnp.abs(jnp.diag(inverse))

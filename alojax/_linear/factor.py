@@ -51,6 +51,11 @@ class Factor:
         y = weights * (self.matrix.dot(x) - q)
         return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.rows].add(force)
 
+    def solve_unforced(self, p: Array) -> Array:
+        """x alone, for q = 0, which takes no product with Z."""
+        x = self._solve_kept(jnp.where(along(self.mask, p[:1]), p[self.index], 0), 0)[0]
+        return jnp.zeros_like(p).at[self.index].add(x)
+
     def error(self) -> Array:
         """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
         dtype, hard = self.weights.dtype, self.constraints

@@ -7,7 +7,7 @@ the dual side, and takes the cheapest that fits.
 from typing import NamedTuple
 
 _SMALL_WORK = 4e6  # Below this many operations a second size costs more to compile than it saves.
-_GROWTH = 1.4
+_GROWTH, _LAZY_GROWTH = 1.4, 2.8
 _FEW = 8
 
 
@@ -23,7 +23,9 @@ class Size(NamedTuple):
         return self.kept**2 * (other + self.kept + self.constraints) + self.constraints**2 * self.kept
 
 
-def plan(rows: int, columns: int, kinked_loss: bool, kinked_rows: int, framework: str, limit: int) -> list[Size]:
+def plan(
+    rows: int, columns: int, kinked_loss: bool, kinked_rows: int, framework: str, limit: int, lazy: bool
+) -> list[Size]:
     """The sizes for a matrix of this shape, cheapest first; none keeps more than `limit` directions.
 
     `kinked_rows` counts the rows of penalty terms that can be pinned.
@@ -36,23 +38,24 @@ def plan(rows: int, columns: int, kinked_loss: bool, kinked_rows: int, framework
     sizes = []
     if framework != "dual":
         top = columns if framework == "primal" else min(rows, columns)
-        sizes += [primal(kept) for kept in _ladder(min(top, limit), rows)]
+        sizes += [primal(kept) for kept in _ladder(min(top, limit), rows, lazy)]
     if framework == "dual" or (framework == "auto" and wide):
         flat = min(columns, rows + _FEW)
-        shares = [flat] if rows**2 * columns < _SMALL_WORK else [_FEW, flat // 4, flat]
+        shares = [flat] if rows**2 * columns < _SMALL_WORK else [_FEW, flat] if lazy else [_FEW, flat // 4, flat]
         sizes += [Size(True, rows, min(share, flat)) for share in shares if rows <= limit]
-        spans = [span for span in (2 * rows, 16 * rows) if 2 * span <= columns and len(shares) > 1]
+        spans = [span for span in (2 * rows, 16 * rows) if 2 * span <= columns and len(shares) > 2]
         sizes += [Size(True, rows, flat, span) for span in spans if rows <= limit]
     if kinked_loss and (framework == "dual" or (framework == "auto" and rows <= 2 * columns)):
         # Only rows on a kink have curvature, and they can be far fewer than the columns.
-        ladder = _ladder(min(rows, columns, limit), columns)
+        ladder = _ladder(min(rows, columns, limit), columns, lazy)
         sizes += [Size(True, kept, min(_FEW, columns)) for kept in ladder if len(ladder) > 1]
     return sorted(set(sizes), key=lambda size: size.cost(rows, columns))
 
 
-def _ladder(top: int, other: int) -> list[int]:
+def _ladder(top: int, other: int, lazy: bool) -> list[int]:
     sizes = [top]
-    while sizes[-1] ** 2 * other > _SMALL_WORK and sizes[-1] > 4 * _FEW and len(sizes) < 7:
-        growth = _GROWTH if len(sizes) < 5 else _GROWTH**2
+    while sizes[-1] ** 2 * other > _SMALL_WORK and sizes[-1] > 4 * _FEW and len(sizes) < (4 if lazy else 7):
+        # Through products the cost grows only with the size itself, and each size is dear to compile.
+        growth = _LAZY_GROWTH if lazy else _GROWTH if len(sizes) < 5 else _GROWTH**2
         sizes.append(int(sizes[-1] / growth) // _FEW * _FEW)
     return sizes

@@ -21,7 +21,7 @@ from alojax._problem.fusion import fuse
 from alojax._problem.side import Free, Side
 from alojax._problem.sparse import Sparse
 from alojax.constraints._base import Constraint
-from alojax.losses._base import Loss, WeightedLoss
+from alojax.losses._base import Loss, Response, WeightedLoss
 
 
 @pytree
@@ -122,7 +122,8 @@ def prepare(data: Data) -> Problem:
     (n, p), dtype = data.X.shape, data.weights.dtype
     chex.assert_shape([data.weights, data.offset], (n,))
     chex.assert_type([data.y, data.offset], dtype)
-    loss = WeightedLoss(data.loss, data.y, data.weights)
+    labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
+    loss = WeightedLoss(data.loss, jnp.maximum(data.y, 0) if labelled else data.y, data.weights)
     null_intercept, curvature = _null_model(*stop_gradient((loss, data.offset)), data.intercept)
     means, squares = column_statistics(data.X, data.weights, data.intercept)
     varying = squares > 0

@@ -12,7 +12,7 @@ from alojax.losses._base import Response
 
 
 def response(y: Any, kind: Response, n: int, weights: Any) -> tuple[Any, Any]:
-    """y as numbers, with labels as 0 and 1; and whether it is valid, for a y that cannot be read here."""
+    """y as numbers, with labels other than ±1 as 0 and 1; and whether it is valid, if it cannot be read here."""
     array = automatic(checks.as_array("y", y))
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:
         y = array = array[:, 0]
@@ -51,7 +51,7 @@ def _classes(y: Any, kind: Response, weights: Any) -> tuple[np.ndarray, bool]:
             + (", or proportions in [0, 1]" if kind is Response.PROPORTION else "")
             + ". alojax.sklearn.ALOClassifier fits several, one against the rest."
         )
-    return (index == present[1]).astype(float), True
+    return np.where(index == present[1], 1.0, -1.0 if names[present].tolist() == [-1, 1] else 0.0), True
 
 
 def _traced_classes(y: Any, kind: Response) -> tuple[Any, Any]:
@@ -59,4 +59,4 @@ def _traced_classes(y: Any, kind: Response) -> tuple[Any, Any]:
     low, high = jnp.min(y), jnp.max(y)
     proportions = jnp.logical_and(kind is Response.PROPORTION, (low >= 0) & (high <= 1))
     valid = (low < high) & jnp.isfinite(high - low) & (proportions | jnp.all((y == low) | (y == high)))
-    return jnp.where(proportions, y, y == high), valid
+    return jnp.where(proportions | ((low == -1) & (high == 1)), y, y == high), valid

@@ -15,7 +15,7 @@ from alojax._core.tolerances import tolerances
 from alojax._linear import iterative, proximal
 from alojax._linear.curvature import Curvature
 from alojax._linear.factor import Factor, factorize
-from alojax._linear.matrix import Matrix
+from alojax._linear.matrix import Lazy, Matrix
 from alojax._linear.plan import Size, plan
 from alojax._problem.problem import Point, Problem
 
@@ -51,6 +51,12 @@ class Factored(NamedTuple):
     dual: bool
     matrix: Matrix
     span: Array | None = None
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if not self.dual:
+            return self.factor.solve(p, q)
+        y, x = self.factor.solve(-q, p if self.span is None else p[self.span])
+        return -x if self.span is None else jnp.zeros_like(p).at[self.span].add(-x), y
 
 
 def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
@@ -110,47 +116,58 @@ class Face:
 
     def solve(self, p: Array, q: Array, jitter: float | None = None) -> tuple[Array, Array]:
         """dβ and dv for vectors or matrices p and q, all in the original coordinates."""
-        p, q, problem = self.column_basis.into(p), self.row_basis.into(q), self.problem
-        tolerance = tolerances(p.dtype)
-
-        def direct(part: Factored) -> tuple[Array, Array]:
-            if not part.dual:
-                return part.factor.solve(p, q)
-            if part.span is None:
-                return _unswapped(*part.factor.solve(-q, p))
-            x, y = _unswapped(*part.factor.solve(-q, p[part.span]))
-            return jnp.zeros_like(p).at[part.span].add(x), y
-
-        def iterated(matrix: Matrix) -> tuple[Array, Array]:
-            if problem.loss.kinked:  # Rows on a kink are harmless on the dual side.
-                return _unswapped(
-                    *iterative.solve(matrix.T, self.rows.inverse, self.columns.inverse, -q, p, tolerance.stiff)
-                )
-            return iterative.solve(matrix, self.columns, self.rows, p, q, tolerance.stiff)
-
+        p, q = self.column_basis.into(p), self.row_basis.into(q)
         if self.method.framework == "proximal":
-            x, y = proximal.solve(self.matrix, self.columns, self.rows, 0 if problem.loss.kinked else problem.n, p, q)
+            smooth = 0 if self.problem.loss.kinked else self.problem.n
+            x, y = proximal.solve(self.matrix, self.columns, self.rows, smooth, p, q)
         else:
-            x, y = self.factored(direct, iterated, tolerance.jitter if jitter is None else jitter)
+            x, y = self.factored(lambda part: part.solve(p, q), lambda matrix: self._iterated(matrix, p, q), jitter)
         return self.column_basis.out(x), self.row_basis.out(y)
 
-    def factored(self, use: Callable[[Factored], Any], otherwise: Callable[[Matrix], Any], jitter: float) -> Any:
+    def solve_unforced(self, p: Array) -> Array:
+        """dβ alone, for q = 0. On the primal side its cost for each column of p does not grow with the rows."""
+        q = jnp.zeros((self.rows.top.size, p.shape[1]), p.dtype)
+        if self.method.framework == "proximal":
+            return self.solve(p, q)[0]
+        p = self.column_basis.into(p)
+
+        def direct(part: Factored) -> Array:
+            return part.solve(p, jnp.zeros_like(q))[0] if part.dual else part.factor.solve_unforced(p)
+
+        return self.column_basis.out(
+            self.factored(direct, lambda matrix: self._iterated(matrix, p, jnp.zeros_like(q))[0])
+        )
+
+    def _iterated(self, matrix: Matrix, p: Array, q: Array) -> tuple[Array, Array]:
+        tol = tolerances(p.dtype).stiff
+        if not self.problem.loss.kinked:
+            return iterative.solve(matrix, self.columns, self.rows, p, q, tol)
+        # Rows on a kink are harmless on the dual side.
+        y, x = iterative.solve(matrix.T, self.rows.inverse, self.columns.inverse, -q, p, tol)
+        return -x, y
+
+    def factored(
+        self, use: Callable[[Factored], Any], otherwise: Callable[[Matrix], Any], jitter: float | None = None
+    ) -> Any:
         """`use` the factorization at the cheapest size that holds the face, or `otherwise(Z)` if none may."""
         problem, method, matrix = self.problem, self.method, self.matrix
+        shift = tolerances(self.rows.top.dtype).jitter if jitter is None else jitter
         further = zip(problem.rows.operators[1:], problem.rows.sizes[1:], strict=True)
         kinked_rows = sum(size for operator, size in further if operator.kinked)
-        ladder = plan(*matrix.shape, problem.loss.kinked, kinked_rows, method.framework, method.limit)
+        ladder = plan(
+            *matrix.shape, problem.loss.kinked, kinked_rows, method.framework, method.limit, isinstance(matrix, Lazy)
+        )
         sides = {False: (self.columns, self.rows), True: (self.rows.inverse, self.columns.inverse)}
 
         def branch(size: Size) -> Any:
             if not size.dual:
                 padded = size._replace(independent=problem.independent)
-                return use(Factored(factorize(matrix, self.columns, self.rows, padded, jitter), False, matrix))
+                return use(Factored(factorize(matrix, self.columns, self.rows, padded, shift), False, matrix))
             part, columns, span = matrix, self.columns, None
             if size.span is not None:
                 span, mask = columns.first_free(size.span)
                 part, columns = matrix.columns(span, mask), columns.taken(span, mask)
-            return use(Factored(factorize(part.T, self.rows.inverse, columns.inverse, size, jitter), True, part, span))
+            return use(Factored(factorize(part.T, self.rows.inverse, columns.inverse, size, shift), True, part, span))
 
         branches = [functools.partial(branch, size) for size in ladder]
         if not any(size.kept == matrix.shape[0 if size.dual else 1] for size in ladder):
@@ -167,7 +184,3 @@ class Face:
         roomiest = jnp.argmax(jnp.where(holds, jnp.array([size.constraints for size in ladder]), -1))
         index = jnp.where(fits.any(), jnp.argmax(fits), jnp.where(holds.any(), roomiest, len(branches) - 1))
         return jax.lax.switch(index, branches)
-
-
-def _unswapped(x: Array, y: Array) -> tuple[Array, Array]:
-    return -y, x

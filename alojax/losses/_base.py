@@ -12,7 +12,7 @@ from alojax._core.traced import Spec
 
 
 class Response(enum.Enum):
-    """What a loss takes as y. Labels reach it as 0 and 1."""
+    """What a loss takes as y. Labels reach its prox as 0 and 1."""
 
     REAL = enum.auto()
     COUNT = enum.auto()

@@ -54,6 +54,13 @@ def test_large_folds_equal_k_fold():
     close(path.predictions[0], cross_val_predict(Ridge(3.0), X, y, cv=KFold(3)))
 
 
+def test_many_rows_in_groups_under_a_constraint():
+    X, y = sample(n=30_000, p=4)
+    groups, loose = np.arange(30_000) // 3, alojax.constraints.box(-9, 9)
+    path = alojax.alo_path(X, y, losses.squared(), regularizers.ridge(), [3.0], groups=groups, constraint=loose)
+    close(path.predictions[0, -3:], Ridge(3.0).fit(X[:-3], y[:-3]).predict(X[-3:]), 1e-10)
+
+
 def test_grouped_ridge_alo_equals_refits_and_its_error_counts_groups():
     X, y = sample()
     path = alojax.alo_path(X, y, losses.squared(), regularizers.ridge(), [3.0], groups=UNEVEN)

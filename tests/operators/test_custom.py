@@ -1,5 +1,7 @@
 """The user's own functions: what works, and what is refused."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +48,13 @@ def test_programs_that_differ_only_in_hidden_values_are_told_apart():
 
     for first, second in ((jitted(np.ones(3)), jitted(np.arange(3.0))), (with_slope(1.0), with_slope(2.0))):
         assert first.program != second.program or not np.array_equal(first.constants, second.constants)
+
+
+def test_operators_of_like_structure_never_share_a_program():
+    operators = [losses.squared(), losses.hinge(), losses.logistic(), losses.huber(0.5), losses.quantile(0.5)]
+    operators += [regularizers.l1(), regularizers.ridge(), regularizers.linf(), constraints.simplex()]
+    for first, second in itertools.combinations(map(jax.tree.structure, operators), 2):
+        assert first != second
 
 
 def test_naive_formula_that_overflows_matches_the_built_in():

@@ -59,6 +59,12 @@ def test_any_two_labels(loss):
         same_path(path(y=y, loss=loss, metric=metrics.zero_one), want, 1e-12)
 
 
+def test_metric_gets_signed_labels_as_they_are():
+    signed = 2 * LABELS - 1
+    got = path(y=signed, loss=losses.logistic(), metric=lambda u, y: u * y < 0)
+    close(got.risk, np.mean(got.predictions * signed < 0, axis=1))
+
+
 def test_logistic_takes_proportions():
     y = 0.2 + 0.6 * LABELS
     twice = path(np.vstack([X, X]), np.repeat([1, 0], N), losses.logistic(), weights=np.append(y, 1 - y))

@@ -1,0 +1,108 @@
+"""The keywords of a call, and how its work is laid out on the machine: schedule, chunks, threads and limits."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from alojax._core import checks
+from alojax._core.backend import cores
+from alojax._core.control import tracing
+from alojax._core.memory import require_matrix
+from alojax._problem.problem import Data
+from alojax._problem.sparse import Sparse
+from alojax._solve.face import Method
+
+Goal = Literal["fit", "alo", "refine", "loo"]
+
+_SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
+_SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
+_SPARSE_GRAM_WORK = 2**25
+_BATCH_ENTRIES = 2**27
+_LANE_ENTRIES = 2**23
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords, as given. Their defaults here are for the functions that lack them."""
+
+    constraint: Any
+    fit_intercept: Any
+    weights: Any
+    offset: Any
+    tol: Any
+    max_iter: Any
+    schedule: Any
+    batch_size: Any
+    progress: Any
+    n_lambdas: Any = 50
+    min_ratio: Any = None
+    metric: Any = None
+    groups: Any = None
+    smoothing: Any = 0.0
+    diagnose: Any = False
+    probes: Any = None
+    key: Any = None
+    framework: Any = "auto"
+    polish: Any = True
+    given: Any = None
+
+    @classmethod
+    def named_in(cls, arguments: dict[str, Any]) -> "Options":
+        """From a path function's arguments."""
+        return cls(
+            **{field.name: arguments[field.name] for field in dataclasses.fields(cls) if field.name in arguments}
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static part of a job."""
+
+    goal: Goal
+    solver: Method
+    kernel: Method
+    solver_chunk: int
+    kernel_chunk: int
+    lanes: int
+    polish: bool
+    progress: bool
+
+    def label(self, name: str) -> str | None:
+        return name if self.progress else None
+
+
+def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
+    """The plan for `count` values of λ."""
+    (n, p), sparse = data.X.shape, isinstance(data.X, Sparse)
+    framework = checks.one_of("framework", options.framework, "auto", "primal", "dual", "proximal")
+    if framework != "auto":
+        side, other = (n, "primal") if framework == "dual" else (p, "dual")
+        require_matrix(
+            side, side, f"The system of framework={framework!r}", f"Use framework={other!r}, or the default."
+        )
+    schedule = checks.one_of("schedule", options.schedule, "auto", "sequential", "batched")
+    accelerated = jax.default_backend() != "cpu"
+    batched = schedule == "batched" or (schedule == "auto" and (accelerated or sharded_lambdas))
+    if options.batch_size is not None:
+        size = min(checks.whole("batch_size", options.batch_size), count)
+    elif batched or accelerated:
+        size = count if sharded_lambdas else int(np.clip(_BATCH_ENTRIES // (4 * n * p), 1, count))
+        size = math.ceil(count / math.ceil(count / size))
+    else:
+        size = 1  # On a CPU a loop of factorizations beats a batch of them.
+    limit = _SOLVER_LIMIT if sparse or options.probes is not None else Method.limit
+    if isinstance(data.X, Sparse):  # Each column of a Gram matrix costs as much as a step of conjugate gradients.
+        limit = min(limit, max(_SPARSE_GRAM_WORK // max(data.X.values.size, n, p), 64))
+    solver = Method(limit=limit, batched=batched)
+    kernel = Method(framework, _SPARSE_LIMIT if sparse and options.probes is None else limit, size > 1)
+    # Large products use all cores by themselves, and two at once would double the memory.
+    alone = batched or accelerated or data.lazy or n * p > _LANE_ENTRIES
+    # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
+    lanes = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
+    progress = bool(options.progress)
+    if progress and tracing():
+        raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
+    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, bool(options.polish), progress)
