@@ -107,7 +107,8 @@ def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
 
 def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options) -> Request:
     (rows, p), dtype = data.X.shape, np.dtype(data.weights.dtype)
-    smoothing = checks.parameter("smoothing", options.smoothing, 0, low=0)
+    automatic = isinstance(options.smoothing, str) and bool(checks.one_of("smoothing", options.smoothing, "auto"))
+    smoothing = 0 if automatic else checks.parameter("smoothing", options.smoothing, 0, low=0)
     bandwidth = None if concrete(smoothing) and smoothing == 0 else inputs.to(smoothing, dtype)
     whole_steps = {
         "groups": groups is not None,
@@ -138,7 +139,9 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
             packs = pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
         else:  # Several packs, for the threads to share.
             packs = pack(index, rows, rows + p, min(STEPPED_ROWS, -(-len(index) // 4)))
-    return Request(packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo")
+    return Request(
+        packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo", automatic
+    )
 
 
 def _scoring(data: Data, groups: np.ndarray | None, metric: Any, probes: int | None) -> Scoring:

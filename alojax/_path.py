@@ -31,7 +31,7 @@ def alo_path(
     offset: Any = None,
     metric: RowFunction | None = None,
     groups: Any = None,
-    smoothing: float = 0.0,
+    smoothing: float | Literal["auto"] = 0.0,
     refine: bool = False,
     diagnose: bool = False,
     probes: int | None = None,
@@ -66,6 +66,7 @@ def alo_path(
         groups: `(n,)` labels. Rows with the same label are left out together.
         smoothing: The bandwidth of a Gaussian kernel that averages the Jacobians of the prox maps, in the units of
             their arguments: coefficients for a penalty, predictions for the loss. It does not change the fit.
+            `"auto"` takes it from the size of the plain ALO steps, which is nearer to exact leave-one-out.
         refine: Whether to replace ALO by exact refits at those λ that could have the least risk.
         diagnose: Whether to check each row's step, which fills `leaves_face` and sharpens `exact` and `in_doubt`.
         probes: Estimate the leverages from this many random probes, for faces too large to factor.
@@ -164,7 +165,7 @@ def alo(
     offset: Any = None,
     metric: RowFunction | None = None,
     groups: Any = None,
-    smoothing: float = 0.0,
+    smoothing: float | Literal["auto"] = 0.0,
     diagnose: bool = False,
     probes: int | None = None,
     key: Array | None = None,

@@ -1,8 +1,8 @@
-"""ALO, refined ALO and 5-fold against exact leave-one-out: `python benchmarks/accuracy.py [--seeds N]`.
+"""ALO (plain, smoothed, refined) and 5-fold against exact leave-one-out: `python benchmarks/accuracy.py [--seeds N]`.
 
 The models are the paper's, at sizes where exact leave-one-out is affordable for all. A curve's error is the median over
 λ of its relative distance from the exact one. Regret is the exact risk at the chosen λ over the least, minus 1. Both
-are means over seeds. The second table tries bandwidths chosen from the data.
+are means over seeds.
 """
 
 import argparse
@@ -14,7 +14,6 @@ import numpy as np
 import alojax
 
 ROWS, COLUMNS, COUNT = 80, (36, 144), 10
-FACTORS = (0.3, 1.0)
 
 
 def lasso(rng, n, p, count):
@@ -28,18 +27,6 @@ def lasso(rng, n, p, count):
     )
 
 
-def smoothed_risk(model, path, factor):
-    """The bandwidth at each λ is a factor times the rms change of a coefficient, or of a fitted value for the hinge."""
-    moves = np.asarray(path.predictions - alojax.predict(path, model.X))
-    sizes = np.sqrt(np.mean(np.square(moves), axis=1) / (len(model.y) if model.loss.kinked else np.sum(model.X**2)))
-    sizes = np.where(np.isfinite(sizes), sizes, np.max(sizes[np.isfinite(sizes)]))
-    risks = [
-        alojax.alo_path(*model.arguments, smoothing=factor * max(size, 1e-9), **model.options).risk[k]
-        for k, size in enumerate(sizes)
-    ]
-    return np.array(risks)
-
-
 def measure(model):
     """Error and regret of each estimate, and ALO's errors with whether each λ was in doubt."""
     exact = alojax.loo_path(*model.arguments, **model.options)
@@ -51,7 +38,8 @@ def measure(model):
         out = np.arange(ROWS) % 5 == fold
         fits = alojax.fit_path(*model[:4], 0.8 * model.lambdas, weights=~out, **model.options)
         folds += np.sum(model.loss.metric(alojax.predict(fits, model.X[out]), model.y[out]), axis=1) / ROWS
-    curves = [plain.risk, refined.risk, folds, *(smoothed_risk(model, plain, factor) for factor in FACTORS)]
+    smoothed = alojax.alo_path(*model.arguments, smoothing="auto", **model.options)
+    curves = [plain.risk, smoothed.risk, refined.risk, folds]
     errors = np.abs(np.array(curves) / exact - 1)
     scores = [
         (np.median(error), exact[np.argmin(curve)] / exact.min() - 1)
@@ -65,21 +53,17 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     seeds = range(parser.parse_args().seeds)
     harness.machine()
-    names = [f"{name} {score}" for name in ("ALO", "refined", "5-fold") for score in ("error", "regret")]
-    row, smoothing, doubts = harness.table("model", "n × p", *names), [], []
+    names = [f"{name} {score}" for name in ("ALO", "smoothed", "refined", "5-fold") for score in ("error", "regret")]
+    row, doubts = harness.table("model", "n × p", *names), []
     for make in (lasso, *designs.PAPER):
         for p in COLUMNS:
             scores, flags = zip(
                 *(measure(make(np.random.default_rng(seed), ROWS, p, COUNT)) for seed in seeds), strict=True
             )
             scores, label = np.mean(scores, axis=0), (make.__name__.replace("_", " "), f"{ROWS} × {p}")
-            row(*label, *(f"{score:.1%}" for score in scores[:3].ravel()))
-            smoothing.append((*label, *(f"{score:.1%}" for score in scores[[0, 3, 4], 0])))
+            row(*label, *(f"{score:.1%}" for score in scores.ravel()))
             doubts += flags
             harness.jax.clear_caches()
-    row = harness.table("model", "n × p", "ALO error", *(f"smoothed, {factor} × rms" for factor in FACTORS))
-    for cells in smoothing:
-        row(*cells)
     errors, flagged = np.concatenate(doubts).T
     row = harness.table("λ", "count", "median error", "95th percentile", "largest")
     for label, chosen in (("not in doubt", flagged == 0), ("in doubt", flagged == 1)):

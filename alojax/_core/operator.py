@@ -78,10 +78,11 @@ class Operator:
 
         def secant(node: Array) -> Array:
             shift = bandwidth * basis.out(jnp.broadcast_to(node, z.size)).reshape(z.shape)
-            return node * basis.into((self.prox(z + shift, t) - self.prox(z - shift, t)).ravel()) / (2 * bandwidth)
+            change = (self.prox(z + shift, t) - self.prox(z - shift, t)) / (2 * bandwidth)
+            return node * basis.into(change.ravel())
 
         values = jax.lax.map(secant, jnp.asarray(nodes, z.dtype)).mean(0)
-        noise = tolerances(z.dtype).eps * (16 + jnp.max(jnp.abs(z)) / bandwidth)
+        noise = tolerances(z.dtype).eps * (16 + jnp.max(jnp.abs(z) / bandwidth))
         return basis, _snapped(values, jnp.minimum(noise, 0.25))
 
     def _dense_spectrum(self, z: Array, t: Array) -> tuple[Basis, Array]:

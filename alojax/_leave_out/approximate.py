@@ -14,13 +14,14 @@ from alojax._core.control import chunked, unchunked
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
 from alojax._core.tolerances import tolerances
+from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
 from alojax._leave_out.leverage import ratio, step_sizes
 from alojax._leave_out.packs import Packs
 from alojax._leave_out.probes import probed_step_sizes
 from alojax._leave_out.steps import leave_out_steps, predicted, respond, smooth_steps
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Face, Method, arguments, balance
+from alojax._solve.face import Arguments, Face, Method, arguments, balance
 from alojax._solve.given import as_given
 from alojax._solve.path import over_lambdas
 
@@ -38,10 +39,11 @@ class Request:
     grouped: bool = static(default=False)
     diagnose: bool = static(default=False)
     refitted: bool = static(default=False)  # Whether refits replace every prediction, so that whole steps are wasted.
+    automatic: bool = static(default=False)  # Whether the bandwidth comes from the data.
 
     @property
     def plain(self) -> bool:
-        return self.bandwidth is None and self.probes is None and not (self.grouped or self.diagnose)
+        return self.bandwidth is None and self.probes is None and not (self.automatic or self.grouped or self.diagnose)
 
 
 class LeftOut(NamedTuple):
@@ -79,32 +81,29 @@ def _approximate(
     near = jnp.array(True)
     if given is not None:
         point, at, near = as_given(problem, lam, given, point)
-    if request.bandwidth is not None:  # It is in the units of the argument, so the steps must not change with λ.
-        at = arguments(problem, point, 1.0)
-    face = Face.at(problem, lam, at, method, request.bandwidth)
-    if at is not balanced:
-        columns, rows = face.columns.in_units(balanced.column_step), face.rows.in_units(balanced.row_step)
-        face = dataclasses.replace(face, columns=columns, rows=rows)
     fitted, slopes = point.fitted[:n], point.multiplier[:n]
 
-    noisier, error, factored = None, jnp.zeros((), lam.dtype), jnp.array(True)
-    if request.probes is not None:
-        assert request.key is not None
-        sizes, halves = probed_step_sizes(face, request.probes, request.key)
-        noisier = fitted + halves * slopes
-    elif method.framework == "proximal":
-        coef, multiplier = respond(face, jnp.eye(point.fitted.size, n, dtype=lam.dtype))
-        sizes = ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
-    else:
-        sizes, error, factored = step_sizes(face)
+    def linearized(at: Arguments, bandwidths: tuple[Array | None, Array | None] = (None, None)) -> Face:
+        face = Face.at(problem, lam, at, method, bandwidths)
+        if at is balanced:
+            return face
+        columns, rows = face.columns.in_units(balanced.column_step), face.rows.in_units(balanced.row_step)
+        return dataclasses.replace(face, columns=columns, rows=rows)
 
-    top, bottom, unit = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit))
-    leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
-    # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
-    curvature = face.rows.finite[:n]
-    slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
+    # A bandwidth is in the units of the prox's argument, so its steps must not change with λ.
+    steady, ceiling = arguments(problem, point, 1.0), jnp.ones_like(fitted)
+    if request.automatic:
+        plain = _rows(linearized(at), request)
+        ceiling = jnp.where(plain.slack > tolerance.saturation, ceiling, 0)  # Smoothing must not hide saturation.
+        face = linearized(steady, typical_moves(problem, jnp.where(ceiling > 0, plain.sizes * slopes, 0)))
+    elif request.bandwidth is not None:
+        face = linearized(steady, (request.bandwidth + 0 * steady.columns, request.bandwidth + 0 * steady.rows))
+    else:
+        face = linearized(at)
+    sizes, leverage, slack, error, factored, halves = _rows(face, request)
+    noisier = None if halves is None else fitted + halves * slopes
     predictions = fitted + sizes * slopes
-    exact, leaves = jnp.full(n, _quadratic(problem) and given is None and request.probes is None), None
+    exact, leaves = jnp.full(n, _quadratic(problem) and request.probes is None), None
 
     if request.refitted:
         exact &= not request.grouped
@@ -116,7 +115,10 @@ def _approximate(
         if request.diagnose:
             leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
 
-    saturated = stop_gradient(slack) <= jnp.maximum(tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy))
+    exact &= given is None  # A step from a point that is not the solution ends on none.
+    saturated = stop_gradient(slack * ceiling) <= jnp.maximum(
+        tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy)
+    )
     status = jnp.select(
         [~factored, saturated.any(), ~(error <= tolerance.accuracy) | ~jnp.isfinite(predictions).all(), ~near],
         [Status.TOO_LARGE, Status.SATURATED, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
@@ -126,6 +128,34 @@ def _approximate(
     return LeftOut(
         fitted, predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
     )
+
+
+class _Rows(NamedTuple):
+    sizes: Array
+    leverage: Array
+    slack: Array
+    error: Array
+    factored: Array
+    halves: Array | None
+
+
+def _rows(face: Face, request: Request) -> _Rows:
+    """Each row's step size a, by the route asked for, and what follows from it."""
+    problem, n, dtype = face.problem, face.problem.n, face.rows.top.dtype
+    halves, error, factored = None, jnp.zeros((), dtype), jnp.array(True)
+    if request.probes is not None:
+        assert request.key is not None
+        sizes, halves = probed_step_sizes(face, request.probes, request.key)
+    elif face.method.framework == "proximal":
+        coef, multiplier = respond(face, jnp.eye(face.rows.top.size, n, dtype=dtype))
+        sizes = ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
+    else:
+        sizes, error, factored = step_sizes(face)
+    top, bottom, unit, curvature = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit, face.rows.finite))
+    leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
+    # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
+    slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
+    return _Rows(sizes, leverage, slack, error, factored, halves)
 
 
 def _by_place(face: Face, lam: Array, point: Point, packs: Packs, diagnosing: bool) -> tuple[Array, ...]:

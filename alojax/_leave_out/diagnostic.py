@@ -1,5 +1,7 @@
 """Whether an ALO step stays on its face, and whether it is exact."""
 
+import itertools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,35 +21,22 @@ def diagnose(problem: Problem, lam: Array, point: Point, moved: Point) -> tuple[
     """
     scale = balance(problem, point)
     before, after = arguments(problem, point, scale), arguments(problem, moved, scale)
-    actual = evaluate(problem, lam, after)
+    reached = evaluate(problem, lam, after)
     noise = tolerances(lam.dtype).root * sum(sizes(problem, point))
+    # Columns, then rows, as one vector.
+    lengths = problem.columns.sizes + problem.rows.sizes
+    unit = jnp.sqrt(jnp.concatenate([problem.column_step, problem.row_step]))
+    start, linear, actual = (jnp.concatenate([x.coef, x.fitted]) / unit for x in (point, moved, reached))
+    parts = (jnp.concatenate([after.columns, after.rows]), actual - linear, linear - start)
+    blocks = itertools.chain(
+        problem.columns.blocks(before.columns, before.column_step, lam),
+        problem.rows.blocks(before.rows, before.row_step, lam),
+    )
     leaves, exact = jnp.array(False), jnp.array(True)
-    for side, start, end, step, unit, miss, stride in (
-        (
-            problem.columns,
-            before.columns,
-            after.columns,
-            before.column_step,
-            problem.column_step,
-            actual.coef - moved.coef,
-            moved.coef - point.coef,
-        ),
-        (
-            problem.rows,
-            before.rows,
-            after.rows,
-            before.row_step,
-            problem.row_step,
-            actual.fitted - moved.fitted,
-            moved.fitted - point.fitted,
-        ),
-    ):
-        misses, strides = (split(x / jnp.sqrt(unit), side.sizes) for x in (miss, stride))
-        blocks = zip(side.blocks(start, step, lam), split(end, side.sizes), misses, strides, strict=True)
-        for (operator, z, t), z_moved, missed, strode in blocks:
-            agrees = jnp.max(jnp.abs(missed)) <= noise
-            exact &= agrees
-            leaves |= ~agrees & _crosses(operator, z, z_moved.reshape(z.shape), t, missed, strode)
+    for (operator, z, t), end, missed, stride in zip(blocks, *(split(x, lengths) for x in parts), strict=True):
+        agrees = jnp.max(jnp.abs(missed)) <= noise
+        exact &= agrees
+        leaves |= ~agrees & _crosses(operator, z, end.reshape(z.shape), t, missed, stride)
     return leaves, exact
 
 

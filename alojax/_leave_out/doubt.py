@@ -31,7 +31,8 @@ class Doubt:
         freedom = jnp.minimum(left_out.leverage.sum(-1) + 1, rows - 0.5)
         # With the squared loss this is a share of the risk. Put as a share of the optimism, it suits any metric.
         share = _FACE_ERROR * jnp.sqrt(freedom) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
-        share = share * jnp.sqrt(rows / scoring.units) + _KINK_ERROR * self.kinked_loss
+        on_kink = (left_out.leverage >= 1).any(-1) & self.kinked_loss
+        share = share * jnp.sqrt(rows / scoring.units) + _KINK_ERROR * on_kink
         moves = (
             self.kinked_loss or self.kinked_penalty if left_out.leaves_face is None else left_out.leaves_face.any(-1)
         )

@@ -1,5 +1,6 @@
 """Operators on consecutive blocks of one vector: the coefficients, or the rows."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -36,7 +37,7 @@ class Side:
     def sizes(self) -> tuple[int, ...]:
         return tuple(math.prod(shape) for shape in self.shapes)
 
-    def blocks(self, z: Array, step: Array, lam: Array) -> Iterator[tuple[Operator, Array, Array]]:
+    def blocks(self, z: Array, step: Array, lam: Array | float) -> Iterator[tuple[Operator, Array, Array]]:
         """Each operator with its arguments z and t."""
         parts = zip(self.operators, self.shapes, split(z, self.sizes), split(step, self.sizes), strict=True)
         for index, (operator, shape, part, steps) in enumerate(parts):
@@ -47,11 +48,12 @@ class Side:
         return jnp.concatenate([operator.prox(x, t).ravel() for operator, x, t in self.blocks(z, step, lam)])
 
     def spectrum(self, z: Array, step: Array, lam: Array, bandwidth: Array | None = None) -> tuple[Basis, Array]:
+        widths = itertools.repeat(None) if bandwidth is None else (w for _, _, w in self.blocks(z, bandwidth, 1.0))
         spectra = [
             operator.spectrum(x, t)
-            if bandwidth is None or isinstance(operator, Free)
-            else operator.smoothed_spectrum(x, t, bandwidth)
-            for operator, x, t in self.blocks(z, step, lam)
+            if width is None or isinstance(operator, Free)
+            else operator.smoothed_spectrum(x, t, width)
+            for (operator, x, t), width in zip(self.blocks(z, step, lam), widths, strict=False)
         ]
         bases, values = zip(*spectra, strict=True)
         return joined(bases, self.sizes), jnp.concatenate(values)

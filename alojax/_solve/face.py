@@ -103,9 +103,11 @@ class Face:
     rows: Curvature
 
     @staticmethod
-    def at(problem: Problem, lam: Array, at: Arguments, method: Method, bandwidth: Array | None = None) -> "Face":
-        column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidth)
-        row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidth)
+    def at(
+        problem: Problem, lam: Array, at: Arguments, method: Method, bandwidths: tuple[Any, Any] = (None, None)
+    ) -> "Face":
+        column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidths[0])
+        row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidths[1])
         columns, rows = Curvature.of_prox(d, at.column_step), Curvature.of_prox(e, at.row_step)
         return Face(problem, method, column_basis, row_basis, columns, rows)
 

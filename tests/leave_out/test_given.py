@@ -88,6 +88,19 @@ def test_smoothing_converges(loss, penalty):
     assert errors[0] > 1e-3 and errors[1] < 1e-6
 
 
+def test_automatic_smoothing_is_nearer_to_exact_and_has_no_units():
+    errors, lambdas = [], np.array([8.0, 5.0, 3.0])
+    for seed in range(10):
+        X, y = sample(n=40, p=80, seed=seed)
+        exact = alojax.loo_path(X, y, *LASSO, lambdas).risk
+        plain, smoothed = (alojax.alo_path(X, y, *LASSO, lambdas, smoothing=h).risk for h in (0, "auto"))
+        errors.append(np.abs(np.array([plain, smoothed]) / exact - 1).mean(1))
+    assert np.mean(errors, axis=0)[1] < 0.8 * np.mean(errors, axis=0)[0]
+    close(alojax.alo_path(100 * X, y / 10, *LASSO, 10 * lambdas, smoothing="auto").risk, smoothed / 100)
+    with pytest.warns(alojax.StatusWarning, match="SATURATED"):
+        alojax.alo_path(X, y, *LASSO, [8.0, 5.0, 1e-9], smoothing="auto")
+
+
 def test_smoothing_exactly_on_a_kink_lies_between_the_two_faces():
     X, y = sample()
     top = np.abs(X.T @ (y - y.mean())).max()
