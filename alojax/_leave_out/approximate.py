@@ -155,7 +155,7 @@ def _rows(face: Face, request: Request) -> _Rows:
     leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
     # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
     slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
-    return _Rows(sizes, leverage, slack, error, factored, halves)
+    return _Rows(sizes, jnp.maximum(leverage, 0), slack, error, factored, halves)
 
 
 def _by_place(face: Face, lam: Array, point: Point, packs: Packs, diagnosing: bool) -> tuple[Array, ...]:

@@ -1,7 +1,7 @@
 """Step sizes from random probes, after Nobel, LeJeune and Candès (arXiv:2409.09781).
 
 The diagonal of a response matrix R is the mean of s ∘ Rs over random signs s, and each product is one linear solve.
-Noise in a leverage inflates the risk, since aᵢ is convex in it. So an estimate is first kept inside its range, as the
+Noise in a leverage inflates the risk, since aᵢ is convex in it. So an estimate is first kept from the pole of aᵢ, as the
 mean of a truncated normal; and the risk, whose remaining bias is proportional to 1/m, is taken at subsets of the m
 probes and extrapolated to m = ∞.
 """
@@ -44,8 +44,10 @@ def probed_step_sizes(face: Face, count: int, key: Array) -> tuple[Array, Array]
     def estimate(mean: Array, probes: int) -> Array:
         # On a kink the sample is 1/(unit · (a + 1/h)); elsewhere it is H, at most 1/h.
         compliance = (rows.bottom / jnp.where(rows.top > 0, rows.top, 1))[:n]
-        bound = jnp.where(shifted, compliance, curvature)
-        value = _truncated_mean(mean, deviation / probes**0.5, bound)
+        # Only the pole of a matters. Keeping an estimate from the other end of its range would only bias it.
+        spread = deviation / probes**0.5
+        below_pole = mean - _lift(1 - curvature * mean, curvature * spread) / jnp.where(curvature > 0, curvature, 1)
+        value = jnp.where(shifted, mean + _lift(mean, spread), below_pole)
         return jnp.where(
             shifted,
             (ratio(jnp.ones_like(value), value) - compliance) / rows.unit[:n],
@@ -58,13 +60,9 @@ def probed_step_sizes(face: Face, count: int, key: Array) -> tuple[Array, Array]
     return estimate(samples.mean(0), count), estimate(picks.astype(dtype) @ samples / half, half)
 
 
-def _truncated_mean(mean: Array, deviation: Array, bound: Array) -> Array:
-    """The mean of a normal variable, given that it lies between 0 and 1/bound."""
+def _lift(mean: Array, deviation: Array) -> Array:
+    """How far the mean of a normal variable rises, given that it is positive."""
     deviation = jnp.maximum(deviation, jnp.finfo(mean.dtype).tiny ** 0.25)
-    reach = 5  # Further out the ratio below is 0/0, and the answer is at the edge anyway.
-    top = jnp.where(bound > 0, 1 / jnp.where(bound > 0, bound, 1), jnp.abs(mean) + 10 * reach * deviation)
-    mean = jnp.clip(mean, -reach / 2 * deviation, top + reach / 2 * deviation)
-    low, high = -mean / deviation, (top - mean) / deviation
-    return mean + deviation * (jnp.exp(-(low**2) / 2) - jnp.exp(-(high**2) / 2)) / (2 * np.pi) ** 0.5 / (
-        ndtr(high) - ndtr(low)
-    )
+    score = jnp.clip(mean / deviation, -3, 10)  # Further out the ratio is 0/0, or zero.
+    lift = deviation * jnp.exp(-(score**2) / 2) / (2 * np.pi) ** 0.5 / ndtr(score)
+    return lift + jnp.maximum(-3 * deviation - mean, 0)
