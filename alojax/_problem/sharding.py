@@ -34,7 +34,7 @@ def _automatic(mesh: Any) -> Mesh:
 
 def automatic(array: Any) -> Any:
     """A concrete array in the same layout, on mesh axes that leave the layout of results to the compiler."""
-    if not (spread_out(array) and isinstance(array.sharding, NamedSharding)) or tracing():
+    if tracing() or not isinstance(getattr(array, "sharding", None), NamedSharding):
         return array
     return jax.device_put(array, NamedSharding(_automatic(array.sharding.mesh), array.sharding.spec))
 
