@@ -1,8 +1,8 @@
 """Step sizes from random probes, after Nobel, LeJeune and Candès (arXiv:2409.09781).
 
 The diagonal of a response matrix R is the mean of s ∘ Rs over random signs s, and each product is one linear solve.
-Noise in a leverage inflates the risk, since aᵢ is convex in it. So an estimate is first kept from the pole of aᵢ, as the
-mean of a truncated normal; and the risk, whose remaining bias is proportional to 1/m, is taken at subsets of the m
+Noise in a leverage inflates the risk, since aᵢ is convex in it. So an estimate is first kept from the pole of aᵢ, as
+the mean of a truncated normal; and the risk, whose remaining bias is proportional to 1/m, is taken at subsets of the m
 probes and extrapolated to m = ∞.
 """
 
