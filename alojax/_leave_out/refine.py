@@ -68,9 +68,9 @@ def _next(left_out: LeftOut, converged: Array, lambdas: Array, scoring: Scoring,
     count, index = lambdas.size, jnp.arange(lambdas.size)
     values = scoring.values(left_out.predictions)
     risk = jnp.where(converged & (left_out.status == Status.OK), scoring.risk(left_out), jnp.inf)
-    exact = left_out.exact.all(-1) & jnp.isfinite(risk)
-    open_ = converged & ~exact & (left_out.status != Status.NOT_CONVERGED)
-    open_ &= ~left_out.exact.all(-1) | (left_out.status != Status.OK)
+    settled = left_out.exact.all(-1) & (left_out.status == Status.OK)
+    exact = settled & jnp.isfinite(risk)
+    open_ = converged & ~settled & (left_out.status != Status.NOT_CONVERGED)
 
     floor = jnp.where(jnp.isfinite(risk), risk - doubt.margin(left_out, scoring, risk), -jnp.inf)
     floor = jnp.maximum(floor, scoring.mean(scoring.values(left_out.fitted)))

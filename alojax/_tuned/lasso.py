@@ -17,7 +17,7 @@ from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.least_squares import LeastSquares
 from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, put
+from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, pivot_vector, put
 
 
 class _Piece(NamedTuple):
@@ -75,7 +75,7 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
         a_j, b_j, d, sign, bound = (at(vector, j) for vector in (a, b, diagonal, signs, bounds))
         here, leaves, inverse = columns == j, sign != 0, jnp.where(pivots, 1 / d, 0)
         row = pivot_row(tableau, block.u, block.inverse, j)
-        u = jnp.where(here, d + jnp.where(leaves, 1, -1), row)
+        u = pivot_vector(row, here, d, leaves)
         w = jnp.where(here, jnp.where(leaves, d, -1), jnp.where(active, row, 0))
         sign = jnp.where(leaves, sign, jnp.where(a_j < 0, -1, 1))
         pull, moved = sign * bound, here & pivots

@@ -12,13 +12,13 @@ from jax import Array
 
 from alojax._core.control import chunked, each, unchunked
 from alojax._core.tolerances import tolerances
+from alojax._linear import matrix
 from alojax._linear.cholesky import cholesky
-from alojax._linear.matrix import flipped
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.lasso import thresholds, violation
 from alojax._tuned.least_squares import LeastSquares
-from alojax._tuned.tableau import DRIFT, at, largest, pivot_row, put
+from alojax._tuned.tableau import DRIFT, at, largest, pivot_row, pivot_vector, put
 
 _CAPACITIES = (16, 48, 96, 192, 640)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
 _CHUNKS, _CHUNK_ROWS = 8, 512  # Chunks for each thread, and rows in each at most.
@@ -52,7 +52,7 @@ class _Walk(NamedTuple):
 def prepare(data: Data, weights: Array | None) -> Prepared:
     """What all λ share."""
     problem = LeastSquares.of(data, normalize=True)
-    return Prepared(problem, flipped(problem.X) @ problem.X, thresholds(problem, weights))
+    return Prepared(problem, matrix.gram(problem.X), thresholds(problem, weights))
 
 
 def lasso_refit(prepared: Prepared, lam: Array, coef: Array, budget: Budget, lanes: int) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _walk(
         row, sign, speed = pivot_row(tableau, pending, inverses, j), at(signs, j), at(rate, j)
         leaves, here = sign != 0, columns == j
         d = at(row, j) - 2 * (leaves.astype(row.dtype) - at(active, j))  # Rank-one pivots miss the diagonal by 2.
-        u = jnp.where(here, d + jnp.where(leaves, 1, -1), row)
+        u = pivot_vector(row, here, d, leaves)
         inverse, changed = jnp.where(arrived, 0, 1 / d), here & ~arrived
         walk = _Walk(
             jnp.where(changed, signs * bounds, value + time * rate),
@@ -153,5 +153,5 @@ def _swept(X: Array, gram: Array, active: Array) -> tuple[Array, Array, Array]:
         active, -jnp.where(mask[:, None], index[:, None] == jnp.arange(active.size), 0), rows
     ).astype(X.dtype)
     whitened = jnp.where(mask, X[:, index], 0) @ inverse.T
-    tableau = jnp.where(active | active[:, None], 0, gram) - flipped(half) @ half
+    tableau = jnp.where(active | active[:, None], 0, gram) - matrix.flipped(half) @ half
     return tableau, jnp.where(active, 0, X) - whitened @ half, jnp.sum(whitened**2, axis=1)

@@ -22,7 +22,7 @@ from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, put
+from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, pivot_vector, put
 from alojax.losses._base import sign
 
 
@@ -101,7 +101,7 @@ def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[
 
         d, leaves, here = at(diagonal, j), at(on_kink, j), index == j
         inverse, moved = jnp.where(pivots, 1 / d, 0), here & pivots
-        u = jnp.where(here, d + jnp.where(leaves, 1, -1), pivot_row(tableau, pending, inverses, j))
+        u = pivot_vector(pivot_row(tableau, pending, inverses, j), here, d, leaves)
         # A pivot takes θⱼ from zero or to zero, so its value at rest comes off before and goes on after.
         parts = parts - jnp.where((jnp.arange(3) == 0)[:, None] & moved, bound, 0)
         parts = parts - at(parts, j, 1)[:, None] * inverse * u

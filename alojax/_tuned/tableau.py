@@ -42,6 +42,11 @@ def pivot_row(tableau: Array, pending: Array, inverses: Array, j: Array) -> Arra
     return at(tableau, j) - (at(pending, j, 1) * inverses) @ pending
 
 
+def pivot_vector(row: Array, here: Array, d: Array, leaves: Array) -> Array:
+    """The u of a pivot, from its row, the mask of its own place, and whether it leaves A."""
+    return jnp.where(here, d + jnp.where(leaves, 1, -1), row)
+
+
 def flushed(tableau: Array, pending: Array, inverses: Array) -> Array:
     """The tableau after the pending pivots."""
     return tableau - flipped(pending * inverses[:, None]) @ pending
