@@ -4,11 +4,13 @@ This runs on the host, calling compiled steps, or is traced whole into one progr
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from alojax._core.backend import quiet_blas
 from alojax._core.control import chunked, counted, each, namespace, take, unchunked
@@ -17,7 +19,7 @@ from alojax._core.status import Status
 from alojax._leave_out.approximate import LeftOut, Request, approximate
 from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.exact import refit
-from alojax._leave_out.refine import refine, refit_all
+from alojax._leave_out.refine import Refits, refine, refit_all
 from alojax._leave_out.risk import Scoring
 from alojax._plan import Plan
 from alojax._problem.problem import Data, Point, Problem, prepare
@@ -124,32 +126,39 @@ def _made_exact(job: Job, fits: _Fits) -> LeftOut:
     assert fits.left_out is not None and job.scoring is not None
     plan, path, sources = job.plan, job.tuned, (job.lambdas, fits)
     walks = path is not None and path.model == "lasso" and not job.request.grouped
-    tableau = lasso_exact.prepare(job.data, path.weights) if path is not None and walks else None
+    prepared, null = lasso_exact.prepare(job.data, path.weights) if path is not None and walks else (None, None)
     problem = None if walks else prepare(job.data)
+    # Threads that take whole λ never wait for each other, but need many that are quick.
+    outer = plan.lanes if walks and plan.goal == "loo" and len(job.lambdas) >= 4 * plan.lanes else 1
+    lanes = plan.lanes // outer
 
-    def refit_at(index: Any) -> tuple[Array, Array]:
-        if walks:
-            return with_fallback(
-                _walk, lambda job, _, *rest: _refit(job, prepare(job.data), *rest), job, tableau, *take(sources, index)
-            )
-        assert problem is not None
-        return _refit(job, problem, *take(sources, index))
+    def refit_at(swept: Any, index: Any) -> tuple[Any, tuple[Array, Array]]:
+        if problem is not None:
+            return None, _refit(job, problem, *take(sources, index), lanes)
+        lam, fit = take(sources, index)
+        swept = lasso_exact.moved(*stop_gradient((swept, fit.coef)))
+        return swept, with_fallback(
+            functools.partial(_walk, lanes=lanes),
+            lambda job, _, lam, fit: _refit(job, prepare(job.data), lam, fit, lanes),
+            *(job, (prepared, swept), lam, fit),
+        )
 
+    refits = Refits(refit_at, null, plan.label("leave-out" if plan.goal == "loo" else "refine"))
     if plan.goal == "loo":
-        return refit_all(refit_at, fits.left_out, fits.converged, plan.label("leave-out"))
-    return refine(refit_at, fits.left_out, fits.converged, job.lambdas, job.scoring, job.doubt, plan.label("refine"))
+        return refit_all(refits, fits.left_out, fits.converged, outer)
+    return refine(refits, fits.left_out, fits.converged, job.lambdas, job.scoring, job.doubt)
 
 
-def _refit(job: Job, problem: Problem, lam: Array, fit: _Fits) -> tuple[Array, Array]:
+def _refit(job: Job, problem: Problem, lam: Array, fit: _Fits, lanes: int) -> tuple[Array, Array]:
     assert job.request.packs is not None
     point = fit.points if fit.points is not None else take(_lifted(problem, fit.coef[None], fit.intercept[None]), 0)
     method = dataclasses.replace(job.plan.solver, batched=False)
-    return refit(problem, lam, point, job.request.packs, job.budget, method, job.plan.lanes)
+    return refit(problem, lam, point, job.request.packs, job.budget, method, lanes)
 
 
-def _walk(job: Job, prepared: lasso_exact.Prepared, lam: Array, fit: _Fits) -> tuple[tuple[Array, Array], Array]:
+def _walk(job: Job, shared: tuple[Any, Any], lam: Array, fit: _Fits, lanes: int) -> tuple[tuple[Array, Array], Array]:
     assert job.tuned is not None and fit.left_out is not None
-    shifts, solved = lasso_exact.lasso_refit(prepared, job.tuned.factor * lam, fit.coef, job.budget, job.plan.lanes)
+    shifts, solved = lasso_exact.lasso_refit(*shared, job.tuned.factor * lam, fit.coef, job.budget, lanes)
     xp, weights = namespace(shifts, job.data), job.data.weights
     moved = job.data.y + shifts / xp.sqrt(xp.where(weights > 0, weights, 1))
     return (xp.where(weights > 0, moved, fit.left_out.fitted), solved), solved

@@ -1,4 +1,4 @@
-"""What makes the general route quicker on a CPU. No setting outlasts a call."""
+"""What makes programs quicker on a CPU. No setting outlasts a call."""
 
 import contextlib
 import functools
@@ -8,21 +8,23 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from alojax._core.control import tracing
+from alojax._core.lapack import unbatched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _THREADED_SIZE = 4096
 
 
-def compiled(function: F) -> F:
-    """`jax.jit` with `method` static, for programs of many small kernels, whose first call is mostly compilation."""
-    nested = jax.jit(function, static_argnames="method")
+def compiled(function: F, static: str = "method") -> F:
+    """`jax.jit` with one static argument, for programs of many small kernels."""
+    nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames="method", compiler_options=_quick_options())
+        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -33,13 +35,31 @@ def compiled(function: F) -> F:
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """XLA's older emitters compile in two thirds of the time. A release that lacks the option does without."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """XLA's older emitters compile in two thirds of the time. A release that lacks an option does without."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return None
     return options if jax.default_backend() == "cpu" else None
+
+
+def one_kernel(function: F) -> F:
+    """A loop of short vector steps as one compiled kernel on the CPU, where XLA would dispatch each step by itself.
+
+    XLA does this unasked for tiny loops, by the mark that is set here. The function takes and returns trees of arrays,
+    holds no matrix product, sort or scatter, and has no derivative.
+    """
+    inner = jax.jit(function)
+
+    def marked(*arguments: Any) -> Any:
+        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    def call(*arguments: Any) -> Any:
+        # Under `vmap` an update in place would become a scatter.
+        return unbatched(functools.partial(jax.lax.platform_dependent, cpu=marked, default=inner))(*arguments)
+
+    return cast(F, call)
 
 
 def cores() -> int:

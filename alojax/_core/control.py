@@ -4,6 +4,7 @@ On the host a loop can show progress, answers Ctrl-C, and compiles only the bran
 """
 
 import concurrent.futures
+import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Iterable
@@ -93,8 +94,7 @@ def scan(
         # JAX's settings belong to a thread.
         with jax.enable_x64(settings[0]), jax.default_matmul_precision(settings[1]), jax.default_device(settings[2]):
             for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
-                # A call returns once its work is queued, so under the lock only one thread compiles.
-                with lock:
+                with lock if index < lanes else contextlib.nullcontext():  # So that only one thread compiles.
                     result = step(carry, take(inputs, index))
                 carry, outputs[index] = jax.block_until_ready(result)
                 with lock:
@@ -103,7 +103,10 @@ def scan(
     next(ticks)
     with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
         try:
-            others = [pool.submit(run, carry, range(lane, count, lanes)) for lane in range(1, lanes)]
+            others = [
+                pool.submit(run, jax.device_put(carry, may_alias=False), range(lane, count, lanes))
+                for lane in range(1, lanes)
+            ]
             run(carry, range(0, count, lanes))
             for other in others:
                 other.result()

@@ -14,19 +14,19 @@ from jax.scipy.linalg import solve_triangular
 
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of a matrix and further arrays, with that rule for `vmap`. It has no reverse derivative."""
+    """`function` of trees of arrays, with that rule for `vmap`. It has no reverse derivative."""
     wrapped = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))  # Else it would trace defaults too.
 
     @wrapped.def_vmap
-    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    def rule(size: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
         def together() -> Any:
-            return jax.vmap(function, [0 if flag else None for flag in batched])(*arrays)
+            return jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))(*arrays)
+
+        def one(index: Array) -> Any:
+            return wrapped(*jax.tree.map(lambda flag, x: x[index] if flag else x, tuple(batched), arrays))
 
         def looped() -> Any:
-            return jax.lax.map(
-                lambda i: wrapped(*(x[i] if flag else x for x, flag in zip(arrays, batched, strict=True))),
-                jnp.arange(size),
-            )
+            return jax.lax.map(one, jnp.arange(size))
 
         result = jax.lax.platform_dependent(cpu=looped, default=together)
         return result, jax.tree.map(lambda _: True, result)

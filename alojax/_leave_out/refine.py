@@ -7,49 +7,59 @@ predictions are continuous in λ. The last two are estimates.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.control import each, namespace, repeat, take, when
+from alojax._core.control import namespace, repeat, scan, take, when
 from alojax._core.status import Status
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.risk import Scoring
 
-Refit = Callable[[Any], tuple[Array, Array]]  # From the index of a λ to exact predictions, and whether they converged.
+
+class Refits(NamedTuple):
+    """`at(carry, index)` gives the next carry, the exact predictions at a λ, and whether they converged."""
+
+    at: Callable[[Any, Any], tuple[Any, tuple[Array, Array]]]
+    carry: Any
+    label: str | None
+
 
 _WANDER = 0.7  # How far the risk may dip between two exact λ, in standard errors of their difference.
 _NEGLIGIBLE = 0.005, 0.05  # A gain is not worth a refit below this share of the risk, and of its standard error.
 
 
-def refit_all(refit: Refit, left_out: LeftOut, converged: Array, label: str | None) -> LeftOut:
+def refit_all(refits: Refits, left_out: LeftOut, converged: Array, lanes: int) -> LeftOut:
     """Exact at every λ whose fit converged."""
     xp = namespace(left_out)
 
-    def one(index: Any) -> tuple[Array, Array]:
+    def one(carry: Any, index: Any) -> tuple[Any, tuple[Array, Array]]:
         row = take(left_out, index)
         known = row.exact.all() & (row.status == Status.OK)
-        return when(~known & take(converged, index), lambda _: refit(index), (row.predictions, known))
+        needed = ~known & take(converged, index)
+        return when(needed, lambda kept: refits.at(kept[0], index), (carry, (row.predictions, known)))
 
-    predictions, solved = each(one, xp.arange(len(converged)), label)
+    predictions, solved = scan(one, refits.carry, xp.arange(len(converged)), refits.label, lanes)
     status = xp.where(solved, Status.OK, Status.NOT_CONVERGED).astype("int32")
     return left_out._replace(predictions=predictions, status=status, exact=xp.ones(predictions.shape, bool))
 
 
 def refine(
-    refit: Refit, left_out: LeftOut, converged: Array, lambdas: Array, scoring: Scoring, doubt: Doubt, label: str | None
+    refits: Refits, left_out: LeftOut, converged: Array, lambdas: Array, scoring: Scoring, doubt: Doubt
 ) -> LeftOut:
     """Exact at the λ of least risk, and wherever needed to know that it is that."""
 
-    def step(state: tuple[LeftOut, Array]) -> tuple[LeftOut, Array]:
-        left_out = _recorded(*state, *refit(state[1]))
-        return left_out, _next(left_out, converged, lambdas, scoring, doubt)
+    def step(state: tuple[LeftOut, Array, Any]) -> tuple[LeftOut, Array, Any]:
+        left_out, index, carry = state
+        carry, found = refits.at(carry, index)
+        left_out = _recorded(left_out, index, *found)
+        return left_out, _next(left_out, converged, lambdas, scoring, doubt), carry
 
-    start = left_out, _next(left_out, converged, lambdas, scoring, doubt)
-    return repeat(lambda state: namespace(state[1]).asarray(state[1]) >= 0, step, start, label)[0]
+    start = left_out, _next(left_out, converged, lambdas, scoring, doubt), refits.carry
+    return repeat(lambda state: namespace(state[1]).asarray(state[1]) >= 0, step, start, refits.label)[0]
 
 
 @jax.jit

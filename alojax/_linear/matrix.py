@@ -23,7 +23,7 @@ def flipped(matrix: Array) -> Array:
 
 def symmetric_product(left: Array, right: Array) -> Array:
     """left · rightᵀ where that is symmetric. XLA has no such kernel, so a large one skips one of its four blocks."""
-    if len(left) < HALVED:
+    if len(left) < HALVED or left.shape[1] < 2 * HALVED:
         return left @ right.T
     half = len(left) // 2
     lower = left[half:] @ right.T

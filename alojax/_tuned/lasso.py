@@ -5,19 +5,21 @@ residual elsewhere. A pivot moves each row's leverage by (xᵢᵀw)²/d, where w
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.least_squares import LeastSquares
 from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, pivot_vector, put
+from alojax._tuned.strides import at, largest, put
+from alojax._tuned.tableau import DRIFT, Pending, block_length, pivot_vector
 
 
 class _Piece(NamedTuple):
@@ -25,17 +27,27 @@ class _Piece(NamedTuple):
     b: Array
     signs: Array  # ±1 on the active set, 0 elsewhere
     diagonal: Array
-    done: Array  # How many λ of the grid lie behind.
-    coef: Array
 
 
 class _Block(NamedTuple):
-    """Pivots not yet applied."""
+    """Pivots not yet applied, with the w of each and the number of λ before it."""
 
-    u: Array
+    pending: Pending
     w: Array
-    inverse: Array  # 1/d, or 0 for a step that only recorded a λ
-    done: Array
+    before: Array
+
+
+class _Event(NamedTuple):
+    """The next change of face: its λ, its column, and the piece's entries there."""
+
+    lam: Array
+    j: Array
+    piece: _Piece
+
+
+class _Found(NamedTuple):
+    coef: Array
+    done: Array  # How many λ of the grid lie behind.
 
 
 def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
@@ -54,65 +66,81 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     problem = LeastSquares.of(data, normalize=True)
     X, bounds = problem.X, thresholds(problem, weights)
-    (n, p), count, tolerance = X.shape, lambdas.size, tolerances(X.dtype)
-    columns = jnp.arange(p, dtype=jnp.int32)
-    length = block_length(p)
+    (n, p), count = X.shape, lambdas.size
+    limit = jnp.minimum(budget.max_iter * count, 20 * min(n, p) + count)
 
-    def step(tableau: Array, slot: Array, state: tuple[_Piece, _Block]) -> tuple[_Piece, _Block]:
-        (a, b, signs, diagonal, done, coef), block = state
-        active = signs != 0
-        # A column in the span of the active ones never needs to enter.
-        room = bounds + jnp.sign(a) * b
-        entering = jnp.where((diagonal > tolerance.optimality) & (room > 0), jnp.abs(a) / room, 0)
-        entering = jnp.where((diagonal > tolerance.optimality) & (bounds == 0), jnp.inf, entering)
-        events = jnp.where(active, jnp.where((signs * a < 0) & (bounds > 0), a / b, 0), entering)
-        event, j = largest(events)
-        lam = at(lambdas, done)
-        pivots = (event > lam * (1 + tolerance.snap)) & (done < count)
-        value = a - lam * b
-        coef = put(coef, done, jnp.where(active & ((signs * value > 0) | (bounds == 0)), value, 0))
+    def going(found: _Found, steps: Array) -> Array:
+        return (found.done < count) & (steps < limit)
 
-        a_j, b_j, d, sign, bound = (at(vector, j) for vector in (a, b, diagonal, signs, bounds))
-        here, leaves, inverse = columns == j, sign != 0, jnp.where(pivots, 1 / d, 0)
-        row = pivot_row(tableau, block.u, block.inverse, j)
-        u = pivot_vector(row, here, d, leaves)
-        w = jnp.where(here, jnp.where(leaves, d, -1), jnp.where(active, row, 0))
-        sign = jnp.where(leaves, sign, jnp.where(a_j < 0, -1, 1))
-        pull, moved = sign * bound, here & pivots
-        piece = _Piece(
-            a - u * (a_j * inverse),
-            b
-            - u * ((b_j + jnp.where(leaves, 0, pull)) * inverse)
-            + jnp.where(moved, jnp.where(leaves, -pull, pull), 0),
-            jnp.where(moved, jnp.where(leaves, 0, sign), signs),
-            jnp.where(moved, -inverse, diagonal - u * u * inverse),
-            jnp.minimum(done + ~pivots, count),
-            coef,
-        )
-        return piece, _Block(*(put(old, slot, new) for old, new in zip(block, (u, w, inverse, done), strict=True)))
-
-    def sweep(state: tuple[Array, _Piece, Array, Array]) -> tuple[Array, _Piece, Array, Array]:
-        tableau, piece, gains, steps = state
-        empty = jnp.zeros((length, p), X.dtype)
-        block = _Block(empty, empty, jnp.zeros(length, X.dtype), jnp.zeros(length, jnp.int32))
-        piece, block = jax.lax.fori_loop(0, length, functools.partial(step, tableau), (piece, block))
+    def sweep(state: tuple[Array, _Piece, _Found, Array, Array, Pending]) -> tuple[Any, ...]:
+        tableau, piece, found, gains, steps, pending = state
+        tableau = pending.applied(tableau)
+        piece, found, (pending, w, before) = _follow(tableau, bounds, lambdas, piece, found)
         if leave_out:
-            reached = jnp.where(jnp.arange(count)[:, None] >= block.done, block.inverse, 0)
-            gains = gains + reached @ (block.w @ X.T) ** 2
-        return flushed(tableau, block.u, block.inverse), piece, gains, steps + length
+            gains = gains + jnp.where(jnp.arange(count)[:, None] >= before, pending.inverse, 0) @ (w @ X.T) ** 2
+        return tableau, piece, found, gains, steps + pending.used, pending
 
-    tableau, zero = gram(X), jnp.zeros(p, X.dtype)
-    start = _Piece(
-        problem.y @ X, zero, zero, jnp.diag(tableau), jnp.zeros((), jnp.int32), jnp.zeros((count + 1, p), X.dtype)
-    )
-    _, piece, gains, _ = jax.lax.while_loop(
-        lambda state: (
-            (state[1].done < count) & (state[3] < jnp.minimum(budget.max_iter * count, 20 * min(n, p) + count))
-        ),
+    tableau, zero, none = gram(X), jnp.zeros(p, X.dtype), jnp.zeros((), jnp.int32)
+    start = _Piece(problem.y @ X, zero, zero, jnp.diag(tableau)), _Found(jnp.zeros((count, p), X.dtype), none)
+    _, _, (coef, done), gains, *_ = jax.lax.while_loop(
+        lambda state: going(state[2], state[4]),
         sweep,
-        (tableau, start, jnp.zeros((count, n), X.dtype), jnp.zeros((), jnp.int32)),
+        (tableau, *start, jnp.zeros((count, n), X.dtype), none, Pending.none(block_length(p), p, X.dtype)),
     )
-    coef = piece.coef[:count]
     error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)
-    trusted = (piece.done == count) & jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(problem.y))
+    trusted = (done == count) & jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(problem.y))
     return problem.shortcut(data, coef, problem.slack - gains if leave_out else None, trusted, exact=False)
+
+
+@one_kernel
+def _follow(
+    tableau: Array, bounds: Array, lambdas: Array, piece: _Piece, found: _Found
+) -> tuple[_Piece, _Found, _Block]:
+    """Go on until the grid ends or a block is full."""
+    p, tolerance = bounds.size, tolerances(bounds.dtype)
+
+    def next_event(piece: _Piece) -> _Event:
+        a, b, signs, diagonal = piece
+        room = bounds + jnp.where(a < 0, -b, b)
+        # A column in the span of the active ones never needs to enter.
+        enters = (signs == 0) & (diagonal > tolerance.optimality)
+        changes = jnp.where(enters, room > 0, (signs * a < 0) & (bounds > 0))
+        events = jnp.where(changes, jnp.abs(a) / jnp.where(enters, room, -signs * b), 0)
+        events = jnp.where(enters & (bounds == 0), jnp.inf, events)
+        j = largest(events)
+        return _Event(at(events, j), j, _Piece(*(at(vector, j) for vector in piece)))
+
+    def due(event: _Event, done: Array) -> Array:
+        return event.lam > at(lambdas, done) * (1 + tolerance.snap)
+
+    def pivot(done: Array, state: tuple[_Piece, _Event, _Block]) -> tuple[_Piece, _Event, _Block]:
+        (a, b, signs, diagonal), (_, j, (a_j, b_j, sign, d)), (pending, ws, before) = state
+        here, leaves, row = jnp.arange(p) == j, sign != 0, pending.row(tableau, j)
+        u, w = pivot_vector(row, j, d, leaves), jnp.where(here, jnp.where(leaves, d, -1), jnp.where(signs != 0, row, 0))
+        sign = jnp.where(leaves, sign, jnp.where(a_j < 0, -1, 1))
+        pull = sign * at(bounds, j)
+        piece = _Piece(
+            a - u * (a_j / d),
+            b - u * ((b_j + jnp.where(leaves, 0, pull)) / d) + jnp.where(here, jnp.where(leaves, -pull, pull), 0),
+            put(signs, j, jnp.where(leaves, 0, sign)),
+            jnp.where(here, -1 / d, diagonal - u * u * (1 / d)),
+        )
+        block = _Block(pending.with_pivot(u, 1 / d), put(ws, pending.used, w), put(before, pending.used, done))
+        return piece, next_event(piece), block
+
+    def reach(state: tuple[_Found, _Piece, _Event, _Block]) -> tuple[_Found, _Piece, _Event, _Block]:
+        coef, done = state[0]
+        piece, event, block = jax.lax.while_loop(
+            lambda state: due(state[1], done) & state[2].pending.room, functools.partial(pivot, done), state[1:]
+        )
+        value = piece.a - at(lambdas, done) * piece.b
+        kept = (piece.signs * value > 0) | ((piece.signs != 0) & (bounds == 0))
+        return _Found(put(coef, done, jnp.where(kept, value, 0)), done + ~due(event, done)), piece, event, block
+
+    pending = Pending.none(block_length(p), p, bounds.dtype)
+    found, piece, _, block = jax.lax.while_loop(
+        lambda state: (state[0].done < lambdas.size) & state[3].pending.room,
+        reach,
+        (found, piece, next_event(piece), _Block(pending, pending.u, jnp.zeros(pending.inverse.size, jnp.int32))),
+    )
+    return piece, found, block

@@ -1,157 +1,113 @@
-"""Exact leave-one-out for the lasso, on the tableau of the full fit.
+"""Exact leave-one-out for the lasso: the full fit's tableau at each λ, the rows' walks on it, and their check."""
 
-The fit without row i is the fit to all rows with yᵢ moved to its left-out prediction, where its residual is zero. The
-solution is piecewise linear in yᵢ, so each row follows a few pivots, which it keeps beside the shared tableau.
-"""
-
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from alojax._core.control import chunked, each, unchunked
+from alojax._core.backend import compiled, one_kernel
+from alojax._core.control import chunked, each, unchunked, when
 from alojax._core.tolerances import tolerances
-from alojax._linear import matrix
-from alojax._linear.cholesky import cholesky
+from alojax._linear.matrix import flipped, gram
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.lasso import thresholds, violation
+from alojax._tuned.lasso_walk import Fit, Row, walks
 from alojax._tuned.least_squares import LeastSquares
-from alojax._tuned.tableau import DRIFT, at, largest, pivot_row, pivot_vector, put
+from alojax._tuned.strides import at, largest, put
+from alojax._tuned.tableau import DRIFT, Pending, pivot_vector
 
-_CAPACITIES = (16, 48, 96, 192, 640)  # A pivot costs as much as the buffer is long, so the buffer grows in stages.
-_CHUNKS, _CHUNK_ROWS = 8, 512  # Chunks for each thread, and rows in each at most.
+_MOVE_LENGTH = 32
+_CHUNK_ROWS = 512
+
+
+class Swept(NamedTuple):
+    """[XᵀX, Xᵀ] swept on `active`, and each row's 1 − leverage there. It is handed on from λ to λ."""
+
+    tableau: Array
+    active: Array
+    slack: Array
 
 
 class Prepared(NamedTuple):
     problem: LeastSquares
-    gram: Array
     bounds: Array
-
-
-class _Rows(NamedTuple):
-    position: Array
-    rate: Array
-    residual: Array
-    slack: Array
-
-
-class _Walk(NamedTuple):
-    value: Array  # Coefficients on the active set, correlations elsewhere.
-    rate: Array  # Their change as yᵢ moves.
-    signs: Array
-    residual: Array
-    slack: Array  # The rate at which the residual falls.
-    moved: Array
-    pivots: Array
-    arrived: Array
+    gram: Array | None  # Kept if a product with it is cheaper than two with X.
 
 
 @jax.jit
-def prepare(data: Data, weights: Array | None) -> Prepared:
-    """What all λ share."""
+def prepare(data: Data, weights: Array | None) -> tuple[Prepared, Swept]:
+    """What all λ share, and the tableau of the null model."""
     problem = LeastSquares.of(data, normalize=True)
-    return Prepared(problem, matrix.gram(problem.X), thresholds(problem, weights))
+    X, (n, p) = problem.X, problem.X.shape
+    square = gram(X) if p < 2 * n else None
+    tableau = flipped(X) @ jnp.hstack([X, jnp.eye(n)]) if square is None else jnp.hstack([square, X.T])
+    return Prepared(problem, thresholds(problem, weights), square), Swept(tableau, jnp.zeros(p, bool), problem.slack)
 
 
-def lasso_refit(prepared: Prepared, lam: Array, coef: Array, budget: Budget, lanes: int) -> tuple[Array, Array]:
+def lasso_refit(
+    prepared: Prepared, swept: Swept, lam: Array, coef: Array, budget: Budget, lanes: int
+) -> tuple[Array, Array]:
     """How far each scaled yᵢ moves to reach its left-out prediction, and whether all rows pass the check."""
     n = len(prepared.problem.y)
-    start, rows = _start(prepared, coef)
-    chunks = chunked(rows, min(-(-n // (_CHUNKS * lanes)), _CHUNK_ROWS))
-    shifts, solved = unchunked(each(lambda rows: _walk(prepared, lam, start, rows, budget), chunks, lanes=lanes), n)
-    return shifts, solved.all()
+    size = -(-n // max(lanes, -(-n // _CHUNK_ROWS)))
+
+    def attempt(coarse: type) -> tuple[Array, Array]:
+        walk = functools.partial(_checked_walks, prepared, swept, lam, coef, budget, coarse)
+        shifts, solved = each(walk, chunked(np.arange(n), size), lanes=lanes)
+        return unchunked(shifts, n), solved.all()
+
+    if coef.size <= n:  # Walks are short.
+        return attempt(np.float64)
+    found = attempt(np.float32)
+    return when(~found[1], lambda _: attempt(np.float64), found)
 
 
-@jax.jit
-def _start(prepared: Prepared, coef: Array) -> tuple[tuple[Array, Array, Array], _Rows]:
-    problem = prepared.problem
-    coef = coef * problem.norms
-    residuals = problem.y - problem.X @ coef
-    tableau, rates, leverage = _swept(problem.X, prepared.gram, coef != 0)
-    value = jnp.where(coef != 0, coef, residuals @ problem.X)
-    return (tableau, value, jnp.sign(coef)), _Rows(
-        jnp.arange(residuals.size), rates, residuals, problem.slack - leverage
-    )
+@functools.partial(jax.jit, donate_argnames="swept")
+def moved(swept: Swept, coef: Array) -> Swept:
+    """Swept on the support of `coef`. Columns leave first, so that no set on the way is worse conditioned."""
+    p, dtype = coef.size, coef.dtype
+
+    @one_kernel
+    def block(tableau: Array, active: Array, due: Array) -> tuple[Array, Array, Pending]:
+        def pivot(state: tuple[Array, Array, Pending]) -> tuple[Array, Array, Pending]:
+            active, due, pending = state
+            j = largest(due)
+            leaves, row = at(active, j), pending.row(tableau, j)
+            d = at(row, j) - jnp.where(leaves, 2, 0)
+            able = leaves | (d > tolerances(dtype).optimality)  # A dependent column stays out, and the check fails.
+            pending = pending.with_pivot(pivot_vector(row, j, d, leaves), jnp.where(able, 1 / d, 0))
+            return put(active, j, leaves ^ able), put(due, j, jnp.zeros((), dtype)), pending
+
+        start = active, due, Pending.none(_MOVE_LENGTH, tableau.shape[1], dtype)
+        return jax.lax.while_loop(lambda state: state[2].room & (at(state[1], largest(state[1])) > 0), pivot, start)
+
+    def sweep(state: tuple[Swept, Array]) -> tuple[Swept, Array]:
+        (tableau, active, slack), due = state
+        active, due, pending = block(tableau, active, due)
+        return Swept(pending.applied(tableau), active, slack - pending.inverse @ pending.u[:, p:] ** 2), due
+
+    due = jnp.where(swept.active == (coef != 0), 0, 1 + swept.active).astype(dtype)
+    return jax.lax.while_loop(lambda state: state[1].any(), sweep, (swept, due))[0]
 
 
-@jax.jit
-def _walk(
-    prepared: Prepared, lam: Array, start: tuple[Array, Array, Array], rows: _Rows, budget: Budget
+@functools.partial(compiled, static="coarse")
+def _checked_walks(
+    prepared: Prepared, swept: Swept, lam: Array, coef: Array, budget: Budget, coarse: type, rows: Array
 ) -> tuple[Array, Array]:
-    (problem, gram, bounds), (tableau, value, start_signs), tolerance = prepared, start, tolerances(lam.dtype)
-    X, y, bounds = problem.X, problem.y, lam * bounds
-    active, columns = start_signs != 0, jnp.arange(value.size, dtype=jnp.int32)
-
-    def pivot(state: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
-        (value, rate, signs, residual, slack, moved, count, _), pending, inverses = state
-        target = jnp.where(
-            signs == 0, jnp.sign(rate) * bounds, jnp.where((signs * rate < 0) & (bounds > 0), 0, jnp.nan)
-        )
-        times = (target - value) / rate
-        times = jnp.where((jnp.abs(rate) > tolerance.root / 10) & (times == times), times, jnp.inf)
-        soonest, j = largest(-times)
-        finish = residual / jnp.maximum(slack, tolerance.eps)
-        arrived = ~(-soonest < finish)
-        time = jnp.where(arrived, finish, jnp.maximum(-soonest, 0))
-
-        row, sign, speed = pivot_row(tableau, pending, inverses, j), at(signs, j), at(rate, j)
-        leaves, here = sign != 0, columns == j
-        d = at(row, j) - 2 * (leaves.astype(row.dtype) - at(active, j))  # Rank-one pivots miss the diagonal by 2.
-        u = pivot_vector(row, here, d, leaves)
-        inverse, changed = jnp.where(arrived, 0, 1 / d), here & ~arrived
-        walk = _Walk(
-            jnp.where(changed, signs * bounds, value + time * rate),
-            rate - u * (speed * inverse),
-            jnp.where(changed, jnp.where(leaves, 0, jnp.sign(speed)), signs),
-            residual - time * slack,
-            slack - speed**2 * inverse,
-            moved + time,
-            count + 1,
-            arrived,
-        )
-        return walk, put(pending, count, u), put(inverses, count, inverse)
-
-    def leave(row: _Rows) -> tuple[Array, Array]:
-        _, rate, residual, slack = row
-        side, zero = -jnp.sign(residual), jnp.zeros((), X.dtype)
-        walk = _Walk(
-            value, side * rate, start_signs, jnp.abs(residual), slack, zero, jnp.zeros((), jnp.int32), residual == 0
-        )
-
-        def stages(state: tuple[_Walk, Array, Array], capacities: tuple[int, ...]) -> _Walk:
-            walk, pending, inverses = state
-            more = capacities[0] - inverses.size
-            state = (walk, jnp.pad(pending, ((0, more), (0, 0))), jnp.pad(inverses, (0, more)))
-            state = jax.lax.while_loop(lambda s: ~s[0].arrived & (s[0].pivots < capacities[0]), pivot, state)
-            if len(capacities) == 1:
-                return state[0]
-            return jax.lax.cond(state[0].arrived, lambda: state[0], lambda: stages(state, capacities[1:]))
-
-        walk = stages((walk, jnp.zeros((0, value.size), X.dtype), jnp.zeros(0, X.dtype)), _CAPACITIES)
-        kept = (walk.signs * walk.value > 0) | ((walk.signs != 0) & (bounds == 0))
-        return jnp.where(kept, walk.value, 0), side * walk.moved
-
-    coefs, shifts = jax.lax.map(leave, rows)
-    images = (coefs @ X.T) @ X if 2 * len(X) < value.size else coefs @ gram
-    own = X[rows.position]
-    error = violation(coefs, y @ X + shifts[:, None] * own - images, bounds)
-    residual = y[rows.position] + shifts * problem.slack[rows.position] - jnp.sum(coefs * own, axis=1)
-    return shifts, jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(y)
-
-
-def _swept(X: Array, gram: Array, active: Array) -> tuple[Array, Array, Array]:
-    """The tableau, each row of X swept with it, and the rows' leverages."""
-    size = min(X.shape)
-    index, mask = jnp.nonzero(active, size=size)[0], jnp.arange(size) < active.sum()
-    rows = jnp.where(mask[:, None], gram[index], 0)
-    factor = cholesky(jnp.where(mask, rows[:, index], 0), (~mask).astype(X.dtype), 0.0, jnp.ones(size, X.dtype))
-    # With the active columns replaced by minus the identity, one product gives all four blocks.
-    inverse = factor.inverse()
-    half = inverse @ jnp.where(
-        active, -jnp.where(mask[:, None], index[:, None] == jnp.arange(active.size), 0), rows
-    ).astype(X.dtype)
-    whitened = jnp.where(mask, X[:, index], 0) @ inverse.T
-    tableau = jnp.where(active | active[:, None], 0, gram) - matrix.flipped(half) @ half
-    return tableau, jnp.where(active, 0, X) - whitened @ half, jnp.sum(whitened**2, axis=1)
+    problem, bounds = prepared.problem, lam * prepared.bounds
+    X, y, coef = problem.X, problem.y, coef * problem.norms
+    residuals = y - X @ coef
+    values, signs = jnp.where(swept.active, coef, residuals @ X), jnp.where(swept.active, jnp.sign(coef), 0)
+    sides = -jnp.sign(residuals[rows])
+    starts = Row(sides[:, None] * swept.tableau[:, coef.size + rows].T, jnp.abs(residuals[rows]), swept.slack[rows])
+    coefs, moves = walks(Fit(swept.tableau, values, signs.astype(jnp.int8), bounds), starts, coarse)
+    shifts, own = sides * moves, X[rows]
+    residual = y[rows] + shifts * problem.slack[rows] - jnp.sum(coefs * own, axis=1)
+    images = (coefs @ X.T) @ X if prepared.gram is None else coefs @ prepared.gram
+    correlations = y @ X + shifts[:, None] * own - images
+    error = jnp.maximum(violation(coefs, correlations, bounds), jnp.abs(residual))
+    return shifts, jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(y))

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
@@ -22,7 +23,8 @@ from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.tableau import DRIFT, at, block_length, flushed, largest, pivot_row, pivot_vector, put
+from alojax._tuned.strides import at, largest, put
+from alojax._tuned.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax.losses._base import sign
 
 
@@ -67,60 +69,17 @@ def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Sho
 def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[Array, Array]:
     """θ with λb₀ after it, and the diagonal (negative on the kink), at each of the rising `lambdas`."""
     n, count, dtype = len(kernel), lambdas.size, kernel.dtype
-    index, length, tolerance = jnp.arange(n + 1, dtype=jnp.int32), block_length(n), tolerances(dtype)
-    classes, weights = jnp.append(sign(data.y), 0), jnp.append(data.weights, 0)
-    lower, upper = jnp.minimum(classes * weights, 0), jnp.maximum(classes * weights, 0)
+    index, classes, weights = jnp.arange(n + 1), jnp.append(sign(data.y), 0), jnp.append(data.weights, 0)
     # The intercept needs a row on the kink from the start; the last one there can never leave.
     first = jnp.argmax(weights).astype(jnp.int32)
     generic = jnp.where((index == first) & data.intercept, 0, 2 + jnp.cos(index.astype(dtype) ** 2))
     parts = jnp.stack([0 * classes, classes - jnp.append(data.offset, 0), -classes * generic])
 
-    def step(
-        tableau: Array, steps: Array, slot: Array, state: tuple[_Piece, Array, Array]
-    ) -> tuple[_Piece, Array, Array]:
-        (parts, resting, on_kink, diagonal, done, found), pending, inverses = state
-        # How far before the next λ each row reaches a bound. The first of them is reached along t.
-        value = parts[0] + at(lambdas, done) * parts[1]
-        rate = jnp.where(done == 0, -parts[2], parts[1])
-        bound = jnp.where(on_kink, jnp.where(rate > 0, upper, lower), 0)
-        movable = (weights > 0) & (jnp.abs(diagonal) > tolerance.optimality)
-        heading = on_kink | ((resting == lower) & (rate > 0)) | ((resting == upper) & (rate < 0))
-        event, j = largest(jnp.where(movable & heading & (rate != 0), (value - bound) / rate, -1))
-        forced = data.intercept & (steps + slot < 2)
-        j, pivots = jnp.where(forced, jnp.where(slot == 0, first, n), j), forced | ((event > 0) & (done < count))
-        found = put(
-            found,
-            done,
-            jnp.stack(
-                [
-                    jnp.where(on_kink, value, resting),
-                    jnp.where(on_kink, jnp.minimum(diagonal, -tolerance.eps), jnp.abs(diagonal)),
-                ]
-            ),
-        )
-
-        d, leaves, here = at(diagonal, j), at(on_kink, j), index == j
-        inverse, moved = jnp.where(pivots, 1 / d, 0), here & pivots
-        u = pivot_vector(pivot_row(tableau, pending, inverses, j), here, d, leaves)
-        # A pivot takes θⱼ from zero or to zero, so its value at rest comes off before and goes on after.
-        parts = parts - jnp.where((jnp.arange(3) == 0)[:, None] & moved, bound, 0)
-        parts = parts - at(parts, j, 1)[:, None] * inverse * u
-        parts = parts + jnp.where((jnp.arange(3) == 0)[:, None] & moved & ~leaves, resting, 0)
-        piece = _Piece(
-            parts,
-            jnp.where(moved, bound, resting),
-            on_kink ^ moved,
-            jnp.where(moved, -inverse, diagonal - u * u * inverse),
-            jnp.minimum(done + ~pivots, count),
-            found,
-        )
-        return piece, put(pending, slot, u), put(inverses, slot, inverse)
-
     def sweep(state: tuple[Array, _Piece, Array]) -> tuple[Array, _Piece, Array]:
         tableau, piece, steps = state
-        start = piece, jnp.zeros((length, n + 1), dtype), jnp.zeros(length, dtype)
-        piece, *block = jax.lax.fori_loop(0, length, functools.partial(step, tableau, steps), start)
-        return flushed(tableau, *block), piece, steps + length
+        forcing = jnp.where(data.intercept & (steps == 0), first, -1)
+        piece, pending = _block(tableau, classes * weights, lambdas, forcing, piece)
+        return pending.applied(tableau), piece, steps + pending.used
 
     tableau, zero = jnp.pad(kernel, (0, 1), constant_values=1).at[n, n].set(0), jnp.zeros((), jnp.int32)
     piece = _Piece(parts, 0 * classes, index < 0, jnp.diag(tableau), zero, jnp.zeros((count + 1, 2, n + 1), dtype))
@@ -129,3 +88,41 @@ def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[
         lambda state: (state[1].done < count) & (state[2] < limit), sweep, (tableau, piece, zero)
     )[1]
     return piece.found[:count], piece.done == count
+
+
+@one_kernel
+def _block(tableau: Array, ends: Array, lambdas: Array, first: Array, piece: _Piece) -> tuple[_Piece, Pending]:
+    """Go on until the grid ends or a block is full. θ lies between 0 and `ends`.
+
+    Unless `first` is negative, that row and then the intercept enter before any other.
+    """
+    n, count, tolerance = ends.size - 1, lambdas.size, tolerances(ends.dtype)
+    lower, upper = jnp.minimum(ends, 0), jnp.maximum(ends, 0)
+
+    def step(state: tuple[_Piece, Pending]) -> tuple[_Piece, Pending]:
+        (parts, resting, on_kink, diagonal, done, found), pending = state
+        # How far before the next λ each row reaches a bound. The first of them is reached along t.
+        value = parts[0] + at(lambdas, done) * parts[1]
+        rate = jnp.where(done == 0, -parts[2], parts[1])
+        bound = jnp.where(on_kink, jnp.where(rate > 0, upper, lower), 0)
+        movable = (ends != 0) & (jnp.abs(diagonal) > tolerance.optimality)
+        heading = on_kink | ((resting == lower) & (rate > 0)) | ((resting == upper) & (rate < 0))
+        events = jnp.where(movable & heading & (rate != 0), (value - bound) / rate, -1)
+        j, forced = largest(events), (first >= 0) & (pending.used < 2)
+        j, pivots = jnp.where(forced, jnp.where(pending.used == 0, first, n), j), forced | (at(events, j) > 0)
+        signed = jnp.where(on_kink, jnp.minimum(diagonal, -tolerance.eps), jnp.abs(diagonal))
+        found = put(found, done, jnp.stack([jnp.where(on_kink, value, resting), signed]))
+
+        d, leaves = at(diagonal, j), at(on_kink, j)
+        inverse, moved = jnp.where(pivots, 1 / d, 0), (jnp.arange(n + 1) == j) & pivots
+        u = pivot_vector(pending.row(tableau, j), j, d, leaves)
+        # A pivot takes θⱼ from zero or to zero, so its value at rest comes off before and goes on after.
+        parts = parts - jnp.where((jnp.arange(3) == 0)[:, None] & moved, bound, 0)
+        parts = parts - at(parts, j, 1)[:, None] * inverse * u
+        parts = parts + jnp.where((jnp.arange(3) == 0)[:, None] & moved & ~leaves, resting, 0)
+        diagonal = jnp.where(moved, -inverse, diagonal - u * u * inverse)
+        piece = _Piece(parts, jnp.where(moved, bound, resting), on_kink ^ moved, diagonal, done + ~pivots, found)
+        return piece, pending.with_pivot(u, inverse)
+
+    start = piece, Pending.none(block_length(n), n + 1, ends.dtype)
+    return jax.lax.while_loop(lambda state: (state[0].done < count) & state[1].room, step, start)

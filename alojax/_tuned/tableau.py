@@ -1,52 +1,74 @@
 """A symmetric matrix G swept on a set A: the tableau T, with blocks −G_AA⁻¹, G_AA⁻¹G_AI and the Schur complement.
 
 An index j enters or leaves A by a pivot, T ← T − uuᵀ/d, where d = Tⱼⱼ and u is row j with d ∓ 1 in its own place. That
-is right but for Tⱼⱼ, which it misses by ±2. A right-hand side follows as a ← a − u·aⱼ/d. Pivots are kept pending and
-applied a block at a time, so that the work is in matrix products.
+is right but for Tⱼⱼ, which it leaves too large by 2 while j is in A. A right-hand side follows as a ← a − u·aⱼ/d.
+Pivots are kept pending and applied a block at a time, so that the work is in matrix products.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._linear.matrix import flipped
+from alojax._tuned.strides import STRIDE, at, combined, put, window, written
 
 # Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
 DRIFT = 30
+_PANEL_ENTRIES = 2**20  # A product is subtracted a panel at a time, while that is in the cache.
 
 
 def block_length(size: int) -> int:
     """A longer block spreads a pass over the tableau on more pivots, and makes each pivot's row dearer."""
-    return 32 if size < 600 else 64 if size < 1200 else 128
+    return STRIDE * max(round(size**0.5 / 3), 2)
 
 
-def at(array: Array, index: Array, axis: int = 0) -> Array:
-    """One slice, without the handling of bounds that indexing adds to each step of a tight loop."""
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+class Pending(NamedTuple):
+    """The first `used` rows of `u` are pivots not yet applied. `inverse` holds their 1/d, and then zeros."""
+
+    u: Array
+    inverse: Array
+    used: Array
+
+    @staticmethod
+    def none(capacity: int, width: int, dtype: Any) -> "Pending":
+        capacity += -capacity % STRIDE
+        return Pending(jnp.zeros((capacity, width), dtype), jnp.zeros(capacity, dtype), jnp.zeros((), jnp.int32))
+
+    @property
+    def room(self) -> Array:
+        return self.used < self.inverse.size
+
+    def with_pivot(self, u: Array, inverse: Array) -> "Pending":
+        return Pending(put(self.u, self.used, u), put(self.inverse, self.used, inverse), self.used + 1)
+
+    def row(self, tableau: Array, j: Array) -> Array:
+        """Row j after these pivots."""
+
+        def factors(start: Array) -> Array:
+            return -window(self.u, (STRIDE, 1), start, j)[:, 0] * window(self.inverse, (STRIDE,), start)
+
+        return combined(at(tableau, j), factors, self.u, self.used)
+
+    def applied(self, tableau: Array) -> Array:
+        """The tableau after these pivots. It may have further columns, which are right-hand sides."""
+        size, width = tableau.shape
+        count = -(-tableau.size // _PANEL_ENTRIES)
+        height = -(-size // count)
+        left = flipped(self.u[:, :size] * self.inverse[:, None])
+
+        def panel(index: Array, tableau: Array) -> Array:
+            top = jnp.minimum(index * height, size - height)
+            # The last panel overlaps the one before.
+            factors = jnp.where(
+                (top + jnp.arange(height) >= index * height)[:, None], window(left, (height, len(self.u)), top, 0), 0
+            )
+            return written(tableau, window(tableau, (height, width), top, 0) - factors @ self.u, top, jnp.int32(0))
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.where(self.used > 0, count, 0).astype(jnp.int32), panel, tableau)
 
 
-def put(array: Array, index: Array, value: Array) -> Array:
-    """The counterpart of `at`."""
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def largest(values: Array) -> tuple[Array, Array]:
-    """The maximum and its first index. Two plain reductions vectorize, where `argmax` does not."""
-    top = jnp.max(values)
-    places = jnp.where(values == top, jnp.arange(values.size, dtype=values.dtype), values.size)
-    return top, jnp.min(places).astype(jnp.int32)
-
-
-def pivot_row(tableau: Array, pending: Array, inverses: Array, j: Array) -> Array:
-    """Row j after the pending pivots, with their u as the rows of `pending` and their 1/d in `inverses`."""
-    return at(tableau, j) - (at(pending, j, 1) * inverses) @ pending
-
-
-def pivot_vector(row: Array, here: Array, d: Array, leaves: Array) -> Array:
-    """The u of a pivot, from its row, the mask of its own place, and whether it leaves A."""
-    return jnp.where(here, d + jnp.where(leaves, 1, -1), row)
-
-
-def flushed(tableau: Array, pending: Array, inverses: Array) -> Array:
-    """The tableau after the pending pivots."""
-    return tableau - flipped(pending * inverses[:, None]) @ pending
+def pivot_vector(row: Array, j: Array, d: Array, leaves: Array) -> Array:
+    """The u of a pivot, from its row and whether it leaves A."""
+    return jnp.where(jnp.arange(row.size) == j, d + jnp.where(leaves, 1, -1), row)

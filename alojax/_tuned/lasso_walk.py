@@ -1,0 +1,209 @@
+"""The walk from the lasso's fit to the fit without one row.
+
+The fit without row i is the fit to all rows with yᵢ moved to its left-out prediction, where its residual is zero. The
+solution is piecewise linear in that move t, with a pivot at each change of face. After pivots on a few columns the
+shared tableau T has become T − RᵀSR, where R holds those columns' rows of T − I, each in a slot. So a walk keeps only
+the small S. Two further slots of S stand for the right-hand sides: with α and ρ its rows there,
+
+    start + t·rate + (α + tρ)ᵀR
+
+holds the coefficients on the active set and the correlations elsewhere, and their corner moves the residual.
+
+Reading R takes most of the time, and only serves to find the next column. So R may have a coarser dtype: all that
+enters the result is computed from T.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.backend import one_kernel
+from alojax._core.tolerances import tolerances
+from alojax._tuned.strides import STRIDE, at, combined, largest, over_strides, put, window, written
+
+_LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2
+_MOST_SLOTS = 960
+_TILE = 64  # S is read in tiles of this width, so that a pivot's cost follows the slots in use.
+
+
+class Fit(NamedTuple):
+    """The full fit at one λ."""
+
+    tableau: Array
+    values: Array
+    signs: Array
+    bounds: Array
+
+
+class Row(NamedTuple):
+    """The values' rate as yᵢ moves toward its prediction. On the full fit's face the residual is residual − t·slack."""
+
+    rate: Array
+    residual: Array
+    slack: Array
+
+
+class _Room(NamedTuple):
+    """Arrays that each walk writes over. Beyond its `used` slots they hold what earlier walks left."""
+
+    small: Array  # S
+    rows: Array  # R, coarse
+    columns: Array  # The column of each slot
+    slots: Array  # The slot of each column
+    gathered: Array
+    w: Array
+
+
+class _Walk(NamedTuple):
+    room: _Room
+    used: Array
+    values: Array  # At t, coarse
+    signs: Array
+    t: Array
+    pivots: Array
+    arrived: Array
+
+
+def walks(fit: Fit, rows: Row, coarse: Any) -> tuple[Array, Array]:
+    """Each row's left-out coefficients, and its t. They are unchecked."""
+    (p, width), dtype = fit.tableau.shape, fit.values.dtype
+    size = min((min(p, 2 * (width - p)) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
+
+    def all_rows(fit: Fit, rows: Row) -> tuple[Array, Array]:
+        indices, vector = (jnp.zeros(size, jnp.int32), jnp.zeros(p, jnp.int32)), jnp.zeros(size, dtype)
+        room = _Room(jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse), *indices, vector, vector)
+        return jax.lax.scan(functools.partial(_leave, fit), room, rows)[1]
+
+    return one_kernel(all_rows)(fit, rows)
+
+
+def _leave(fit: Fit, room: _Room, row: Row) -> tuple[_Room, tuple[Array, Array]]:
+    size, coarse, zero = len(room.small), room.rows.dtype, jnp.int32(0)
+    room = room._replace(small=written(room.small, jnp.zeros((STRIDE, _TILE), room.small.dtype), zero, zero))
+    start = fit.values.astype(coarse), fit.signs, jnp.zeros_like(row.slack)
+    room, used, _, signs, *_ = jax.lax.while_loop(
+        lambda walk: ~walk.arrived & (walk.used < size) & (walk.pivots < 4 * size),
+        functools.partial(_pivot, fit, row),
+        _Walk(room, zero + _FIRST_SLOT, *start, zero, row.residual == 0),
+    )
+    t = _finish(row, room.small)
+
+    def take_in(slot: Array, values: Array) -> Array:
+        level, rate = at(room.small, slot)[:_FIRST_SLOT]
+        return values + (level + t * rate) * _own_row(fit, at(room.columns, slot))
+
+    values = fit.values + (fit.signs - signs) * fit.bounds + t * row.rate
+    values = jax.lax.fori_loop(zero + _FIRST_SLOT, used, take_in, values)
+    return room, (jnp.where((signs * values > 0) | ((signs != 0) & (fit.bounds == 0)), values, 0), t)
+
+
+def _finish(row: Row, small: Array) -> Array:
+    """The t at which the residual is zero on the present face."""
+    slack = jnp.maximum(row.slack - small[_RATE, _RATE], tolerances(small.dtype).eps)
+    return (row.residual + small[_LEVEL, _RATE]) / slack
+
+
+def _own_row(fit: Fit, j: Array) -> Array:
+    """Row j of T − I."""
+    p = fit.values.size
+    return at(fit.tableau, j)[:p] - (jnp.arange(p, dtype=jnp.int32) == j)
+
+
+def _urgency(value: Array, rate: Array, sign: Array, bound: Array) -> Array:
+    """One over the time until a correlation reaches a bound, or a penalized coefficient zero; 0 for never."""
+    eps, toward = tolerances(rate.dtype).eps, jnp.where(sign == 0, rate > 0, sign < 0)
+    approach, gap = jnp.where(toward, rate, -rate), jnp.where(sign == 0, bound, 0) - jnp.where(toward, value, -value)
+    return jnp.where((approach > eps**0.6) & ((bound > 0) | (sign == 0)), approach / jnp.maximum(gap, eps**3), 0)
+
+
+def _pivot(fit: Fit, row: Row, walk: _Walk) -> _Walk:
+    room, coarse = walk.room, walk.values.dtype
+
+    def rho(start: Array) -> Array:
+        return jnp.where(_in_use(start, STRIDE, walk.used), window(room.small, (1, STRIDE), _RATE, start)[0], 0)
+
+    rate = combined(row.rate.astype(coarse), rho, room.rows, walk.used)
+    j = largest(_urgency(walk.values, rate, walk.signs, fit.bounds.astype(coarse)))
+
+    slot = at(room.slots, j)
+    slot = jnp.where((slot >= _FIRST_SLOT) & (slot < walk.used) & (at(room.columns, slot) == j), slot, walk.used)
+    room = room._replace(
+        rows=put(room.rows, slot, _own_row(fit, j).astype(coarse)),
+        columns=put(room.columns, slot, j),
+        slots=put(room.slots, j, slot),
+    )
+    sign, bound = at(walk.signs, j), at(fit.bounds, j)
+    new_sign = jnp.where(sign == 0, jnp.sign(at(rate, j)), 0).astype(sign.dtype)
+    gap = (new_sign + sign - at(fit.signs, j)) * bound - at(fit.values, j)
+    room, overlap = _eliminated(fit, room, walk.used, j, slot, gap, -at(row.rate, j))
+    speed = -room.w[_RATE]
+    t = room.w[_LEVEL] / speed
+    arrived = ~((_urgency(0 * speed, speed, sign, bound) > 0) & (t < _finish(row, room.small)))
+
+    inverse = jnp.where(arrived, 0, 1 / (overlap + jnp.where(sign == 0, 1, -1)))
+    used, here = jnp.maximum(walk.used, slot + 1), jnp.arange(rate.size, dtype=jnp.int32) == j
+    return _Walk(
+        room._replace(small=_updated(room.small, room.w, inverse, walk.used, used)),
+        used,
+        jnp.where(here, (sign * bound).astype(coarse), walk.values + (t - walk.t).astype(coarse) * rate),
+        put(walk.signs, j, jnp.where(arrived, sign, new_sign)),
+        t,
+        walk.pivots + 1,
+        arrived,
+    )
+
+
+def _in_use(start: Array, count: int, used: Array, first: int = _FIRST_SLOT) -> Array:
+    """Which of `count` slots from `start` on lie between `first` and `used`."""
+    slots = start + jnp.arange(count, dtype=jnp.int32)
+    return (slots >= first) & (slots < used)
+
+
+def _eliminated(fit: Fit, room: _Room, known: Array, j: Array, slot: Array, *sides: Array) -> tuple[_Room, Array]:
+    """The room with the pivot's w = e − Sr, so that its u is wᵀR, and wᵀr. Here r is R's column j.
+
+    e is 1 in j's slot, and `sides` in those of the right-hand sides.
+    """
+    used, zero = jnp.maximum(known, slot + 1), jnp.zeros(_TILE, room.w.dtype)
+
+    def gather(start: Array, gathered: Array) -> Array:
+        slots, columns = start + jnp.arange(_TILE, dtype=jnp.int32), window(room.columns, (_TILE,), start)
+        entries = fit.tableau.at[j, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return written(gathered, jnp.where(_in_use(start, _TILE, used), entries - (slots == slot), 0), start)
+
+    r = over_strides(gather, room.gathered, used, _TILE)
+
+    def tile(left: Array, w: Array) -> Array:
+        def take_in(top: Array, total: Array) -> Array:
+            factors = jnp.where(_in_use(top, STRIDE, known), window(r, (STRIDE,), top), 0)
+            part = window(room.small, (STRIDE, _TILE), top, left)
+            return sum((factors[k] * part[k] for k in range(STRIDE)), total)
+
+        slots = left + jnp.arange(_TILE, dtype=jnp.int32)
+        e = jnp.where(slots == _LEVEL, sides[0], jnp.where(slots == _RATE, sides[1], slots == slot))
+        return written(w, e - jnp.where(slots < known, over_strides(take_in, zero, known), 0), left)
+
+    w = over_strides(tile, room.w, used, _TILE)
+    products = over_strides(
+        lambda start, total: total + window(w, (STRIDE,), start) * window(r, (STRIDE,), start), zero[:STRIDE], used
+    )
+    return room._replace(gathered=r, w=w), products.sum()
+
+
+def _updated(small: Array, w: Array, inverse: Array, known: Array, used: Array) -> Array:
+    """S + wwᵀ/d, where S is zero beyond `known` slots."""
+
+    def tile(left: Array, small: Array) -> Array:
+        across, old = window(w, (_TILE,), left) * inverse, _in_use(left, _TILE, known, 0)
+
+        def part(top: Array, small: Array) -> Array:
+            kept = old & _in_use(top, STRIDE, known, 0)[:, None]
+            before = jnp.where(kept, window(small, (STRIDE, _TILE), top, left), 0)
+            return written(small, before + window(w, (STRIDE,), top)[:, None] * across, top, left)
+
+        return over_strides(part, small, used)
+
+    return over_strides(tile, small, used, _TILE)
