@@ -55,13 +55,16 @@ class _State(NamedTuple):
 def satisfied(problem: Problem, point: Point, gaps: tuple[Array, Array], tol: Array, cap: Array | float) -> Array:
     """Whether the norms of the two linear equations' residuals are within `tol`, or within rounding.
 
-    `cap` bounds the sizes that they are relative to, so that a point cannot pass by being huge.
+    `cap` bounds the sizes that they are relative to, so that a point cannot pass by being huge. Far beyond it the prox
+    maps are lost in rounding, and residuals of exactly zero mean nothing.
     """
-    primal, dual = (jnp.minimum(size, cap) for size in sizes(problem, point))
+    whole, tolerance = sizes(problem, point), tolerances(point.coef.dtype)
+    primal, dual = (jnp.minimum(size, cap) for size in whole)
     aspect = (problem.column_step.size / problem.row_step.size) ** 0.5
     offset = jnp.sqrt(jnp.sum(problem.offset**2 / problem.row_step))
-    floor = tolerances(primal.dtype).rounding * (1 + aspect) * (primal + offset + dual)
-    return (gaps[0] <= tol * dual + floor) & (gaps[1] <= tol * (primal + dual) + floor)
+    floor = tolerance.rounding * (1 + aspect) * (primal + offset + dual)
+    resolved = tolerance.snap * whole[0] <= cap
+    return resolved & (gaps[0] <= tol * dual + floor) & (gaps[1] <= tol * (primal + dual) + floor)
 
 
 def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
