@@ -13,7 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._core.backend import quiet_blas
-from alojax._core.control import chunked, counted, each, namespace, take, unchunked
+from alojax._core.control import chunked, each, namespace, take, unchunked
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
 from alojax._leave_out.approximate import LeftOut, Request, approximate
@@ -29,8 +29,6 @@ from alojax._solve.path import solve_path
 from alojax._tuned import lasso_exact
 from alojax._tuned.choice import Tuned, tuned
 from alojax._tuned.shortcut import with_fallback
-
-_SOLVER_LANES = 2  # Each lane sees a coarser grid, and so needs more steps for each λ.
 
 
 @pytree
@@ -88,7 +86,7 @@ def _general(job: Job) -> _Fits:
             plan.solver,
             plan.solver_chunk,
             plan.label("fit"),
-            min(plan.lanes, _SOLVER_LANES),
+            plan.solver_lanes,
         )
     coef, intercept = _lowered(problem, solutions.point) if plan.polish or job.given is None else job.given
     left_out = None if plan.goal == "fit" else _kernel(job, problem, solutions.point, None if plan.polish else starts)
@@ -96,12 +94,11 @@ def _general(job: Job) -> _Fits:
 
 
 def _shortcut(job: Job) -> tuple[_Fits, Array]:
-    path, plain = job.tuned, job.request.plain
+    path, plan, plain = job.tuned, job.plan, job.request.plain
     assert path is not None
-    for _ in counted(range(1), job.plan.label("path")):
-        coef, intercept, left_out, trusted = jax.block_until_ready(
-            path.run(job.data, job.lambdas, job.budget, plain and job.plan.goal != "fit")
-        )
+    coef, intercept, left_out, trusted = path.run(
+        job.data, job.lambdas, job.budget, plain and plan.goal != "fit", plan.label("path"), plan.solver_lanes
+    )
     if left_out is None and job.plan.goal != "fit":
         problem = prepare(job.data)
         left_out = _kernel(job, problem, _lifted(problem, coef, intercept), None)

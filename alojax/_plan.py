@@ -22,6 +22,7 @@ _SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse 
 _SPARSE_GRAM_WORK = 2**25
 _BATCH_ENTRIES = 2**27
 _LANE_ENTRIES = 2**23
+_SOLVER_LANES = 2  # Each lane sees a coarser grid, and so needs more steps for each λ.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Plan:
     lanes: int
     polish: bool
     progress: bool
+
+    @property
+    def solver_lanes(self) -> int:
+        return min(self.lanes, _SOLVER_LANES)
 
     def label(self, name: str) -> str | None:
         return name if self.progress else None

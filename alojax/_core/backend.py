@@ -16,15 +16,16 @@ from alojax._core.lapack import unbatched
 F = TypeVar("F", bound=Callable[..., Any])
 
 _THREADED_SIZE = 4096
+_MARKED_RELEASES = {(0, 10)}
 
 
-def compiled(function: F, static: str = "method") -> F:
+def compiled(function: F, static: str = "method", donate: str | None = None) -> F:
     """`jax.jit` with one static argument, for programs of many small kernels."""
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=_quick_options())
+        return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=_quick_options())
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -47,19 +48,26 @@ def _quick_options() -> dict[str, Any] | None:
 def one_kernel(function: F) -> F:
     """A loop of short vector steps as one compiled kernel on the CPU, where XLA would dispatch each step by itself.
 
-    XLA does this unasked for tiny loops, by the mark that is set here. The function takes and returns trees of arrays,
-    holds no matrix product, sort or scatter, and has no derivative.
+    XLA does this unasked for tiny loops, by the mark that is set here. It aborts on a marked function that it cannot
+    emit, so other releases than those tested go without. The function takes all its arrays as arguments, holds no
+    matrix product, sort or scatter, and has no derivative.
     """
-    inner = jax.jit(function)
+    if jax.__version_info__[:2] not in _MARKED_RELEASES:
+        return function
+
+    # Nor can XLA emit an unused argument. So each gives an entry to the result, and none is a constant to it.
+    @jax.jit
+    def kernel(*arguments: Any) -> Any:
+        return function(*arguments), [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments)]
 
     def marked(*arguments: Any) -> Any:
-        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+        result = kernel(*jax.lax.optimization_barrier(arguments))[0]
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    def call(*arguments: Any) -> Any:
-        # Under `vmap` an update in place would become a scatter.
-        return unbatched(functools.partial(jax.lax.platform_dependent, cpu=marked, default=inner))(*arguments)
-
-    return cast(F, call)
+    # Under `vmap` an update in place would become a scatter.
+    return cast(
+        F, unbatched(lambda *xs: jax.lax.platform_dependent(*xs, cpu=marked, default=lambda *xs: kernel(*xs)[0]))
+    )
 
 
 def cores() -> int:

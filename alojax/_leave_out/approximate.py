@@ -103,7 +103,7 @@ def _approximate(
     sizes, leverage, slack, error, factored, halves = _rows(face, request)
     noisier = None if halves is None else fitted + halves * slopes
     predictions = fitted + sizes * slopes
-    exact, leaves = jnp.full(n, _quadratic(problem) and request.probes is None), None
+    exact, leaves = jnp.full(n, newton_is_exact(problem) and request.probes is None), None
 
     if request.refitted:
         exact &= not request.grouped
@@ -180,7 +180,7 @@ def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: P
     return *found, *jax.lax.map(lambda item: check(*item), (jnp.arange(pack.rows.size), moved))
 
 
-def _quadratic(problem: Problem) -> bool:
-    """Whether Newton's step is exact."""
+def newton_is_exact(problem: Problem) -> bool:
+    """Whether the whole problem is quadratic."""
     penalties = (*problem.columns.operators, *problem.rows.operators[1:])
     return problem.loss.loss.quadratic and all(op.piecewise_quadratic and not op.kinked for op in penalties)

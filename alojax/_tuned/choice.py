@@ -1,41 +1,63 @@
 """Which tuned path, if any, serves a problem."""
 
-from typing import Any, Literal, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._core.control import counted
 from alojax._core.operator import Operator
 from alojax._problem.fusion import unscaled
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
+from alojax._tuned.glm import glm_path
 from alojax._tuned.lasso import lasso_path
 from alojax._tuned.ridge import ridge_path
 from alojax._tuned.shortcut import Shortcut
 from alojax._tuned.svm import svm_path
 from alojax.losses._kinked import Hinge
 from alojax.regularizers._base import Scaled
-from alojax.regularizers._elastic_net import L1, Ridge
+from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
 
+_Net = L1 | Ridge | ElasticNet
 _TABLEAU_SIZE = 2500  # A tableau is square. Beyond this size, unless X is larger still, the general route is better.
 
 
 class Tuned(NamedTuple):
-    """The model of a problem that has a tuned path, its penalty's weights, and the factor on λ."""
+    """The model of a problem that has a tuned path, and its penalty's terms."""
 
-    model: Literal["lasso", "ridge", "svm"]
-    weights: Array | None
-    factor: Any
+    model: Literal["lasso", "ridge", "svm", "glm"]
+    terms: tuple[Operator, ...]
 
-    def run(self, data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
+    @property
+    def weights(self) -> Array | None:
+        """Those of the only term."""
+        return _net(self.terms[0]).weights
+
+    @property
+    def factor(self) -> Any:
+        """The only term's factor on λ."""
+        return _factor(self.terms[0])
+
+    def run(
+        self, data: Data, lambdas: Array, budget: Budget, leave_out: bool, label: str | None, lanes: int
+    ) -> Shortcut:
+        if self.model == "glm":
+            parts = _parts(self.terms, data.X.shape[1])
+            return glm_path(data, parts, _capacity(data), lambdas, budget, leave_out, label, lanes)
         lambdas = self.factor * lambdas
-        if self.model == "lasso":
-            return lasso_path(data, self.weights, lambdas, budget, leave_out)
-        return (
-            ridge_path(data, lambdas, leave_out)
-            if self.model == "ridge"
-            else svm_path(data, lambdas, budget, leave_out)
-        )
+        for _ in counted(range(1), label):
+            if self.model == "lasso":
+                found = lasso_path(data, self.weights, lambdas, budget, leave_out)
+            elif self.model == "svm":
+                found = svm_path(data, lambdas, budget, leave_out)
+            else:
+                found = ridge_path(data, lambdas, leave_out)
+            jax.block_until_ready(found)
+        return found
 
 
 def tuned(data: Data, needs_multipliers: bool) -> Tuned | None:
@@ -43,19 +65,39 @@ def tuned(data: Data, needs_multipliers: bool) -> Tuned | None:
 
     They hand on coefficients alone, from which a smooth loss's multipliers follow and a hinge's do not.
     """
-    if data.lazy or data.X.dtype != np.float64 or data.constraint is not None:
+    if data.lazy or data.X.dtype != np.float64 or data.constraint is not None or not data.terms:
         return None
-    if len(data.terms) != 1 or data.terms[0].matrix is not None:
+    terms, (n, p) = tuple(term.operator for term in data.terms), data.X.shape
+    if not all(term.matrix is None and isinstance(unscaled(term.operator), _Net) for term in data.terms):
         return None
-    operator, (n, p) = data.terms[0].operator, data.X.shape
-    penalty = unscaled(operator)
-    if isinstance(penalty, L1) and data.loss.quadratic and p <= max(n, _TABLEAU_SIZE):
-        return Tuned("lasso", penalty.weights, _factor(operator))
-    if not isinstance(penalty, Ridge) or penalty.weights is not None:
-        return None
-    if isinstance(data.loss, Hinge) and not needs_multipliers and n <= min(2 * p, max(p, _TABLEAU_SIZE)):
-        return Tuned("svm", None, _factor(operator))
-    return Tuned("ridge", None, _factor(operator)) if data.loss.quadratic else None
+    only = _net(terms[0]) if len(terms) == 1 else None
+    if isinstance(only, L1) and data.loss.quadratic and p <= max(n, _TABLEAU_SIZE):
+        return Tuned("lasso", terms)
+    if isinstance(only, Ridge) and only.weights is None:
+        if data.loss.quadratic:
+            return Tuned("ridge", terms)
+        if isinstance(data.loss, Hinge) and not needs_multipliers and n <= min(2 * p, max(p, _TABLEAU_SIZE)):
+            return Tuned("svm", terms)
+    fits = p < _capacity(data) or any(term.kinked for term in terms)
+    return Tuned("glm", terms) if fits and not data.loss.kinked else None
+
+
+def _capacity(data: Data) -> int:
+    """The most columns in a working set. Far beyond the number of rows, the general route's dual side is better."""
+    n, p = data.X.shape
+    return min(p + 1, 2 * n, _TABLEAU_SIZE)
+
+
+def _net(operator: Operator) -> _Net:
+    return cast(_Net, unscaled(operator))
+
+
+@functools.partial(jax.jit, static_argnames="p")
+def _parts(terms: tuple[Operator, ...], p: int) -> tuple[Array, Array]:
+    """The weights of |βⱼ| and of ½βⱼ² in the sum of the terms."""
+    weights = jnp.stack([_factor(term) * _net(term).weigh(jnp.ones(p), jnp.ones(p)) for term in terms])
+    ratios = jnp.array([_net(term).l1_ratio for term in terms])
+    return ratios @ weights, (1 - ratios) @ weights
 
 
 def _factor(operator: Operator) -> Any:

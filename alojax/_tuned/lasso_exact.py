@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled, one_kernel
+from alojax._core.backend import compiled
 from alojax._core.control import chunked, each, unchunked, when
-from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped, gram
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 from alojax._tuned.lasso import thresholds, violation
 from alojax._tuned.lasso_walk import Fit, Row, walks
 from alojax._tuned.least_squares import LeastSquares
-from alojax._tuned.strides import at, largest, put
-from alojax._tuned.tableau import DRIFT, Pending, pivot_vector
+from alojax._tuned.tableau import DRIFT, exchanged
 
 _MOVE_LENGTH = 32
 _CHUNK_ROWS = 512
@@ -71,23 +69,9 @@ def moved(swept: Swept, coef: Array) -> Swept:
     """Swept on the support of `coef`. Columns leave first, so that no set on the way is worse conditioned."""
     p, dtype = coef.size, coef.dtype
 
-    @one_kernel
-    def block(tableau: Array, active: Array, due: Array) -> tuple[Array, Array, Pending]:
-        def pivot(state: tuple[Array, Array, Pending]) -> tuple[Array, Array, Pending]:
-            active, due, pending = state
-            j = largest(due)
-            leaves, row = at(active, j), pending.row(tableau, j)
-            d = at(row, j) - jnp.where(leaves, 2, 0)
-            able = leaves | (d > tolerances(dtype).optimality)  # A dependent column stays out, and the check fails.
-            pending = pending.with_pivot(pivot_vector(row, j, d, leaves), jnp.where(able, 1 / d, 0))
-            return put(active, j, leaves ^ able), put(due, j, jnp.zeros((), dtype)), pending
-
-        start = active, due, Pending.none(_MOVE_LENGTH, tableau.shape[1], dtype)
-        return jax.lax.while_loop(lambda state: state[2].room & (at(state[1], largest(state[1])) > 0), pivot, start)
-
     def sweep(state: tuple[Swept, Array]) -> tuple[Swept, Array]:
         (tableau, active, slack), due = state
-        active, due, pending = block(tableau, active, due)
+        active, due, pending = exchanged(tableau, active, due, _MOVE_LENGTH)
         return Swept(pending.applied(tableau), active, slack - pending.inverse @ pending.u[:, p:] ** 2), due
 
     due = jnp.where(swept.active == (coef != 0), 0, 1 + swept.active).astype(dtype)

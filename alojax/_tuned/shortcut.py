@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.control import tracing
+from alojax._core.lapack import unbatched
 from alojax._leave_out.approximate import LeftOut
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ def with_fallback(fast: Callable[..., tuple[T, Array]], general: Callable[..., T
         return result if trusted else general(*arguments)
 
     @jax.custom_jvp
+    @unbatched  # A batched `cond` would run both.
     def either(*arguments: Any) -> T:
         result, trusted = fast(*arguments)
         return jax.lax.cond(jnp.asarray(trusted), lambda: result, lambda: general(*arguments))

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.backend import one_kernel
+from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
-from alojax._tuned.strides import STRIDE, at, combined, put, window, written
+from alojax._tuned.strides import STRIDE, at, combined, largest, put, window, written
 
 # Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
 DRIFT = 30
@@ -39,6 +41,9 @@ class Pending(NamedTuple):
     @property
     def room(self) -> Array:
         return self.used < self.inverse.size
+
+    def cleared(self) -> "Pending":
+        return Pending(self.u, jnp.zeros_like(self.inverse), jnp.zeros_like(self.used))
 
     def with_pivot(self, u: Array, inverse: Array) -> "Pending":
         return Pending(put(self.u, self.used, u), put(self.inverse, self.used, inverse), self.used + 1)
@@ -72,3 +77,27 @@ class Pending(NamedTuple):
 def pivot_vector(row: Array, j: Array, d: Array, leaves: Array) -> Array:
     """The u of a pivot, from its row and whether it leaves A."""
     return jnp.where(jnp.arange(row.size) == j, d + jnp.where(leaves, 1, -1), row)
+
+
+def pivot_entry(row: Array, j: Array, leaves: Array) -> tuple[Array, Array]:
+    """The d of a pivot, from its row, and whether it can be made: a column that depends on those in A stays out."""
+    d = at(row, j) - jnp.where(leaves, 2, 0)
+    return d, leaves | (d > tolerances(row.dtype).optimality)
+
+
+def exchanged(tableau: Array, active: Array, due: Array, length: int) -> tuple[Array, Array, Pending]:
+    """A block of pivots on the indices where `due` is positive, the largest first, and what then is active and due."""
+
+    def block(tableau: Array, active: Array, due: Array) -> tuple[Array, Array, Pending]:
+        def pivot(state: tuple[Array, Array, Pending]) -> tuple[Array, Array, Pending]:
+            active, due, pending = state
+            j = largest(due)
+            leaves, row = at(active, j), pending.row(tableau, j)
+            d, moves = pivot_entry(row, j, leaves)
+            pending = pending.with_pivot(pivot_vector(row, j, d, leaves), jnp.where(moves, 1 / d, 0))
+            return put(active, j, leaves ^ moves), put(due, j, jnp.zeros((), due.dtype)), pending
+
+        start = active, due, Pending.none(length, tableau.shape[1], tableau.dtype)
+        return jax.lax.while_loop(lambda state: state[2].room & (at(state[1], largest(state[1])) > 0), pivot, start)
+
+    return one_kernel(block)(tableau, active, due)

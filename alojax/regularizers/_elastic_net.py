@@ -30,6 +30,8 @@ class Weighted(Penalty):
 
 @pytree
 class L1(Weighted):
+    l1_ratio = 1.0
+
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weigh(jnp.abs(beta), beta))
 
@@ -40,6 +42,7 @@ class L1(Weighted):
 @pytree
 class Ridge(Weighted):
     kinked = False
+    l1_ratio = 0.0
 
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weigh(jnp.square(beta), beta)) / 2
