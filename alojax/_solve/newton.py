@@ -63,7 +63,7 @@ def satisfied(problem: Problem, point: Point, gaps: tuple[Array, Array], tol: Ar
     aspect = (problem.column_step.size / problem.row_step.size) ** 0.5
     offset = jnp.sqrt(jnp.sum(problem.offset**2 / problem.row_step))
     floor = tolerance.rounding * (1 + aspect) * (primal + offset + dual)
-    resolved = tolerance.snap * whole[0] <= cap
+    resolved = tolerance.stiff * whole[0] <= cap
     return resolved & (gaps[0] <= tol * dual + floor) & (gaps[1] <= tol * (primal + dual) + floor)
 
 
@@ -75,6 +75,9 @@ def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """Solve at one λ. Not differentiable."""
+    # A start can be huge too, so sizes count only up to a large multiple of the data's.
+    data = jnp.maximum(jnp.maximum(jnp.abs(problem.loss.y).max(), jnp.abs(problem.offset).max()), 1)
+    ceiling = data * jnp.sqrt(jnp.sum(1 / problem.row_step)) / tolerances(lam.dtype).saturation
 
     def iterate(state: _State) -> _State:
         at, safe, anchor = state.at, state.safe, state.anchor
@@ -83,7 +86,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         multiplier = jnp.where(safe, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
         linear = problem.completed(point.coef, multiplier)
         gap = gaps(problem, point, linear)
-        converged = ~safe & satisfied(problem, point, gap, budget.tol, 100 * sum(sizes(problem, anchor)))
+        cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
+        converged = ~safe & satisfied(problem, point, gap, budget.tol, cap)
 
         error = jnp.hypot(gap[0] * state.scale, gap[1])
         count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.streak + 1)

@@ -131,3 +131,22 @@ def test_fresh_objects_and_a_few_more_rows_compile_nothing(model, compilations):
     compilations.clear()
     alojax.alo_path(*sample(n=N + 3, seed=1), *model(1.5), n_lambdas=3)
     assert compilations == []
+
+
+def test_equal_columns_of_unequal_weight_do_not_run_off(monkeypatch):
+    """The step along their difference is huge, and at 1e26 both residuals round to zero."""
+    (X, y), lambdas = sample("label", seed=334), np.geomspace(20, 0.2, 8)
+    X[:, 4] = X[:, 0]
+    X = X + X[:, 1:2]
+    want = alojax.alo_path(np.delete(X, 4, 1), y, losses.logistic(), regularizers.l1(), lambdas)
+    monkeypatch.setattr("alojax._pipeline.tuned", lambda *_: None)
+    path = alojax.alo_path(X, y, losses.logistic(), regularizers.l1(1 + 0.3 * (np.arange(P) == 4)), lambdas)
+    close(path.predictions, want.predictions)
+
+
+def test_huge_start_is_solved_or_reported():
+    problem = *sample("label"), losses.logistic(), regularizers.l1()
+    with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
+        path = alojax.alo(*problem, [1.0] * 3, np.outer([1e12, 1e17, 1e26], np.ones(P)), intercept=0.0)
+    close(path.coef[0], alojax.fit_path(*problem, [1.0]).coef[0])
+    assert np.isinf(path.risk[1:]).all()
