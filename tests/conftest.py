@@ -30,6 +30,17 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture
+def only_tuned(monkeypatch):
+    """Fail if the general route runs."""
+
+    def refuse(*_):
+        raise AssertionError("the general route ran")
+
+    monkeypatch.setattr("alojax._pipeline._general", refuse)
+    monkeypatch.setattr("alojax._pipeline._refit", refuse)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Each compiled kernel takes memory maps, of which a process has a limited number."""

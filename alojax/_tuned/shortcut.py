@@ -31,6 +31,7 @@ def with_fallback(fast: Callable[..., tuple[T, Array]], general: Callable[..., T
 
     @jax.custom_jvp
     @unbatched  # A batched `cond` would run both.
+    @jax.jit  # It keeps constants inside, where `unbatched` does not see them.
     def either(*arguments: Any) -> T:
         result, trusted = fast(*arguments)
         return jax.lax.cond(jnp.asarray(trusted), lambda: result, lambda: general(*arguments))

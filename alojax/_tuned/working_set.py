@@ -132,7 +132,9 @@ class WorkingSet(NamedTuple):
             return working._replace(signs=signs, pending=pending), values, count + 1
 
         working, values, _ = jax.lax.while_loop(
-            lambda state: (state[2] == 0) | (~state[0].pending.room & (state[2] < _EXCHANGES)), block, (self, values, jnp.int32(0))
+            lambda state: (state[2] == 0) | (~state[0].pending.room & (state[2] < _EXCHANGES)),
+            block,
+            (self, values, jnp.int32(0)),
         )
         return working, jnp.where(working.signs != 0, values, 0), jnp.any(working.signs != self.signs)
 

@@ -1,27 +1,20 @@
 """The tuned paths against the general route, scikit-learn and refits."""
 
 import hypothesis
+import jax
 import numpy as np
 import pytest
 from hypothesis import strategies
 from samples import close, same_path, sample, weights_and_offset
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import Lasso, Ridge, RidgeCV
+from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
 
 import alojax
 from alojax import _pipeline, losses, regularizers
+from alojax._tuned import lasso_exact
 
 SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]
-
-
-@pytest.fixture
-def only_tuned(monkeypatch):
-    def refuse(*_):
-        raise AssertionError("the general route ran")
-
-    monkeypatch.setattr(_pipeline, "_general", refuse)
-    monkeypatch.setattr(_pipeline, "_refit", refuse)
 
 
 def general(X, y, regularizer, lambdas, **options):
@@ -102,6 +95,38 @@ def test_exact_lasso_walks_through_saturation():
     close(
         path.predictions[0, :8], [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in range(8)], 1e-6
     )
+
+
+def lasso_refits(X, y, lam, rows):
+    """By LARS, which is exact also for columns that are nearly equal."""
+    refit = LassoLars(lam / (len(y) - 1), max_iter=5000).fit
+    return [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in rows]
+
+
+@pytest.mark.usefixtures("only_tuned")
+def test_exact_lasso_with_long_walks_over_many_lambdas():
+    X, y = sample(n=150, p=400)
+    path = alojax.loo_path(X, y, SQUARED, regularizers.l1(), np.geomspace(40, 0.3, 9))
+    rows = np.argsort(np.abs(path.predictions[-1] - y))[-3:]  # The longest walks.
+    for k in (3, 8):
+        close(path.predictions[k, rows], lasso_refits(X, y, float(path.lambdas[k]), rows))
+
+
+@pytest.mark.usefixtures("only_tuned")
+def test_exact_lasso_walks_again_where_single_precision_fails(monkeypatch):
+    (X, y), walks, dtypes = sample(n=40, p=80), lasso_exact._checked_walks, []
+    monkeypatch.setattr(lasso_exact, "_checked_walks", lambda *given: dtypes.append(given[-2]) or walks(*given))
+    path = alojax.loo_path(X, 1e60 * y, SQUARED, regularizers.l1(), [2e60])
+    close(path.predictions[0, :6] / 1e60, lasso_refits(X, y, 2.0, range(6)))
+    assert dtypes[0] == np.float32 and dtypes[-1] == np.float64
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (3, 5), (70, 2)])
+def test_exact_lasso_of_tiny_shapes_with_constants_under_jit_and_vmap(shape):
+    """XLA folds much of such a program away, and must still emit what is left."""
+    X, y = sample(n=shape[0], p=shape[1])
+    predict = jax.jit(jax.vmap(lambda y: alojax.loo_path(X, y, SQUARED, regularizers.l1(), [0.1]).predictions[0]))
+    close(predict(np.array([y, y[::-1]]))[1], lasso_refits(X, y[::-1], 0.1, range(shape[0])))
 
 
 def test_ill_conditioned_ridge_falls_back_to_the_general_route():
