@@ -36,7 +36,13 @@ def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
 
 _forward = unbatched(lambda lower, x: solve_triangular(lower, x, lower=True))
 _backward = unbatched(lambda lower, x: solve_triangular(lower, x, lower=True, trans=1))
-_solve = unbatched(jnp.linalg.solve)
+
+
+@unbatched
+def _solve(matrix: Array, x: Array) -> Array:
+    """With x as further columns of the LU, which spares `jnp.linalg.solve`'s slow loop over the permutation."""
+    packed = jax.lax.linalg.lu(jnp.column_stack([matrix, x]))[0]
+    return solve_triangular(packed[:, : len(x)], packed[:, len(x) :]).reshape(x.shape)
 
 
 def solve_lower(lower: Array, x: Array, transposed: bool = False) -> Array:

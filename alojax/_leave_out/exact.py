@@ -1,7 +1,7 @@
-"""Exact leave-out for any model: the ALO step from the full fit's factorization, then the solver from there.
+"""Exact leave-out for any model: steps on the full fit's factorization, then the solver from where they end.
 
-The solver first checks its start, so a step that stayed on a piecewise-quadratic face costs no further factorization.
-Otherwise each Newton step takes in the changes of face found so far.
+Those steps follow the changes of face where the operators are separable, and else are the ALO step alone. The solver
+first checks its start, so it factors a face only for a group whose steps did not reach its solution.
 """
 
 import jax
@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from alojax._core.backend import compiled
 from alojax._core.control import choose, each, namespace
 from alojax._core.tolerances import tolerances
+from alojax._leave_out.follow import Response, follow, followable, response
 from alojax._leave_out.packs import Packs
 from alojax._leave_out.steps import leave_out_steps
 from alojax._problem.problem import Point, Problem
@@ -26,8 +27,10 @@ def refit(
     problem: Problem, lam: Array, point: Point, packs: Packs, budget: Budget, method: Method, lanes: int
 ) -> tuple[Array, Array]:
     """Each row's prediction from the fit without its group, and whether all those fits converged."""
+    stepped = packs.rows.shape[1] <= STEPPED_ROWS
+    full = response(problem, lam, point, method) if stepped and followable(problem) else None
     predictions, converged = each(
-        lambda pack: _refit_pack(problem, lam, point, pack, budget, method), packs, lanes=lanes
+        lambda pack: _refit_pack(problem, lam, point, full, pack, budget, method), packs, lanes=lanes
     )
     return _spread(packs, predictions, point.fitted[: problem.n]), namespace(converged).all(converged)
 
@@ -37,13 +40,16 @@ _spread = jax.jit(Packs.spread)
 
 @compiled
 def _refit_pack(
-    problem: Problem, lam: Array, point: Point, pack: Packs, budget: Budget, method: Method
+    problem: Problem, lam: Array, point: Point, full: Response | None, pack: Packs, budget: Budget, method: Method
 ) -> tuple[Array, Array]:
     fixed, fixed_lam, point = stop_gradient((problem, lam, point))
     rows, n = pack.safe_rows(problem.n), problem.n
     leads = (pack.groups != jnp.append(-n, pack.groups[:-1])) & (pack.rows < n)
     starts = None
-    if rows.size <= STEPPED_ROWS:
+    if full is not None:
+        members = jax.vmap(pack.members, (0, None))(jnp.arange(rows.size), n)
+        starts = follow(fixed, fixed_lam, full, members, stop_gradient(budget.tol))
+    elif rows.size <= STEPPED_ROWS:
         face = Face.at(fixed, fixed_lam, arguments(fixed, point, balance(fixed, point)), method)
         moved, slack = leave_out_steps(face, point, pack)
         # Near saturation the step overshoots by far, and the full fit is the better start.

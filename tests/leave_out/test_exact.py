@@ -1,5 +1,7 @@
 """Exact leave-out, groups, the diagnostic and refinement."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
@@ -9,7 +11,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, cross_val_predict
 
 import alojax
-from alojax import losses, regularizers
+from alojax import _pipeline, losses, regularizers
 
 UNEVEN = np.array([f"site {k}" for k in np.random.default_rng(0).integers(0, 14, N) // 2 * 2 % 11])
 LASSO = losses.squared(), regularizers.l1()
@@ -46,6 +48,32 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
     labels = np.arange(N) if groups is None else groups
     close(path.predictions[0], oracles.refits(X, y, loss, penalty, 2.0, labels, constraint=constraint, **options), 1e-4)
     assert path.exact.all() and not path.in_doubt.any()
+
+
+@pytest.mark.parametrize(
+    ("loss", "penalty", "constraint", "groups"),
+    [
+        ("huber", "elastic_net", None, None),
+        ("logistic", "l1", None, UNEVEN),
+        ("hinge", "ridge", None, None),
+        pytest.param("squared", "fused_lasso", "box", None, marks=slow),
+        pytest.param("quantile", "l1", None, None, marks=[slow, pytest.mark.filterwarnings("ignore:Status SAT")]),
+    ],
+)
+def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint, groups, monkeypatch):
+    """The solver may check each start, but take no step from it."""
+    refit = _pipeline.refit
+    monkeypatch.setattr(
+        _pipeline,
+        "refit",
+        lambda *given: refit(*given[:4], replace(given[4], max_iter=0 * given[4].max_iter), *given[5:]),
+    )
+    loss, penalty, constraint = LOSSES[loss], REGULARIZERS[penalty], CONSTRAINTS.get(constraint)
+    (X, y), labels = sample(loss.kind), np.arange(N) if groups is None else groups
+    problem, options = (X, y, loss.loss, penalty.operator, [2.0]), {"constraint": constraint and constraint.operator}
+    path = alojax.loo_path(*problem, groups=groups, **options)
+    close(path.predictions[0], oracles.refits(X, y, loss, penalty, 2.0, labels, constraint=constraint), 1e-4)
+    assert alojax.alo_path(*problem, groups=groups, diagnose=True, **options).leaves_face.any()
 
 
 def test_large_folds_equal_k_fold():
