@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import quiet_blas
+from alojax._core.backend import compiled, quiet_blas
 from alojax._core.control import chunked, each, namespace, take, unchunked
 from alojax._core.pytree import pytree, static
 from alojax._core.status import Status
@@ -171,7 +171,7 @@ def _lowered(problem: Problem, points: Point) -> tuple[Array, Array]:
     return jax.vmap(problem.lowered)(points)
 
 
-@jax.jit
+@functools.partial(compiled, static=None)
 def _summarize(lambdas: Array, fits: _Fits, scoring: Scoring | None, doubt: Doubt) -> Path:
     left_out = fits.left_out
     status = jnp.where(fits.converged, Status.OK if left_out is None else left_out.status, Status.NOT_CONVERGED).astype(

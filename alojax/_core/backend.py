@@ -19,8 +19,8 @@ _THREADED_SIZE = 4096
 _MARKED_RELEASES = {(0, 10)}
 
 
-def compiled(function: F, static: str = "method", donate: str | None = None) -> F:
-    """`jax.jit` with one static argument, for programs of many small kernels."""
+def compiled(function: F, static: str | None = "method", donate: str | None = None) -> F:
+    """`jax.jit` for programs of many small kernels, whose first call is mostly compilation."""
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache

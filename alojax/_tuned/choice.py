@@ -85,7 +85,8 @@ def tuned(data: Data, needs_multipliers: bool) -> Tuned | None:
 def _capacity(data: Data) -> int:
     """The most columns in a working set. Far beyond the number of rows, the general route's dual side is better."""
     n, p = data.X.shape
-    return min(p + 1, 2 * n, _TABLEAU_SIZE)
+    lasso = all(isinstance(unscaled(term.operator), L1) for term in data.terms)  # Its face has at most n columns.
+    return min(p + 1, n + 32 if lasso else 2 * n, _TABLEAU_SIZE)
 
 
 def _net(operator: Operator) -> _Net:

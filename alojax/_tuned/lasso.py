@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import one_kernel
+from alojax._core.backend import compiled, one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
@@ -61,7 +61,7 @@ def violation(coef: Array, correlations: Array, bounds: Array) -> Array:
     return jnp.max(off, axis=-1)
 
 
-@functools.partial(jax.jit, static_argnames="leave_out")
+@functools.partial(compiled, static="leave_out")
 def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     problem = LeastSquares.of(data, normalize=True)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import one_kernel
+from alojax._core.backend import compiled, one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
@@ -37,7 +37,7 @@ class _Piece(NamedTuple):
     found: Array  # θ and the diagonal at each of them
 
 
-@functools.partial(jax.jit, static_argnames="leave_out")
+@functools.partial(compiled, static="leave_out")
 def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     assert isinstance(data.X, Array)
