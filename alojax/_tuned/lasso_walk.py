@@ -22,11 +22,11 @@ from jax import Array
 
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
-from alojax._tuned.strides import STRIDE, at, combined, largest, over_strides, put, window, written
+from alojax._tuned.strides import STRIDE, at, combined, inner, largest, over_strides, put, window, written
 
 _LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2
 _MOST_SLOTS = 960
-_TILE = 64  # S is read in tiles of this width, so that a pivot's cost follows the slots in use.
+_TILE = 48  # S is read in tiles of this width, so that a pivot's cost follows the slots in use.
 
 
 class Fit(NamedTuple):
@@ -53,13 +53,15 @@ class _Room(NamedTuple):
     rows: Array  # R, coarse
     columns: Array  # The column of each slot
     slots: Array  # The slot of each column
-    gathered: Array
+    vacant: Array  # A stack of the slots whose columns are back where they began
+    r: Array
     w: Array
 
 
 class _Walk(NamedTuple):
     room: _Room
     used: Array
+    vacancies: Array
     values: Array  # At t, coarse
     signs: Array
     t: Array
@@ -73,7 +75,7 @@ def walks(fit: Fit, rows: Row, coarse: Any) -> tuple[Array, Array]:
     size = min((min(p, 2 * (width - p)) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
 
     def all_rows(fit: Fit, rows: Row) -> tuple[Array, Array]:
-        indices, vector = (jnp.zeros(size, jnp.int32), jnp.zeros(p, jnp.int32)), jnp.zeros(size, dtype)
+        indices, vector = [jnp.zeros(length, jnp.int32) for length in (size, p, size)], jnp.zeros(size, dtype)
         room = _Room(jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse), *indices, vector, vector)
         return jax.lax.scan(functools.partial(_leave, fit), room, rows)[1]
 
@@ -84,26 +86,50 @@ def _leave(fit: Fit, room: _Room, row: Row) -> tuple[_Room, tuple[Array, Array]]
     size, coarse, zero = len(room.small), room.rows.dtype, jnp.int32(0)
     room = room._replace(small=written(room.small, jnp.zeros((STRIDE, _TILE), room.small.dtype), zero, zero))
     start = fit.values.astype(coarse), fit.signs, jnp.zeros_like(row.slack)
-    room, used, _, signs, *_ = jax.lax.while_loop(
+    walk = jax.lax.while_loop(
         lambda walk: ~walk.arrived & (walk.used < size) & (walk.pivots < 4 * size),
         functools.partial(_pivot, fit, row),
-        _Walk(room, zero + _FIRST_SLOT, *start, zero, row.residual == 0),
+        _Walk(room, zero + _FIRST_SLOT, zero, *start, zero, row.residual == 0),
     )
-    t = _finish(row, room.small)
+    values, t = _end(fit, row, walk)
+    kept = (walk.signs * values > 0) | ((walk.signs != 0) & (fit.bounds == 0))
+    return walk.room, (jnp.where(kept, values, 0), t)
 
-    def take_in(slot: Array, values: Array) -> Array:
-        level, rate = at(room.small, slot)[:_FIRST_SLOT]
-        return values + (level + t * rate) * _own_row(fit, at(room.columns, slot))
 
-    values = fit.values + (fit.signs - signs) * fit.bounds + t * row.rate
-    values = jax.lax.fori_loop(zero + _FIRST_SLOT, used, take_in, values)
-    return room, (jnp.where((signs * values > 0) | ((signs != 0) & (fit.bounds == 0)), values, 0), t)
+def _end(fit: Fit, row: Row, walk: _Walk) -> tuple[Array, Array]:
+    """The values and t on the last face, after one step of iterative refinement against the rounding in S."""
+    small, columns, size = walk.room.small, walk.room.columns, walk.room.columns.size
+    signs, first_signs, bounds = walk.signs[columns], fit.signs[columns], fit.bounds[columns]
+    owned = _in_use(jnp.int32(0), size, walk.used) & (walk.room.slots[columns] == jnp.arange(size))
+    exchanged = owned & ((signs == 0) != (first_signs == 0))
+
+    t, rho = _finish(row, small), jnp.where(exchanged, small[_RATE], 0)
+    shares = jnp.where(exchanged, small[_LEVEL] + t * rho, owned * (signs - first_signs) * bounds)
+    values = jax.lax.fori_loop(
+        jnp.int32(_FIRST_SLOT),
+        walk.used,
+        lambda slot, values: values + at(shares, slot) * _own_row(fit, at(columns, slot)),
+        fit.values + (fit.signs - walk.signs) * fit.bounds + t * row.rate,
+    )
+    # An exchanged column's value is, but for rounding, its own share.
+    missed = jnp.where(first_signs == 0, -shares, shares + first_signs * bounds) - values[columns]
+    mend = jnp.where(exchanged, _product(jnp.where(exchanged, missed, 0), small, walk.used), 0)
+    further = (row.residual - t * row.slack - inner(shares + mend, row.rate[columns], walk.used)) / _slack(row, small)
+    return values + further * row.rate + _product(mend + further * rho, walk.room.rows, walk.used), t + further
+
+
+def _product(factors: Array, rows: Array, used: Array) -> Array:
+    zero = jnp.zeros(rows.shape[1], rows.dtype)
+    return combined(zero, lambda start: window(factors, (STRIDE,), start), rows, used)
+
+
+def _slack(row: Row, small: Array) -> Array:
+    return jnp.maximum(row.slack - small[_RATE, _RATE], tolerances(small.dtype).eps)
 
 
 def _finish(row: Row, small: Array) -> Array:
     """The t at which the residual is zero on the present face."""
-    slack = jnp.maximum(row.slack - small[_RATE, _RATE], tolerances(small.dtype).eps)
-    return (row.residual + small[_LEVEL, _RATE]) / slack
+    return (row.residual + small[_LEVEL, _RATE]) / _slack(row, small)
 
 
 def _own_row(fit: Fit, j: Array) -> Array:
@@ -127,33 +153,37 @@ def _pivot(fit: Fit, row: Row, walk: _Walk) -> _Walk:
 
     rate = combined(row.rate.astype(coarse), rho, room.rows, walk.used)
     j = largest(_urgency(walk.values, rate, walk.signs, fit.bounds.astype(coarse)))
+    slot, vacancies = _slot(walk, j)
+    room = room._replace(rows=put(room.rows, slot, _own_row(fit, j).astype(coarse)), columns=put(room.columns, slot, j))
 
-    slot = at(room.slots, j)
-    slot = jnp.where((slot >= _FIRST_SLOT) & (slot < walk.used) & (at(room.columns, slot) == j), slot, walk.used)
-    room = room._replace(
-        rows=put(room.rows, slot, _own_row(fit, j).astype(coarse)),
-        columns=put(room.columns, slot, j),
-        slots=put(room.slots, j, slot),
-    )
-    sign, bound = at(walk.signs, j), at(fit.bounds, j)
+    first_sign, sign, bound = at(fit.signs, j), at(walk.signs, j), at(fit.bounds, j)
     new_sign = jnp.where(sign == 0, jnp.sign(at(rate, j)), 0).astype(sign.dtype)
-    gap = (new_sign + sign - at(fit.signs, j)) * bound - at(fit.values, j)
-    room, overlap = _eliminated(fit, room, walk.used, j, slot, gap, -at(row.rate, j))
+    undoes, side = (sign == 0) != (first_sign == 0), jnp.where(sign == 0, 1, -1)
+    level = (new_sign - first_sign) * bound + jnp.where(undoes, 0, sign * bound - at(fit.values, j))
+    room, d = _eliminated(fit, room, walk.used, j, slot, undoes, side, (level, jnp.where(undoes, 0, -at(row.rate, j))))
     speed = -room.w[_RATE]
     t = room.w[_LEVEL] / speed
     arrived = ~((_urgency(0 * speed, speed, sign, bound) > 0) & (t < _finish(row, room.small)))
 
-    inverse = jnp.where(arrived, 0, 1 / (overlap + jnp.where(sign == 0, 1, -1)))
-    used, here = jnp.maximum(walk.used, slot + 1), jnp.arange(rate.size, dtype=jnp.int32) == j
-    return _Walk(
-        room._replace(small=_updated(room.small, room.w, inverse, walk.used, used)),
-        used,
-        jnp.where(here, (sign * bound).astype(coarse), walk.values + (t - walk.t).astype(coarse) * rate),
-        put(walk.signs, j, jnp.where(arrived, sign, new_sign)),
-        t,
-        walk.pivots + 1,
-        arrived,
+    used, new_sign = jnp.maximum(walk.used, slot + 1), jnp.where(arrived, sign, new_sign)
+    vacates = new_sign == first_sign
+    room = room._replace(
+        small=_updated(room.small, room.w, jnp.where(arrived, 0, 1 / d), walk.used, used),
+        slots=put(room.slots, j, jnp.where(vacates, 0, slot)),
+        vacant=put(room.vacant, vacancies, slot),
     )
+    here = jnp.arange(rate.size, dtype=jnp.int32) == j
+    values = jnp.where(here, (sign * bound).astype(coarse), walk.values + (t - walk.t).astype(coarse) * rate)
+    return _Walk(room, used, vacancies + vacates, values, put(walk.signs, j, new_sign), t, walk.pivots + 1, arrived)
+
+
+def _slot(walk: _Walk, j: Array) -> tuple[Array, Array]:
+    """Column j's own slot, else a vacant one, else a new one; and how many stay vacant."""
+    own = at(walk.room.slots, j)
+    seated = (own >= _FIRST_SLOT) & (own < walk.used) & (at(walk.room.columns, own) == j)
+    reused = ~seated & (walk.vacancies > 0)
+    vacancies = walk.vacancies - reused
+    return jnp.where(seated, own, jnp.where(reused, at(walk.room.vacant, vacancies), walk.used)), vacancies
 
 
 def _in_use(start: Array, count: int, used: Array, first: int = _FIRST_SLOT) -> Array:
@@ -162,19 +192,24 @@ def _in_use(start: Array, count: int, used: Array, first: int = _FIRST_SLOT) -> 
     return (slots >= first) & (slots < used)
 
 
-def _eliminated(fit: Fit, room: _Room, known: Array, j: Array, slot: Array, *sides: Array) -> tuple[_Room, Array]:
-    """The room with the pivot's w = e − Sr, so that its u is wᵀR, and wᵀr. Here r is R's column j.
+def _eliminated(
+    fit: Fit, room: _Room, known: Array, j: Array, slot: Array, undoes: Array, side: Array, ends: tuple[Array, Array]
+) -> tuple[_Room, Array]:
+    """The room with the pivot's w = e − Sr, so that its u is wᵀR; and its d. `side` is 1 if j enters, else −1.
 
-    e is 1 in j's slot, and `sides` in those of the right-hand sides.
+    r is R's column j, and e is 1 in j's slot and `ends` in those of the right-hand sides. A pivot that undoes an
+    earlier one has ±S's own row as its w. Taken as that, it clears the slot to rounding, unlike the long way.
     """
     used, zero = jnp.maximum(known, slot + 1), jnp.zeros(_TILE, room.w.dtype)
 
-    def gather(start: Array, gathered: Array) -> Array:
-        slots, columns = start + jnp.arange(_TILE, dtype=jnp.int32), window(room.columns, (_TILE,), start)
+    def gather(start: Array, r: Array) -> Array:
+        own, columns = start + jnp.arange(_TILE, dtype=jnp.int32) == slot, window(room.columns, (_TILE,), start)
         entries = fit.tableau.at[j, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return written(gathered, jnp.where(_in_use(start, _TILE, used), entries - (slots == slot), 0), start)
+        return written(
+            r, jnp.where(_in_use(start, _TILE, used), jnp.where(undoes, side * own, entries - own), 0), start
+        )
 
-    r = over_strides(gather, room.gathered, used, _TILE)
+    r = over_strides(gather, room.r, used, _TILE)
 
     def tile(left: Array, w: Array) -> Array:
         def take_in(top: Array, total: Array) -> Array:
@@ -183,14 +218,11 @@ def _eliminated(fit: Fit, room: _Room, known: Array, j: Array, slot: Array, *sid
             return sum((factors[k] * part[k] for k in range(STRIDE)), total)
 
         slots = left + jnp.arange(_TILE, dtype=jnp.int32)
-        e = jnp.where(slots == _LEVEL, sides[0], jnp.where(slots == _RATE, sides[1], slots == slot))
+        e = jnp.where(slots == _LEVEL, ends[0], jnp.where(slots == _RATE, ends[1], (slots == slot) & ~undoes))
         return written(w, e - jnp.where(slots < known, over_strides(take_in, zero, known), 0), left)
 
     w = over_strides(tile, room.w, used, _TILE)
-    products = over_strides(
-        lambda start, total: total + window(w, (STRIDE,), start) * window(r, (STRIDE,), start), zero[:STRIDE], used
-    )
-    return room._replace(gathered=r, w=w), products.sum()
+    return room._replace(r=r, w=w), inner(w, r, used) + jnp.where(undoes, 0, side)
 
 
 def _updated(small: Array, w: Array, inverse: Array, known: Array, used: Array) -> Array:

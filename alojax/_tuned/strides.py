@@ -46,6 +46,15 @@ def combined(base: Array, factors: Callable[[Array], Array], rows: Array, used: 
     return over_strides(take_in, base, used)
 
 
+def inner(left: Array, right: Array, used: Array) -> Array:
+    """The inner product of two vectors, one of which is zero beyond its first `used` entries."""
+
+    def take_in(start: Array, total: Array) -> Array:
+        return total + window(left, (STRIDE,), start) * window(right, (STRIDE,), start)
+
+    return over_strides(take_in, jnp.zeros(STRIDE, left.dtype), used).sum()
+
+
 def largest(values: Array) -> Array:
     """The index of the maximum if that is positive, but for ties in the last bits, which carry the index.
 
