@@ -1,6 +1,7 @@
 """The keywords of a call, checked and turned into a job."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from alojax._leave_out.approximate import Request
 from alojax._leave_out.exact import STEPPED_ROWS
 from alojax._leave_out.packs import pack
 from alojax._leave_out.risk import Scoring
-from alojax._pipeline import Job
+from alojax._pipeline import Job, tuned_fit
 from alojax._plan import Goal, Options, make_plan
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data, prepare
@@ -76,7 +77,8 @@ def _default_range(job: Job) -> tuple[float, float]:
         )
     if path is not None and path.model == "lasso" and (top := lasso_top(data, path)) > 0:
         return grid.null_range(top, int(np.count_nonzero(data.weights)), data.X.shape[1], data.X.dtype)
-    return grid.default_range(prepare(data), job.budget, dataclasses.replace(job.plan.solver, batched=False))
+    problem, method = prepare(data), dataclasses.replace(job.plan.solver, batched=False)
+    return grid.default_range(problem, job.budget, method, functools.partial(tuned_fit, job, problem))
 
 
 def _given(given: tuple[Any, Any], count: int, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -52,6 +53,10 @@ class Job:
         usual = self.given is None and not self.plan.solver.batched and self.plan.kernel.framework == "auto"
         return tuned(self.data, not self.request.plain or self.plan.goal in ("refine", "loo")) if usual else None
 
+    @property
+    def tuned_leaves_out(self) -> bool:
+        return self.request.plain and self.plan.goal != "fit"
+
 
 class _Fits(NamedTuple):
     coef: Array
@@ -74,6 +79,14 @@ def run(job: Job) -> Path:
     return _summarize(job.lambdas, fits._replace(points=None), job.scoring, job.doubt)
 
 
+def tuned_fit(job: Job, problem: Problem, lam: float) -> Point | None:
+    """The solution at one λ, if the job's tuned path has one program for any number of λ, and succeeds."""
+    if job.tuned is None or job.tuned.model != "glm":
+        return None
+    found = job.tuned.run(job.data, np.array([lam]), job.budget, job.tuned_leaves_out, None, 1)
+    return take(_lifted(problem, found.coef, found.intercept), 0) if found.trusted else None
+
+
 def _general(job: Job) -> _Fits:
     problem, plan = prepare(job.data), job.plan
     starts = None if job.given is None else _lifted(problem, *job.given)
@@ -94,10 +107,10 @@ def _general(job: Job) -> _Fits:
 
 
 def _shortcut(job: Job) -> tuple[_Fits, Array]:
-    path, plan, plain = job.tuned, job.plan, job.request.plain
+    path, plan = job.tuned, job.plan
     assert path is not None
     coef, intercept, left_out, trusted = path.run(
-        job.data, job.lambdas, job.budget, plain and plan.goal != "fit", plan.label("path"), plan.solver_lanes
+        job.data, job.lambdas, job.budget, job.tuned_leaves_out, plan.label("path"), plan.solver_lanes
     )
     if left_out is None and job.plan.goal != "fit":
         problem = prepare(job.data)

@@ -66,7 +66,7 @@ def glm(row, adelie, work, X, y, family, ratio, lambdas, intercept):
     accuracy = functools.partial(violation, X, y, mean, lambda z, t: alojax.prox.elastic_net(z, t, ratio), lambdas)
     ours = lambda: alojax.alo_path(X, y, loss, penalty, lambdas, fit_intercept=intercept)
     apart = {"adelie": peers.adelie_apart(adelie, *problem)} if adelie else None
-    compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 7 if work == "lasso" else 2, apart)
+    compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 7 if work == "lasso" else 4, apart)
 
 
 def lasso(row, adelie):
@@ -106,6 +106,7 @@ def ridge(row, _):
         (first, warm, path), (_, seconds, peer) = harness.race(
             functools.partial(alojax.alo_path, X, y, losses.squared(), regularizers.ridge(), lambdas),
             functools.partial(RidgeCV(lambdas).fit, X, y),
+            repeats=2 if n > p else 15,  # RidgeCV takes seconds for a tall X.
         )
         accuracy = functools.partial(violation, X, y, lambda u: u, alojax.prox.ridge)
         theirs = accuracy([peer.alpha_], [peer.coef_], [peer.intercept_])

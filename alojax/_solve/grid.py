@@ -30,8 +30,10 @@ def null_range(top: float, n: int, p: int, dtype: np.dtype) -> tuple[float, floa
     return top * (1 + tolerances(dtype).root), top * (1e-3 if n > p else 1e-2)
 
 
-def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[float, float]:
-    """The largest and the smallest λ of the default grid."""
+def default_range(
+    problem: Problem, budget: Budget, method: Method, quick_fit: Callable[[float], Point | None]
+) -> tuple[float, float]:
+    """The largest and the smallest λ of the default grid. `quick_fit` may spare compiling the general solver."""
     dtype = problem.offset.dtype
     n, p = int(jnp.sum(problem.loss.weights > 0)), problem.means.size
     trail = null_trail(problem)
@@ -42,8 +44,11 @@ def default_range(problem: Problem, budget: Budget, method: Method) -> tuple[flo
         solution = take(solve_chunk(problem, (start, start, trail[2], trail[3]), lambdas, None, budget, method)[1], 0)
         return solution.point, bool(solution.converged)
 
+    if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
+        return strong * widening, weak
     huge = half / tolerances(dtype).saturation
-    null, converged = fit(huge, trail[0])
+    quick = quick_fit(huge)
+    null, converged = fit(huge, trail[0]) if quick is None else (quick, True)
     top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
     if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
         # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.

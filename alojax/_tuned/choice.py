@@ -42,9 +42,7 @@ class Tuned(NamedTuple):
         """The only term's factor on λ."""
         return _factor(self.terms[0])
 
-    def run(
-        self, data: Data, lambdas: Array, budget: Budget, leave_out: bool, label: str | None, lanes: int
-    ) -> Shortcut:
+    def run(self, data: Data, lambdas: Any, budget: Budget, leave_out: bool, label: str | None, lanes: int) -> Shortcut:
         if self.model == "glm":
             parts = _parts(self.terms, data.X.shape[1])
             return glm_path(data, parts, _capacity(data), lambdas, budget, leave_out, label, lanes)

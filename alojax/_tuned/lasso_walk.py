@@ -75,8 +75,9 @@ def walks(fit: Fit, rows: Row, coarse: Any) -> tuple[Array, Array]:
     size = min((min(p, 2 * (width - p)) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
 
     def all_rows(fit: Fit, rows: Row) -> tuple[Array, Array]:
-        indices, vector = [jnp.zeros(length, jnp.int32) for length in (size, p, size)], jnp.zeros(size, dtype)
-        room = _Room(jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse), *indices, vector, vector)
+        square, coarse_rows = jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse)
+        by_slot, by_column, vector = jnp.zeros(size, jnp.int32), jnp.zeros(p, jnp.int32), jnp.zeros(size, dtype)
+        room = _Room(square, coarse_rows, by_slot, by_column, by_slot, vector, vector)
         return jax.lax.scan(functools.partial(_leave, fit), room, rows)[1]
 
     return one_kernel(all_rows)(fit, rows)
