@@ -189,8 +189,9 @@ def _step(model: _Model, steps: _Steps) -> _Steps:
     fitted = _fitted(model.problem.offset, slots, working.columns, model.design, working.used)
 
     before, size = model.objective(point.coef, point.fitted)
+    allowed = before + tolerance.snap * (size + jnp.abs(point.fitted) @ jnp.abs(point.multiplier))
     coef, fitted, halvings = jax.lax.while_loop(
-        lambda trial: ~(model.objective(*trial[:2])[0] <= before + tolerance.snap * size) & (trial[2] < _HALVINGS),
+        lambda trial: ~(model.objective(*trial[:2])[0] <= allowed) & (trial[2] < _HALVINGS),
         lambda trial: ((trial[0] + point.coef) / 2, (trial[1] + point.fitted) / 2, trial[2] + 1),
         (coef, fitted, 0),
     )
