@@ -33,7 +33,8 @@ def written(array: Array, part: Array, *corner: Array) -> Array:
 
 def over_strides(step: Callable[[Array, Array], Array], state: Array, used: Array, stride: int = STRIDE) -> Array:
     """`step(start, state)` for each start in range(0, used, stride)."""
-    return jax.lax.while_loop(lambda s: s[0] < used, lambda s: (s[0] + stride, step(*s)), (jnp.int32(0), state))[1]
+    count = jax.lax.div(jnp.int32(used) + (stride - 1), jnp.int32(stride))  # XLA can miscount a loop of longer steps.
+    return jax.lax.fori_loop(jnp.int32(0), count, lambda index, state: step(index * stride, state), state)
 
 
 def combined(base: Array, factors: Callable[[Array], Array], rows: Array, used: Array) -> Array:
