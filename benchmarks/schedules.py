@@ -2,6 +2,7 @@
 
 import functools
 import gc
+from unittest import mock
 
 import designs
 import harness
@@ -25,7 +26,9 @@ def steps_of(run):
     return np.asarray(seen[0].steps), np.count_nonzero(path.coef, axis=1) + 1
 
 
+@mock.patch.object(_pipeline, "tuned", lambda *_: None)
 def schedules():
+    """Of the general route. This model has a tuned path, which the sequential schedule would take."""
     X, y = designs.toeplitz(N, P, family="binomial")
     lambdas = designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2, COUNT)
     row = harness.table("schedule", "steps in sequence", "GFLOP", "share in matrix-matrix products", "seconds")

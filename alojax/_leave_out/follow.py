@@ -10,6 +10,7 @@ curvature makes convergence linear, but quick.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,9 +86,8 @@ def response(problem: Problem, lam: Array, point: Point, method: Method) -> Resp
         return (jnp.concatenate(change) / roots).T
 
     size = steps.size + 1
-    solved = unchunked(
-        jax.lax.map(columns, chunked(jnp.arange(size), -(-size // -(-(size**2) // _SOLVE_ENTRIES)))), size
-    )
+    length = math.ceil(size / math.ceil(size**2 / _SOLVE_ENTRIES))
+    solved = unchunked(jax.lax.map(columns, chunked(jnp.arange(size), length)), size)
     return Response(at, roots[:, 0], jnp.concatenate([face.columns.bottom, face.rows.bottom]), solved[:-1], solved[-1])
 
 

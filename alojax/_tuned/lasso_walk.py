@@ -9,8 +9,8 @@ the small S. Two further slots of S stand for the right-hand sides: with α and 
 
 holds the coefficients on the active set and the correlations elsewhere, and their corner moves the residual.
 
-Reading R takes most of the time, and only serves to find the next column. So R may have a coarser dtype: all that
-enters the result is computed from T.
+Reading R takes most of the time, and only serves to find the next column. So R may have a coarser dtype: the
+result is computed from T, but for a last correction at the level of rounding.
 """
 
 import functools
