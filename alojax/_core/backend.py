@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from alojax._core.control import tracing
 from alojax._core.lapack import unbatched
@@ -54,6 +53,7 @@ def one_kernel(function: F) -> F:
     """
     if jax.__version_info__[:2] not in _MARKED_RELEASES:
         return function
+    from jax.experimental.xla_metadata import set_xla_metadata
 
     # Nor can XLA emit an unused argument. So each gives an entry to the result, and none is a constant to it.
     @jax.jit
