@@ -38,7 +38,7 @@ def glmnet_refits(X, y, lambdas):
 
 
 def cost():
-    """glmnet refits a sample of the rows, which takes about as long as `loo_path` and so feels the same drift."""
+    """glmnet refits a sample of the rows: the best time of a single short fit would not feel the machine's drift."""
     row = harness.table("n × p", "loo_path, s", "n glmnet fits, s", "ratio", "bbai, s")
     for n, p in [(800, 200), (200, 800), (400, 800)]:
         X, y, lambdas = designs.table_1(n, p)

@@ -55,6 +55,9 @@ class _Model(NamedTuple):
         slopes = derivative(self.losses)(fitted)
         return Point(coef, -(self.design @ slopes), fitted, slopes)
 
+    def curvature(self, point: Point) -> Array:
+        return derivative(derivative(self.losses))(point.fitted)
+
     def gaps(self, point: Point) -> Array:
         """The squares of the distances from the optimality conditions, in the solver's metric."""
         descent = point.subgradient - self.ridge * point.coef
@@ -148,7 +151,7 @@ def _advance(
         round_,
         (trail.point, trail.working, zero, zero, jnp.array(False)),
     )
-    curvature, hat = derivative(derivative(model.losses))(point.fitted), None
+    curvature, hat = model.curvature(point), None
     # Where the loss has flattened in every row, a small residual does not show a solution.
     trusted = done & (jnp.max(curvature * problem.row_step) > tolerance.stiff)
     if leave_out:
@@ -171,7 +174,7 @@ def _rebuilt(model: _Model, point: Point, working: WorkingSet, subgradient: Arra
     )
     active = jnp.count_nonzero(signs)
     wanted = jnp.clip(jnp.sum(urge > 1) - active, 0, jnp.maximum(active, 2 * _CANDIDATES))
-    curvature = derivative(derivative(model.losses))(point.fitted)
+    curvature = model.curvature(point)
     order = jax.lax.top_k(urge.astype(jnp.float32), min(urge.size, working.columns.size))[1]  # Far quicker than a sort.
     return working.rebuilt(model.design, curvature, model.ridge, order, active + wanted + _CANDIDATES, signs)
 

@@ -55,6 +55,11 @@ def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
     return (1 if weights is None else weights) / problem.norms
 
 
+def coefficients(values: Array, signs: Array, bounds: Array) -> Array:
+    """The values on the active set, but for penalized ones that rounding took past zero."""
+    return jnp.where((signs * values > 0) | ((signs != 0) & (bounds == 0)), values, 0)
+
+
 def violation(coef: Array, correlations: Array, bounds: Array) -> Array:
     """The largest violation of the optimality conditions along the last axis."""
     off = jnp.where(coef == 0, jnp.abs(correlations) - bounds, jnp.abs(correlations - bounds * jnp.sign(coef)))
@@ -133,9 +138,8 @@ def _follow(
         piece, event, block = jax.lax.while_loop(
             lambda state: due(state[1], done) & state[2].pending.room, functools.partial(pivot, done), state[1:]
         )
-        value = piece.a - at(lambdas, done) * piece.b
-        kept = (piece.signs * value > 0) | ((piece.signs != 0) & (bounds == 0))
-        return _Found(put(coef, done, jnp.where(kept, value, 0)), done + ~due(event, done)), piece, event, block
+        here = coefficients(piece.a - at(lambdas, done) * piece.b, piece.signs, bounds)
+        return _Found(put(coef, done, here), done + ~due(event, done)), piece, event, block
 
     pending = Pending.none(block_length(p), p, bounds.dtype)
     found, piece, _, block = jax.lax.while_loop(

@@ -22,7 +22,8 @@ from jax import Array
 
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
-from alojax._tuned.strides import STRIDE, at, combined, inner, largest, over_strides, put, window, written
+from alojax._tuned.lasso import coefficients
+from alojax._tuned.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
 
 _LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2
 _MOST_SLOTS = 960
@@ -93,8 +94,7 @@ def _leave(fit: Fit, room: _Room, row: Row) -> tuple[_Room, tuple[Array, Array]]
         _Walk(room, zero + _FIRST_SLOT, zero, *start, zero, row.residual == 0),
     )
     values, t = _end(fit, row, walk)
-    kept = (walk.signs * values > 0) | ((walk.signs != 0) & (fit.bounds == 0))
-    return walk.room, (jnp.where(kept, values, 0), t)
+    return walk.room, (coefficients(values, walk.signs, fit.bounds), t)
 
 
 def _end(fit: Fit, row: Row, walk: _Walk) -> tuple[Array, Array]:
@@ -114,14 +114,10 @@ def _end(fit: Fit, row: Row, walk: _Walk) -> tuple[Array, Array]:
     )
     # An exchanged column's value is, but for rounding, its own share.
     missed = jnp.where(first_signs == 0, -shares, shares + first_signs * bounds) - values[columns]
-    mend = jnp.where(exchanged, _product(jnp.where(exchanged, missed, 0), small, walk.used), 0)
+    mend = jnp.where(exchanged, product(jnp.zeros_like(rho), jnp.where(exchanged, missed, 0), small, walk.used), 0)
     further = (row.residual - t * row.slack - inner(shares + mend, row.rate[columns], walk.used)) / _slack(row, small)
-    return values + further * row.rate + _product(mend + further * rho, walk.room.rows, walk.used), t + further
-
-
-def _product(factors: Array, rows: Array, used: Array) -> Array:
-    zero = jnp.zeros(rows.shape[1], rows.dtype)
-    return combined(zero, lambda start: window(factors, (STRIDE,), start), rows, used)
+    correction = product(jnp.zeros_like(walk.values), mend + further * rho, walk.room.rows, walk.used)
+    return values + further * row.rate + correction, t + further
 
 
 def _slack(row: Row, small: Array) -> Array:

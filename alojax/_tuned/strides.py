@@ -47,6 +47,11 @@ def combined(base: Array, factors: Callable[[Array], Array], rows: Array, used: 
     return over_strides(take_in, base, used)
 
 
+def product(base: Array, factors: Array, rows: Array, used: Array) -> Array:
+    """`combined`, for a vector of factors that is zero beyond `used`."""
+    return combined(base, lambda start: window(factors, (STRIDE,), start), rows, used)
+
+
 def inner(left: Array, right: Array, used: Array) -> Array:
     """The inner product of two vectors, one of which is zero beyond its first `used` entries."""
 

@@ -15,7 +15,7 @@ from jax import Array
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
-from alojax._tuned.strides import STRIDE, at, combined, largest, over_strides, put, window, written
+from alojax._tuned.strides import STRIDE, at, largest, over_strides, product, put, window, written
 from alojax._tuned.tableau import Pending, exchanged, pivot_entry, pivot_vector
 
 _TILE = 64
@@ -123,7 +123,7 @@ class WorkingSet(NamedTuple):
         descent, bounds = (self.scales * vector[self.columns] for vector in (descent, bounds))
         excess = jnp.where(swept, descent - self.signs * bounds, 0)
         values = jnp.where(swept, self.in_slots(coef) + 2 * excess, descent) + ((u @ excess) * inverse) @ u
-        values = _less_product(values, excess, self.tableau, self.used)
+        values = _product(values, -excess, self.tableau, self.used)
 
         def block(state: tuple[WorkingSet, Array, Array]) -> tuple[WorkingSet, Array, Array]:
             working, values, count = state
@@ -160,9 +160,7 @@ class WorkingSet(NamedTuple):
         return over_strides(row, self.tableau, self.used, tile)
 
 
-@one_kernel
-def _less_product(values: Array, excess: Array, tableau: Array, used: Array) -> Array:
-    return combined(values, lambda start: -window(excess, (STRIDE,), start), tableau, used)
+_product = one_kernel(product)
 
 
 @one_kernel
