@@ -43,6 +43,7 @@ def alo_path(
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
+    repair: bool = True,
 ) -> Path:
     """Fit a path of λ, and approximate leave-one-out at each (Wang et al., arXiv:1810.02716).
 
@@ -174,6 +175,7 @@ def alo(
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
+    repair: bool = True,
 ) -> Path:
     """ALO of another solver's coefficients. Arguments not listed are those of `alo_path`.
 

@@ -38,6 +38,7 @@ class Options:
     schedule: Any
     batch_size: Any
     progress: Any
+    standardize: Any = False
     n_lambdas: Any = 50
     min_ratio: Any = None
     metric: Any = None
@@ -48,6 +49,7 @@ class Options:
     key: Any = None
     framework: Any = "auto"
     polish: Any = True
+    repair: Any = False
     given: Any = None
 
     @classmethod

@@ -1,6 +1,5 @@
 """The result of the path functions, and what is read from it."""
 
-import warnings
 from typing import Any, Literal
 
 import jax
@@ -8,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax import _report
 from alojax._core import checks
 from alojax._core.control import concrete, namespace, readable
 from alojax._core.pytree import pytree
-from alojax._core.status import Status, StatusWarning
 from alojax._problem.inputs import features, per_row
 from alojax._problem.sparse import Sparse
-
-_SHOWN_ROWS = 12
 
 
 @pytree
@@ -50,6 +47,7 @@ class Path:
     exact: Array | None = None
     in_doubt: Array | None = None
     leaves_face: Array | None = None
+    _caution: Array | None = None  # `(L,)` codes of `Caution`: why this λ speaks against the choice.
 
     def __repr__(self) -> str:
         parts = (self.lambdas, self.coef, self.status)
@@ -59,53 +57,12 @@ class Path:
             or self.status.ndim != 1
         ):
             return f"Path(lambdas={_shape(self.lambdas)}, coef={_shape(self.coef)}, risk={_shape(self.risk)})"
-        return "\n".join(_describe(self))
+        chosen = self.risk is not None and np.isfinite(self.risk).any()
+        return _report.describe(self, (select(self), select(self, "1se")) if chosen else None)
 
 
 def _shape(value: Any) -> Any:
     return getattr(value, "shape", value)
-
-
-def _describe(path: Path) -> list[str]:
-    lambdas, status, count = np.asarray(path.lambdas), np.asarray(path.status), len(path.lambdas)
-    nonzero = np.count_nonzero(np.asarray(path.coef).reshape(count, -1), axis=1)
-    notes: list[list[str]] = [[Status(code).name.lower().replace("_", " ")] if code else [] for code in status]
-    shown, footer = set(np.linspace(0, count - 1, min(count, _SHOWN_ROWS)).round().astype(int).tolist()), []
-    header, cells = f"Path of {count} λ, coef of shape {path.coef.shape[1:]}", [""] * count
-    if path.risk is not None:
-        risk, error, doubt, exact = (np.asarray(x) for x in (path.risk, path.risk_se, path.in_doubt, path.exact))
-        header += f", {exact.shape[1]} rows"
-        cells = [f"{value:12.5g}{se:10.2g}" for value, se in zip(risk, error, strict=True)]
-        for index in np.flatnonzero(status == Status.OK):
-            notes[index] += ["exact"] * bool(exact[index].all()) + ["in doubt"] * bool(doubt[index])
-        if np.isfinite(risk).any():
-            best = select(path)
-            for index, name in ((select(path, "1se"), "← 1se"), (best, "← least risk")):
-                notes[index].append(name)
-                shown.add(int(index))
-            if doubt[best]:
-                footer.append("The chosen λ is in doubt: ALO may be far from leave-one-out there. Use refine=True.")
-    columns = f"{'index':>6}{'λ':>12}{'nonzero':>9}" + (f"{'risk':>12}{'± se':>10}" if path.risk is not None else "")
-    rows = [f"{i:6d}{lambdas[i]:12.5g}{nonzero[i]:9d}{cells[i]}  {', '.join(notes[i])}".rstrip() for i in sorted(shown)]
-    return [header, columns, *rows, *footer, *_problems(path)]
-
-
-def _problems(path: Path) -> list[str]:
-    lambdas, status = np.asarray(path.lambdas), np.asarray(path.status)
-    lines = []
-    for code in np.unique(status[status != Status.OK]):
-        where = lambdas[status == code]
-        span = (
-            f"λ = {where[0]:.4g}" if where.size == 1 else f"{where.size} λ from {where.max():.4g} to {where.min():.4g}"
-        )
-        lines.append(f"Status {Status(code).name} at {span}: {Status(code).remedy}.")
-    return lines
-
-
-def warn(path: Path, stacklevel: int) -> None:
-    """Tell the caller of any bad status."""
-    if readable(path.status, path.lambdas) and (lines := _problems(path)):
-        warnings.warn(" ".join(lines), StatusWarning, stacklevel=stacklevel + 1)
 
 
 def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
@@ -137,7 +94,7 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
     if not concrete(index) or risk.ndim > 1:
         return index[..., 0]
     if not xp.isfinite(least[0]):
-        raise ValueError(" ".join(["No λ of path has a finite risk.", *_problems(path)]))
+        raise ValueError(" ".join(["No λ of path has a finite risk.", *_report.failures(path)]))
     return int(index[0])
 
 

@@ -16,7 +16,8 @@ from alojax._job import build
 from alojax._pipeline import Job, run
 from alojax._plan import Goal, Options
 from alojax._problem import inputs, sharding
-from alojax._result import Path, warn
+from alojax._report import warn
+from alojax._result import Path
 from alojax.losses._custom import CustomLoss
 
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))

@@ -23,7 +23,8 @@ def surface():
         for name in module.__all__:
             value = getattr(module, name)
             if dataclasses.is_dataclass(value):
-                yield f"{module.__name__}.{name}: {', '.join(field.name for field in dataclasses.fields(value))}"
+                fields = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+                yield f"{module.__name__}.{name}: {', '.join(fields)}"
             elif value is alojax.Status:
                 yield f"alojax.Status: {', '.join(f'{code.name}={code.value}' for code in value)}"
             elif inspect.ismodule(value) or value is alojax.StatusWarning:
