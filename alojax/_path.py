@@ -44,11 +44,12 @@ def alo_path(
     batch_size: int | None = None,
     progress: bool = False,
     repair: bool = True,
+    standardize: bool = False,
 ) -> Path:
     """Fit a path of λ, and approximate leave-one-out at each (Wang et al., arXiv:1810.02716).
 
     Minimizes Σᵢ wᵢ ℓ(uᵢ, yᵢ) + λR(β) over β in the constraint and b₀, where uᵢ = ⟨xᵢ, β⟩ + b₀ + offsetᵢ. The loss is
-    summed, and X is not standardized. With `lambdas` given, this works under `jit`, `vmap` and `grad`.
+    summed. With `lambdas` given, this works under `jit`, `vmap` and `grad`.
 
     Args:
         X: `(n, *shape)`: an array, nested lists, a DataFrame, or a SciPy sparse matrix. Float32 is computed in
@@ -81,6 +82,10 @@ def alo_path(
             is batched on accelerators and for sharded `lambdas`.
         batch_size: How many λ make a chunk, for the leverages and for the batched schedule.
         progress: Whether to show a progress bar.
+        repair: Whether to refit the rows whose ALO step is undefined or far off; `exact` then marks them. `False`
+            gives the paper's formula in every row.
+        standardize: Whether to scale the columns to unit weighted variance, once, on all rows. The regularizer and the
+            constraint then act on the scaled coefficients, and `coef` comes back in the units of X.
 
     Returns:
         A `Path`. Outside a trace, a status other than `Status.OK` also raises a `StatusWarning`.
@@ -116,6 +121,7 @@ def fit_path(
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
+    standardize: bool = False,
 ) -> Path:
     """The fits alone. The arguments are those of `alo_path`."""
     return compute("fit", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
@@ -141,6 +147,7 @@ def loo_path(
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
+    standardize: bool = False,
 ) -> Path:
     """Exact leave-one-out; with `groups`, exact leave-group-out, and so k-fold. The arguments are those of `alo_path`.
 
@@ -176,12 +183,13 @@ def alo(
     batch_size: int | None = None,
     progress: bool = False,
     repair: bool = True,
+    standardize: bool = False,
 ) -> Path:
     """ALO of another solver's coefficients. Arguments not listed are those of `alo_path`.
 
     Args:
         lambdas: `(L,)`, on this library's scale: n times that of glmnet or scikit-learn's `Lasso`.
-        coef: `(L, *shape)`.
+        coef: `(L, *shape)`, in the units of X, also with `standardize`.
         intercept: `(L,)` values, or `None` for a model without one.
         polish: Whether to go on from `coef` to the exact solution, which is then returned. Otherwise ALO is taken on
             the face that `coef` lies on, and a coefficient is zero only if it is so to half the dtype's digits.

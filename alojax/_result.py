@@ -1,5 +1,6 @@
 """The result of the path functions, and what is read from it."""
 
+import math
 from typing import Any, Literal
 
 import jax
@@ -10,9 +11,12 @@ from jax import Array
 from alojax import _report
 from alojax._core import checks
 from alojax._core.control import concrete, namespace, readable
-from alojax._core.pytree import pytree
-from alojax._problem.inputs import features, per_row
+from alojax._core.pytree import pytree, static
+from alojax._problem import inputs, sharding
+from alojax._problem.intercept import intercept_at
 from alojax._problem.sparse import Sparse
+from alojax._problem.units import centred
+from alojax._scope import scope
 
 
 @pytree
@@ -48,7 +52,10 @@ class Path:
     in_doubt: Array | None = None
     leaves_face: Array | None = None
     _caution: Array | None = None  # `(L,)` codes of `Caution`: why this λ speaks against the choice.
+    _remainder: Array | None = None  # `(L, 2)`: what rounding took from `intercept`, which far columns make huge.
+    _columns: tuple[str, ...] | None = static(default=None)  # The names of a DataFrame's columns.
 
+    @scope()
     def __repr__(self) -> str:
         parts = (self.lambdas, self.coef, self.status)
         if (
@@ -65,6 +72,7 @@ def _shape(value: Any) -> Any:
     return getattr(value, "shape", value)
 
 
+@scope()
 def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
     """The index of the λ to take. A λ with infinite risk is never taken, and ties go to the largest λ.
 
@@ -98,24 +106,59 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
     return int(index[0])
 
 
+@scope()
 def predict(path: Path, X: Any, offset: Any = None) -> Array:
     """Predictions on the link scale for m new rows, at every λ: shape `(L, m)`.
 
     Args:
         path: A result of any path function.
-        X: `(m, *shape)`, dense or SciPy sparse, with the columns in the order of the fit.
+        X: `(m, *shape)`, dense or SciPy sparse, with the columns in the order of the fit. If both are DataFrames,
+            other names or another order are refused.
         offset: `(m,)`, added to each prediction.
     """
-    X = features(X)
+    _require_columns(path._columns, inputs.column_names(X))
+    X = inputs.features(X)
     shape = path.coef.shape[path.lambdas.ndim :]
     if tuple(X.shape[1:]) != shape:
         raise ValueError(
             f"X has rows of shape {tuple(X.shape[1:])}, but the model was fitted on columns of shape {shape}."
         )
-    coef = path.coef.reshape(*path.lambdas.shape, -1)
-    if checks.is_sparse(X):
-        matrix = Sparse.from_scipy(X, coef.dtype)
-        product = jax.lax.map(matrix.__matmul__, coef.reshape(-1, coef.shape[-1])).reshape(*path.lambdas.shape, -1)
-    else:
-        product = jnp.matmul(coef, jnp.asarray(X, coef.dtype).reshape(len(X), -1).T, precision="highest")
-    return product + path.intercept[..., None] + per_row("offset", offset, X.shape[0], 0.0, coef.dtype)
+    dtype, m = jax.dtypes.canonicalize_dtype(path.coef.dtype), X.shape[0]
+    offset = inputs.per_row("offset", offset, m, 0.0, dtype)
+    on_host = sharding.on_host(path, X, offset) and (jax.default_backend() == "cpu" or not isinstance(X, Array))
+    xp = np if on_host else jnp
+    coef, intercept = xp.asarray(path.coef).reshape(-1, math.prod(shape)), xp.asarray(path.intercept).reshape(-1)
+    terms = [intercept]
+    if path._remainder is not None:
+        remainder = xp.asarray(path._remainder).reshape(-1, 2)
+        # A remainder beyond the intercept's rounding belongs to an intercept that has since been replaced.
+        if len(remainder) == len(intercept):
+            belongs = xp.abs(remainder.sum(1)) <= np.finfo(intercept.dtype).eps * xp.abs(intercept)
+            terms += list(xp.where(belongs, remainder.T, 0))
+    if on_host:
+        matrix = X if checks.is_sparse(X) else np.asarray(X).reshape(m, -1)
+        u = (matrix @ coef.T.astype(float)).T + np.sum(terms, axis=0, dtype=float)[:, None] + offset
+        return jax.device_put(u.astype(dtype).reshape(*path.lambdas.shape, m))
+    return _on_device(inputs.flattened(X, dtype), coef, terms, offset).reshape(*path.lambdas.shape, m)
+
+
+def _on_device(X: Any, coef: Array, terms: list[Array], offset: Any) -> Array:
+    """There float64 may not exist, so the rows are taken from an origin among them."""
+    dtype, origin = coef.dtype, None
+    if dtype == np.float32:
+        X, origin = centred(X, np.ones(X.shape[0], dtype))
+    level, remainder = intercept_at(np.zeros(X.shape[1], dtype) if origin is None else origin, coef, terms, dtype)
+    X = inputs.cast(X, dtype)
+    product = jax.lax.map(X.__matmul__, coef) if isinstance(X, Sparse) else jnp.matmul(coef, X.T)
+    return level[:, None] + inputs.to(offset, dtype) + remainder.sum(1, keepdims=True) + product
+
+
+def _require_columns(fitted: tuple[str, ...] | None, given: tuple[str, ...] | None) -> None:
+    if fitted is None or given is None or fitted == given:
+        return
+    missing, unseen = (sorted(set(a) - set(b)) for a, b in ((fitted, given), (given, fitted)))
+    faults = [f"{words} {names[:5]}" for words, names in (("lacks", missing), ("has the new", unseen)) if names]
+    raise ValueError(
+        f"X must have the columns of the fit, in their order, but it {' and '.join(faults) or 'has another order'}. "
+        f"Select them by name; they begin with {list(fitted[:5])}."
+    )

@@ -12,12 +12,17 @@ from jax import Array
 from alojax import metrics
 from alojax._core.control import namespace, readable, take, tracing
 from alojax._core.status import Status
+from alojax._core.traced import Spec
 from alojax._job import build
 from alojax._pipeline import Job, run
 from alojax._plan import Goal, Options
 from alojax._problem import inputs, sharding
+from alojax._problem.problem import Data
+from alojax._problem.translation import of_difference
+from alojax._problem.units import Units
 from alojax._report import warn
 from alojax._result import Path
+from alojax._scope import scope
 from alojax.losses._custom import CustomLoss
 
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
@@ -25,33 +30,52 @@ _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
-    X, loss = inputs.features(X), inputs.as_loss(loss)
-    dtype, n = inputs.working_dtype(X), X.shape[0]
-    returned = jax.dtypes.canonicalize_dtype(dtype)
-    wide = jax.enable_x64(True) if dtype != returned else contextlib.nullcontext()
-    with wide, sharding.automatic_scope(), jax.default_matmul_precision("highest"):
-        # A user's function may close over an array with an entry for each row, so it rules out added rows.
-        pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
-        pads = pads and isinstance(X, np.ndarray) and readable(y, options.weights, options.offset)
-        data, valid = inputs.read(
-            X,
-            y,
-            loss,
-            regularizer,
-            options.constraint,
-            options.fit_intercept,
-            options.weights,
-            options.offset,
-            inputs.padded_rows(n) if pads else n,
-        )
-        job, order = build(goal, data, n, lambdas, options)
-        # On several devices one program keeps every array where it is.
-        whole = tracing() or any(map(sharding.spread_out, jax.tree.leaves(job)))
-        path = sharding.call_automatically(_program, job, valid) if whole and not job.plan.progress else run(job)
-        path = take(path, namespace(order).argsort(order))
-        path = _delivered(path, data.shape, n, returned)
-    warn(path, stacklevel=3)
+    with scope(), sharding.automatic_scope():
+        names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
+        dtype, n = inputs.working_dtype(X), X.shape[0]
+        returned = jax.dtypes.canonicalize_dtype(dtype)
+        with _allowing(dtype):
+            rows = inputs.read_rows(y, loss, n, options.fit_intercept, options.weights, options.offset, dtype)
+        dtype = inputs.working_dtype(X, widen=readable(rows.coarse) and bool(rows.coarse))
+        with _allowing(dtype):
+            # A user's function may close over an array with an entry for each row, so it rules out added rows.
+            pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
+            padded = inputs.padded_rows(n) if pads and isinstance(X, np.ndarray) and readable(rows) else n
+            data, units = inputs.read(
+                X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
+            )
+            job, order = build(goal, data, n, lambdas, options)
+            job = _in_units(job, units, rows.given_y, options.metric)
+            # On several devices one program keeps every array where it is.
+            whole = (tracing() or not sharding.on_host(job)) and not job.plan.progress
+            path = sharding.call_automatically(_program, job, rows.valid) if whole else run(job)
+            if dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
+                path = sharding.call_automatically(_mark_coarse, path, data, rows.coarse, rows.limit)
+            path = take(path, namespace(order).argsort(order))
+            path = dataclasses.replace(_delivered(path, units, data.shape, n, returned), _columns=names)
+        warn(path, stacklevel=3)
     return path
+
+
+def _allowing(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
+    return jax.enable_x64(True) if dtype != jax.dtypes.canonicalize_dtype(dtype) else contextlib.nullcontext()
+
+
+def _in_units(job: Job, units: Units, y: Any, metric: Any) -> Job:
+    """The job with given coefficients in the solver's units, and a metric that still sees the user's."""
+    if job.given is not None:
+        job = dataclasses.replace(job, given=units.into(*job.given))
+    rows = Spec(job.data.weights.shape, job.data.weights.dtype)
+    if job.scoring is None or metric is None or units.shift is None or of_difference(metric, rows):
+        return job
+    spare = rows.size - len(y)
+    shift, y = (inputs.to(np.pad(x, (0, spare), "edge") if spare else x, rows.dtype) for x in (units.shift, y))
+    unshifted: Any = jax.tree_util.Partial(_unshifted, job.scoring.metric, shift, y)
+    return dataclasses.replace(job, scoring=dataclasses.replace(job.scoring, metric=unshifted))
+
+
+def _unshifted(metric: Any, shift: Array, y: Array, u: Array, _: Array) -> Array:
+    return metric(u + shift, y)
 
 
 @jax.jit
@@ -61,17 +85,53 @@ def _program(job: Job, valid: Array) -> Path:
     budget = dataclasses.replace(job.budget, max_iter=jnp.where(valid, job.budget.max_iter, -1))
     with jax.default_matmul_precision("highest"):
         path = run(dataclasses.replace(job, budget=budget))
-    risks = {
-        name: jnp.where(valid, getattr(path, name), jnp.inf) for name in ("risk", "risk_se") if path.risk is not None
-    }
-    return dataclasses.replace(path, status=jnp.where(valid, path.status, jnp.int32(Status.INVALID_INPUT)), **risks)
+    return _failed(path, ~valid, Status.INVALID_INPUT)
 
 
-def _delivered(path: Path, shape: tuple[int, ...], n: int, dtype: Any) -> Path:
+@jax.jit
+def _mark_coarse(path: Path, data: Data, coarse: Array, limit: Array) -> Path:
+    """Fail the λ at which u has followed y to a level where float32 does not resolve their difference."""
+    share = data.weights / data.weights.sum()
+    size = jnp.abs(path.coef @ (data.X.T @ share) + path.intercept) + share @ jnp.abs(data.offset)
+    return _failed(path, coarse & (size > limit) & (path.status == Status.OK), Status.ILL_CONDITIONED)
+
+
+def _failed(path: Path, where: Array, status: Status) -> Path:
+    marks: dict[str, Any] = {"status": jnp.int32(status), "risk": jnp.inf, "risk_se": jnp.inf, "in_doubt": True}
+    present = [name for name in marks if getattr(path, name) is not None]
+    fields: dict[str, Any] = {name: jnp.where(where, marks[name], getattr(path, name)) for name in present}
+    return dataclasses.replace(path, **fields)
+
+
+def _delivered(path: Path, units: Units, shape: tuple[int, ...], n: int, dtype: Any) -> Path:
+    """The path without added rows, in the user's units and dtype."""
+
     def deliver(leaf: Any) -> Array:
         leaf = leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
         return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
-    coef = path.coef.reshape(-1, *shape)
-    path = jax.tree.map(lambda leaf: leaf[:, :n] if leaf.ndim == 2 else leaf, path)
-    return jax.tree.map(deliver, dataclasses.replace(path, coef=coef))
+    solved, xp = path, namespace(path, units)
+    with np.errstate(over="ignore"):
+        coef, intercept, remainder = units.out_of(path.coef, path.intercept, dtype)
+        path = jax.tree.map(lambda leaf: leaf[:, :n] if leaf.ndim == 2 else leaf, path)
+        if path.predictions is not None and units.shift is not None:
+            shift = xp.asarray(units.shift)
+            path = dataclasses.replace(path, predictions=path.predictions + xp.where(xp.isfinite(shift), shift, 0))
+        path = dataclasses.replace(path, coef=coef.reshape(-1, *shape), intercept=intercept, _remainder=remainder)
+        if xp is np and solved.coef.dtype != dtype:
+            _require_range(solved, units, dtype)
+        return jax.tree.map(deliver, path)
+
+
+def _require_range(path: Path, units: Units, dtype: Any) -> None:
+    """Raise if results that were computed in float64 would come back as zero or infinity."""
+    coef, intercept, _ = units.out_of(path.coef, path.intercept, np.float64)
+    risk = 0 if path.risk is None else path.risk.min()
+    for name, values in {"lambdas": path.lambdas, "coef": coef, "intercept": intercept, "risk": risk}.items():
+        size = np.max(np.abs(values))
+        # An intercept may be tiny by cancellation, and then nothing is lost with it.
+        if float(np.finfo(dtype).max) < size < np.inf or (0 < size < np.finfo(dtype).tiny and name != "intercept"):
+            raise ValueError(
+                f"The result's {name} has size {size:.2g}, beyond the range of {dtype}, in which it is returned. "
+                "Rescale X and y, or pass float64 with JAX's x64 mode on."
+            )

@@ -1,6 +1,5 @@
 """scikit-learn estimators that choose λ by approximate leave-one-out. Needs scikit-learn."""
 
-import dataclasses
 from typing import Any, Self
 
 import jax
@@ -10,6 +9,7 @@ import scipy.special
 from alojax import losses, regularizers
 from alojax._path import alo_path
 from alojax._problem.inputs import as_loss, per_row
+from alojax._report import warn_of_choice
 from alojax._result import Path, select
 from alojax.losses._base import Response
 from alojax.losses._smooth import Logistic
@@ -17,7 +17,6 @@ from alojax.losses._smooth import Logistic
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.model_selection import check_cv
-    from sklearn.preprocessing import StandardScaler
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -45,6 +44,7 @@ class _Estimator(BaseEstimator):
         cv: Any = None,
         n_lambdas: int = 50,
         min_ratio: float | None = None,
+        repair: bool = True,
     ) -> None:
         self.loss = loss
         self.regularizer = regularizer
@@ -58,6 +58,7 @@ class _Estimator(BaseEstimator):
         self.cv = cv
         self.n_lambdas = n_lambdas
         self.min_ratio = min_ratio
+        self.repair = repair
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,24 +72,21 @@ class _Estimator(BaseEstimator):
         weights = per_row("sample_weight", weights, len(y), 1.0, np.dtype(float))
         if not weights.any() or weights.min() < 0:
             raise ValueError("sample_weight must not be negative, nor zero for all samples.")
-        scale = np.ones(X.shape[1])
-        if self.standardize:  # The intercept absorbs the means, so a sparse X stays sparse.
-            scaler = StandardScaler(with_mean=False).fit(X, sample_weight=weights)
-            X, scale = scaler.transform(X), scaler.scale_
         regularizer = default if self.regularizer is None else self.regularizer
-        shared = ("constraint", "fit_intercept", "metric", "refine", "n_lambdas", "min_ratio")
+        shared = ("constraint", "fit_intercept", "standardize", "metric", "refine", "repair", "n_lambdas", "min_ratio")
         options = {name: getattr(self, name) for name in shared} | {"groups": self._folds(X, y, groups)}
         with jax.enable_x64(True):
             paths = [
                 alo_path(X, target, loss, regularizer, self.lambdas, weights=weights, **options) for target in targets
             ]
             paths = jax.tree.map(np.asarray, paths)
-        paths = [dataclasses.replace(path, coef=path.coef / scale.astype(path.coef.dtype)) for path in paths]
         chosen = [(path, select(path, self.rule)) for path in paths]  # type: ignore[arg-type]
         self.coef_, self.intercept_, self.lambda_, self.risk_ = (
             np.stack([getattr(path, field)[index] for path, index in chosen])
             for field in ("coef", "intercept", "lambdas", "risk")
         )
+        for path in paths:
+            warn_of_choice(path, stacklevel=3)
         return paths
 
     def _folds(self, X: Any, y: Any, groups: Any) -> Any:
@@ -119,8 +117,6 @@ class ALORegressor(RegressorMixin, _Estimator):
     Args:
         loss: The default is `losses.squared()`.
         regularizer: The default is `regularizers.l1()`.
-        standardize: Whether to scale the columns to unit variance first. The regularizer and the constraint then act
-            on the scaled coefficients, and all that is reported is in the units of X.
         rule: `"min"` or `"1se"`, as in `alojax.select`.
         cv: `None` leaves out single rows, or the `groups` given to `fit`. A number of folds, a splitter or a list of
             splits leaves out its test folds, still from one fit.

@@ -84,6 +84,13 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely converts to one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, *choices: str) -> str:
     """One of a few names."""
     if not isinstance(value, str) or value not in choices:

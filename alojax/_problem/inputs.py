@@ -1,7 +1,7 @@
 """The door: the user's arrays and functions, checked and converted once."""
 
-import math
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from alojax._core import checks
-from alojax._core.control import concrete, namespace, readable, tracing
+from alojax._core.control import namespace, readable, tracing
 from alojax._core.memory import require_matrix
 from alojax._core.traced import Spec
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response
-from alojax._problem.sharding import automatic, may_be_partitioned, spread_out
+from alojax._problem.sharding import automatic, may_be_partitioned, on_host
 from alojax._problem.sparse import Sparse
+from alojax._problem.translation import loss_of_difference
+from alojax._problem.units import Units, centred, levelled, standardized, unresolved
 from alojax.constraints._base import Constraint
-from alojax.losses._base import Loss
+from alojax.losses._base import Loss, Response
 from alojax.losses._custom import CustomLoss
 from alojax.regularizers._base import as_regularizer
 
@@ -43,9 +45,9 @@ def features(X: Any) -> Any:
     return X
 
 
-def working_dtype(X: Any) -> np.dtype:
-    """Float32 stays float32. All else is float64 wherever that is available."""
-    narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8
+def working_dtype(X: Any, widen: bool = False) -> np.dtype:
+    """Float32 stays float32, unless asked to `widen`. All else is float64 wherever that is available."""
+    narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8 and not widen
     # A scope with x64 on cannot open inside a transformation that runs without it.
     unavailable = (tracing() and not jax.enable_x64.value) or jax.default_backend() == "tpu"
     return np.dtype(np.float32 if narrow or unavailable else np.float64)
@@ -63,19 +65,36 @@ def cast(tree: Any, dtype: np.dtype) -> Any:
 
 def to(array: Any, dtype: Any) -> Any:
     """`array` in `dtype`, on the host if it is held by one device."""
-    return (
-        jnp.asarray(automatic(array), dtype) if spread_out(array) or not concrete(array) else np.asarray(array, dtype)
-    )
+    return np.asarray(array, dtype) if on_host(array) else jnp.asarray(automatic(array), dtype)
+
+
+def precise(array: Any, dtype: Any) -> Any:
+    """`array` as floats with all its digits: float64 on the host, else its own dtype if that is wider than `dtype`."""
+    wide = on_host(array) or array.dtype == np.float64
+    return to(array, np.float64 if wide else dtype)
+
+
+def flattened(X: Any, dtype: Any) -> Any:
+    """X from `features` as `(n, p)`, with all its digits. A dense one on the host is not copied."""
+    if checks.is_sparse(X):
+        return Sparse.from_scipy(X, np.float64)
+    X = X if on_host(X) else precise(X, dtype)
+    return X if X.ndim == 2 else X.reshape(len(X), -1)
+
+
+def column_names(X: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame."""
+    return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
 
 
 def per_row(name: str, value: Any, n: int, default: float, dtype: np.dtype) -> Any:
-    """A finite number for each row; one number serves for all."""
+    """A finite number for each row, as `precise` gives it; one number serves for all."""
     array = checks.finite(name, default if value is None else value)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim and array.shape != (n,):
         raise ValueError(f"{name} has shape {array.shape}, but X has {n} rows; their lengths must match.")
-    return to(array if array.ndim else namespace(array).full(n, array), dtype)
+    return precise(array if array.ndim else namespace(array).full(n, array), dtype)
 
 
 def as_loss(loss: Any) -> Loss:
@@ -89,30 +108,45 @@ def as_loss(loss: Any) -> Loss:
     return CustomLoss(loss, None)
 
 
-def read(
-    X: Any,
-    y: Any,
-    loss: Loss,
-    regularizer: Any,
-    constraint: Any,
-    intercept: Any,
-    weights: Any,
-    offset: Any,
-    padded: int,
-) -> tuple[Data, Any]:
-    """The problem with dropped rows added up to `padded`, and whether traced labels are valid. X is from `features`."""
-    n, shape, dtype = X.shape[0], tuple(X.shape[1:]), working_dtype(X)
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"fit_intercept must be True or False, but is {intercept!r}.")
-    weights, offset = per_row("weights", weights, n, 1.0, dtype), per_row("offset", offset, n, 0.0, dtype)
+class Rows(NamedTuple):
+    """What is given for each row, in the solver's units but not yet in its dtype."""
+
+    y: Any
+    offset: Any
+    weights: Any
+    given_y: Any
+    units: Units
+    intercept: bool
+    valid: Any  # Whether traced labels are.
+    coarse: Any  # Whether y keeps a level that float32 cannot carry.
+    limit: Any  # The size of u from which that level costs accuracy.
+
+
+def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: Any, dtype: np.dtype) -> Rows:
+    """y, the weights and the offset, checked and freed of their levels."""
+    intercept = checks.flag("fit_intercept", intercept)
+    weights, offset = to(per_row("weights", weights, n, 1.0, dtype), dtype), per_row("offset", offset, n, 0.0, dtype)
     if readable(weights):
         checks.reject("weights", np.asarray(weights), np.asarray(weights) < 0, "must not be negative")
         if np.count_nonzero(weights) < 2:
             raise ValueError(
                 f"X needs at least 2 rows with weights above zero, but has {np.count_nonzero(weights)} sample(s)."
             )
-    y, valid = response(y, loss.response, n, weights)
-    y = to(y, dtype)
+    given, valid = response(y, loss.response, n, weights)
+    given = precise(given, dtype)
+    shifts = given.ndim == 1 and loss_of_difference(loss, Spec((n,), dtype))
+    y, offset, units = levelled(given, offset, weights, intercept, shifts)
+    keeps_level = y.ndim == 1 and loss.response in (Response.REAL, Response.ANY) and not (shifts and intercept)
+    coarse = unresolved(y, offset, weights) if keeps_level and dtype == np.float32 else (False, None)
+    return Rows(y, offset, weights, given, units, intercept, valid, *coarse)
+
+
+def read(
+    X: Any, rows: Rows, loss: Loss, regularizer: Any, constraint: Any, standardize: Any, padded: int, dtype: np.dtype
+) -> tuple[Data, Units]:
+    """The problem, with dropped rows added up to `padded`, and the units that it is in. X is from `features`."""
+    n, shape = X.shape[0], tuple(X.shape[1:])
+    y, weights, offset = (to(array, dtype) for array in (rows.y, rows.weights, rows.offset))
     loss = loss.bind(Spec((n,), dtype), y)
 
     beta = Spec(shape, dtype)
@@ -123,13 +157,18 @@ def read(
             f"constraints.from_projection. It is {type(constraint).__name__}."
         )
     loss, terms, constraint = cast((loss, terms, None if constraint is None else constraint.bind(beta)), dtype)
+    matrix, origin, scale = flattened(X, dtype), None, None
+    if rows.intercept:
+        matrix, origin = centred(matrix, weights, keep_constants=False)
+    if checks.flag("standardize", standardize):
+        matrix, scale = standardized(matrix, weights)
     if padded > n:
         y, weights, offset = (
             np.pad(y, (0, padded - n), "edge"),
             *(np.pad(x, (0, padded - n)) for x in (weights, offset)),
         )
     data = Data(
-        _matrix(X, padded, dtype),
+        _stored(matrix, X, padded, dtype),
         y,
         weights,
         offset,
@@ -137,27 +176,28 @@ def read(
         terms,
         constraint,
         shape,
-        bool(intercept),
+        rows.intercept,
         may_be_partitioned(X),
     )
     further = sum(beta.size if term.matrix is None else len(term.matrix) for term in fuse(data.all_terms)[1])
     if further and not data.lazy:
         way_out = "Use a single penalty, or a sum with a closed prox (l1 or ridge with group_lasso or a box)."
         require_matrix(n + further, beta.size, "X with the rows of the further penalty terms", way_out)
-    return data, valid
+    return data, dataclasses.replace(rows.units, origin=origin, scale=scale)
 
 
-def _matrix(X: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
-    n, p = X.shape[0], math.prod(X.shape[1:])
-    if checks.is_sparse(X):
-        return Sparse.from_scipy(X, dtype)
+def _stored(X: Any, given: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
+    """X in `dtype`, on the device of the X that was `given`."""
+    n, p = X.shape
+    if isinstance(X, Sparse):
+        return cast(X, dtype)
     if isinstance(X, Array):
-        return jnp.asarray(automatic(X), dtype).reshape(n, p)
+        return jnp.asarray(automatic(X), dtype)
     buffer = np.empty(rows * p * dtype.itemsize + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
     matrix = buffer[start : start + rows * p * dtype.itemsize].view(dtype).reshape(rows, p)
-    matrix[:n], matrix[n:] = X.reshape(n, p), 0
-    return jax.device_put(matrix)
+    matrix[:n], matrix[n:] = X, 0
+    return jax.device_put(matrix, given.device if isinstance(given, Array) and given.committed else None)
 
 
 def padded_rows(n: int) -> int:

@@ -16,6 +16,11 @@ def spread_out(array: Any) -> bool:
     return isinstance(array, Array) and concrete(array) and len(array.sharding.device_set) > 1
 
 
+def on_host(*trees: Any) -> bool:
+    """Whether NumPy can work on all leaves without gathering one from several devices."""
+    return concrete(trees) and not any(map(spread_out, jax.tree.leaves(trees)))
+
+
 def partitioned(array: Any) -> bool:
     """Whether an array is known to be split among devices."""
     if concrete(array):

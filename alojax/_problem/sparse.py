@@ -34,6 +34,15 @@ class Sparse:
         entries = entries.tocsr().tocoo()
         return Sparse(entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data, entries.shape)
 
+    def filled(self, columns: np.ndarray) -> "Sparse":
+        """The same matrix on the host, with the zeros of these columns stored too."""
+        import scipy.sparse
+
+        n = self.shape[0]
+        zeros = np.tile(np.arange(n), columns.size), np.repeat(columns, n), np.zeros(n * columns.size)
+        rows, columns, values = map(np.append, (self.rows, self.columns, self.values), zeros)
+        return Sparse.from_scipy(scipy.sparse.coo_array((values, (rows, columns)), self.shape), self.dtype)
+
     @property
     def dtype(self) -> Any:
         return self.values.dtype

@@ -1,0 +1,59 @@
+"""Weighted means and standard deviations of columns, on the host in float64 where the input allows it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from alojax._core.control import concrete
+from alojax._core.tolerances import tolerances
+from alojax._problem.sharding import call_automatically, on_host
+from alojax._problem.sparse import Sparse
+
+# Values this close differ by the rounding of whatever computed them. It is float64's in every dtype, so that float32
+# input gives the result of float64 on the same numbers.
+_CONSTANT = 4 * tolerances(np.float64).rounding
+
+
+def fixed(array: Any) -> Any:
+    """`stop_gradient` that leaves a host array on the host."""
+    return array if concrete(array) else jax.lax.stop_gradient(array)
+
+
+def moments(X: Any, weights: Any) -> tuple[Any, Any]:
+    """The mean and the standard deviation of each column. The latter is exactly 0 for a constant column."""
+    if on_host(X, weights):
+        return _moments(np, X if isinstance(X, Sparse) else np.asarray(X), np.asarray(weights, float))
+    return call_automatically(_compiled_moments, X, weights)
+
+
+def _moments(xp: Any, X: Any, weights: Any) -> tuple[Any, Any]:
+    share, p = weights / weights.sum(), X.shape[1]
+    if isinstance(X, Sparse):
+        total = functools.partial(xp.bincount, X.columns, **{"minlength" if xp is np else "length": p})
+        held = share[X.rows]
+        zeros = 1 - total(held)  # The share of the zeros. In a full column it is rounding, which a huge mean magnifies.
+        zeros = zeros - fixed(xp.where((total(xp.sign(held)) == xp.sum(share > 0)) | (zeros < 0), zeros, 0))
+
+    def average(function: Callable[[Any], Any], centre: Any, unit: Any = None) -> Any:
+        def term(values: Any, index: Any) -> Any:
+            return function(values - centre[index] if unit is None else (values - centre[index]) / unit[index])
+
+        if isinstance(X, Sparse):
+            return total(held * term(X.values, X.columns)) + zeros * term(0, ...)
+        return xp.einsum("i,ij->j", share, term(X, ...))
+
+    # The second pass removes the rounding of the first, and the third finds a unit in which no square overflows.
+    mean = average(lambda x: x, xp.zeros(p, share.dtype))
+    mean = mean + average(lambda x: x, mean)
+    unit = fixed(average(xp.abs, mean))
+    unit = xp.where(unit > 0, unit, 1)
+    variance = average(xp.square, mean, unit)
+    deviation = unit * xp.sqrt(xp.where(variance > 0, variance, 1))
+    return mean, xp.where((variance > 0) & (deviation > _CONSTANT * xp.abs(mean)), deviation, 0)
+
+
+_compiled_moments = jax.jit(functools.partial(_moments, jnp))
