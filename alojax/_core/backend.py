@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import inspect
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,37 +13,74 @@ import numpy as np
 
 from alojax._core.control import tracing
 from alojax._core.lapack import unbatched
+from alojax._core.programs import PROGRAMS
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _THREADED_SIZE = 4096
+_BLAS_LIMITED = threading.Lock()
+_FOLDED_SIZE = 2**14
 _MARKED_RELEASES = {(0, 10)}
+# XLA's older emitters compile in two thirds of the time.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 
 
-def compiled(function: F, static: str | None = "method", donate: str | None = None) -> F:
-    """`jax.jit` for programs of many small kernels, whose first call is mostly compilation."""
-    nested = jax.jit(function, static_argnames=static)
+def compiled(
+    function: Callable[..., T], static: str | tuple[str, ...] | None = "method", donate: str | None = None
+) -> Callable[..., T]:
+    """`jax.jit` with quicker compilation, for programs that are released when they have long been out of use.
 
-    @functools.cache
-    def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=_quick_options())
+    The arguments named in `static` are hashable, and the others trees of arrays. `donate` names one that is used up.
+    """
+    signature = inspect.signature(function)
+    names = list(signature.parameters)
+    fixed = [name in ((static,) if isinstance(static, str) else static or ()) for name in names]
+
+    def build(constants: tuple[Any, ...], structure: Any, nested: bool) -> Any:
+        def program(*leaves: Any) -> Any:
+            trees = structure.unflatten(map(_unfolded, leaves) if nested else leaves)
+            return function(*(c if is_fixed else t for c, t, is_fixed in zip(constants, trees, fixed, strict=False)))
+
+        program.__name__ = program.__qualname__ = function.__name__
+        if nested:  # Only the outermost program takes options.
+            return jax.jit(program)
+        places = structure.unflatten(range(structure.num_leaves))
+        donated = () if donate is None else jax.tree.leaves(places[names.index(donate)])
+        return jax.jit(program, donate_argnums=donated, compiler_options=_quick_options())
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (nested if tracing() else outermost())(*arguments)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if keywords or len(arguments) != len(names):
+            bound = signature.bind(*arguments, **keywords)
+            bound.apply_defaults()
+            arguments = bound.args
+        pairs = list(zip(arguments, fixed, strict=True))
+        leaves, structure = jax.tree.flatten([None if is_fixed else value for value, is_fixed in pairs])
+        form = tuple(value if is_fixed else None for value, is_fixed in pairs), structure, tracing()
+        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        return PROGRAMS.get((function, form, types), lambda: build(*form), leaves)(*leaves)
 
-    return cast(F, call)
+    return call
+
+
+def _unfolded(leaf: Any) -> Any:
+    """In the user's `jit` a closed-over X is a constant, and XLA would work on it while compiling, very slowly."""
+    return jax.lax.optimization_barrier(leaf) if leaf.size >= _FOLDED_SIZE else leaf
 
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """XLA's older emitters compile in two thirds of the time. A release that lacks an option does without."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
+    """Those of the options that this release of XLA knows."""
+
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options={name: _OPTIONS[name]}).lower(np.float32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: _OPTIONS[name] for name in filter(known, _OPTIONS)} if jax.default_backend() == "cpu" else None
 
 
 def one_kernel(function: F) -> F:
@@ -75,15 +114,20 @@ def cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 
 
-def quiet_blas(size: int) -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def quiet_blas(size: int) -> Iterator[None]:
     """Keep BLAS to one thread for factors up to this size.
 
     JAX takes Cholesky factors from SciPy's BLAS, whose threads spin after each call and halve the speed of the matrix
     products that XLA runs next.
     """
-    if tracing() or jax.default_backend() != "cpu" or size > _THREADED_SIZE:
-        return contextlib.nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
+    wanted = not tracing() and jax.default_backend() == "cpu" and size <= _THREADED_SIZE
+    with contextlib.ExitStack() as stack:
+        # The limit belongs to the process, so a call that overlaps another would take the lowered one for the user's.
+        if wanted and _BLAS_LIMITED.acquire(blocking=False):
+            stack.callback(_BLAS_LIMITED.release)
+            stack.enter_context(_thread_pools().limit(limits=1))
+        yield
 
 
 @functools.cache
@@ -91,4 +135,4 @@ def _thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  (loads the library that is to be found)
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

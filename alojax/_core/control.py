@@ -88,23 +88,20 @@ def scan(
     count = len(jax.tree.leaves(inputs)[0])
     outputs: list[Any] = [None] * count
     ticks, lock, stop = iter(counted(range(count), label)), threading.Lock(), threading.Event()
-    settings = (jax.enable_x64.value, jax.default_matmul_precision.value, jax.default_device.value)
 
     def run(carry: Any, indices: range) -> None:
-        # JAX's settings belong to a thread.
-        with jax.enable_x64(settings[0]), jax.default_matmul_precision(settings[1]), jax.default_device(settings[2]):
-            for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
-                with lock if index < lanes else contextlib.nullcontext():  # So that only one thread compiles.
-                    result = step(carry, take(inputs, index))
-                carry, outputs[index] = jax.block_until_ready(result)
-                with lock:
-                    next(ticks, None)
+        for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
+            with lock if index < lanes else contextlib.nullcontext():  # So that only one thread compiles.
+                result = step(carry, take(inputs, index))
+            carry, outputs[index] = jax.block_until_ready(result)
+            with lock:
+                next(ticks, None)
 
     next(ticks)
     with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
         try:
             others = [
-                pool.submit(run, jax.device_put(carry, may_alias=False), range(lane, count, lanes))
+                pool.submit(with_settings(run), jax.device_put(carry, may_alias=False), range(lane, count, lanes))
                 for lane in range(1, lanes)
             ]
             run(carry, range(0, count, lanes))
@@ -114,6 +111,26 @@ def scan(
             stop.set()
     xp = namespace(outputs)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
+
+
+def with_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, for another thread to run under the settings that JAX has in this one."""
+    # JAX has no public list of its settings' context managers.
+    settings = [(setting, setting.value) for setting in jax.config._value_holders.values() if callable(setting)]
+    mesh, abstract_mesh = jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
+
+    def run(*arguments: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
+            if abstract_mesh != jax.sharding.get_abstract_mesh():
+                stack.enter_context(jax.sharding.use_abstract_mesh(abstract_mesh))
+            return function(*arguments)
+
+    return run
 
 
 def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, lanes: int = 1) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._core.backend import compiled
 from alojax._core.numeric_prox import derivative
 from alojax._core.tolerances import tolerances
 from alojax._core.traced import Spec, Traced
@@ -76,13 +77,13 @@ def check_prox_value(name: str, values: Callable[[np.ndarray], Array], points: n
             raise ValueError(f"{name}: prox and value do not belong together; prox must minimize t·value + ½‖x − z‖².")
 
 
-@jax.jit
+@compiled
 def evaluate(function: Traced, points: Array, *rest: Array) -> Array:
     """`function(x, *rest)` for each of the stacked points."""
     return jax.lax.map(lambda x: function(x, *rest), points)
 
 
-@jax.jit
+@compiled
 def _profile(function: Traced, points: Array, rest: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     def at(x: Array) -> tuple[Array, Array, Array]:
         odd = jnp.arange(x.size) % 2 == 1

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._core.backend import compiled
 from alojax._core.operator import Term
 from alojax._core.pytree import pytree, static
 from alojax._core.tolerances import tolerances
@@ -114,7 +115,7 @@ class Problem:
         return coef, intercept if self.intercept else jnp.zeros_like(intercept)
 
 
-@jax.jit
+@compiled
 def prepare(data: Data) -> Problem:
     """Centre, stack and scale."""
     import chex  # Here, because a tuned path should not pay for the import.

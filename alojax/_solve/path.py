@@ -36,7 +36,7 @@ def solve_path(
     return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label, lanes), len(lambdas))
 
 
-@jax.jit
+@compiled
 def null_trail(problem: Problem) -> _Trail:
     """The start of a path: zero coefficients."""
     problem = stop_gradient(problem)

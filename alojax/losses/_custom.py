@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from alojax._core import convexity
+from alojax._core.backend import compiled
 from alojax._core.control import readable, tracing
 from alojax._core.numeric_prox import scalar_prox
 from alojax._core.pytree import pytree, static
@@ -74,7 +74,7 @@ class TracedLoss(Loss):
         return _prox_from_value(self.value, z, t, y)
 
 
-@jax.jit
+@compiled
 def _prox_from_value(value: Traced, z: Array, t: Array, y: Array) -> Array:
     return scalar_prox(lambda u: value(u, y), z, t)
 

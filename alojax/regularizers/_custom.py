@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from alojax._core import convexity
+from alojax._core.backend import compiled
 from alojax._core.control import tracing
 from alojax._core.memory import require_matrix
 from alojax._core.numeric_prox import scalar_prox
@@ -48,7 +48,7 @@ class TracedSeparable(Operator):
         return _scalar_prox(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel()).reshape(z.shape)
 
 
-_scalar_prox = jax.jit(scalar_prox)
+_scalar_prox = compiled(scalar_prox)
 
 
 @pytree

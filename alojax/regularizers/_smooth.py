@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from alojax._core import convexity
+from alojax._core.backend import compiled
 from alojax._core.memory import require_matrix
 from alojax._core.numeric_prox import smooth_prox
 from alojax._core.operator import Operator
@@ -28,7 +29,7 @@ class SmoothFunction(Operator):
         return _prox(self.function, z, t)
 
 
-@jax.jit
+@compiled
 def _prox(function: Traced, z: Array, t: Array) -> Array:
     return smooth_prox(function, z, t)
 
@@ -45,7 +46,7 @@ def check_smooth(operator: SmoothFunction, beta: Spec) -> None:
         raise ValueError(f"regularizer has a kink, or no finite second derivative. {KINK_ADVICE}")
 
 
-@jax.jit
+@compiled
 def _images(operator: SmoothFunction, points: Array, steps: Array) -> Array:
     def image(item: tuple[Array, Array]) -> Array:
         z, step = item
