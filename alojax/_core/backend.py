@@ -35,12 +35,14 @@ def compiled(
     """
     signature = inspect.signature(function)
     names = list(signature.parameters)
-    fixed = [name in ((static,) if isinstance(static, str) else static or ()) for name in names]
+    statics = (static,) if isinstance(static, str) else static or ()
+    fixed = [index for index, name in enumerate(names) if name in statics]
 
     def build(constants: tuple[Any, ...], structure: Any, nested: bool) -> Any:
         def program(*leaves: Any) -> Any:
             trees = structure.unflatten(map(_unfolded, leaves) if nested else leaves)
-            return function(*(c if is_fixed else t for c, t, is_fixed in zip(constants, trees, fixed, strict=False)))
+            given = dict(zip(fixed, constants, strict=True))
+            return function(*(given.get(index, tree) for index, tree in enumerate(trees)))
 
         program.__name__ = program.__qualname__ = function.__name__
         if nested:  # Only the outermost program takes options.
@@ -55,9 +57,8 @@ def compiled(
             bound = signature.bind(*arguments, **keywords)
             bound.apply_defaults()
             arguments = bound.args
-        pairs = list(zip(arguments, fixed, strict=True))
-        leaves, structure = jax.tree.flatten([None if is_fixed else value for value, is_fixed in pairs])
-        form = tuple(value if is_fixed else None for value, is_fixed in pairs), structure, tracing()
+        leaves, structure = jax.tree.flatten([None if index in fixed else x for index, x in enumerate(arguments)])
+        form = tuple(arguments[index] for index in fixed), structure, tracing()
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         return PROGRAMS.get((function, form, types), lambda: build(*form), leaves)(*leaves)
 

@@ -47,6 +47,7 @@ def test_static_donated_and_named_arguments():
     close(call({"a": x}, 2, name="a"), [1, 2, 5])
     assert x.is_deleted()
     close(jax.jit(lambda x: call({"a": x}, 3, "a", 0.0))(np.arange(3.0)), [0, 1, 8])
+    assert [compiled(lambda x, *rest: x + sum(rest))(*range(1, count)) for count in (2, 4)] == [1, 6]
 
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
