@@ -57,7 +57,8 @@ def tune(
         model: Maps hyperparameters to a `Path`, by calling `alo_path` with `lambdas` given. If that has several λ, the
             least risk counts. Keep positive quantities positive by tuning their logarithms.
         params: The start, a pytree of arrays.
-        optimizer: Any optax optimizer, also one with a line search. The default is `optax.adam(0.1)`.
+        optimizer: Any optax optimizer, also `lookahead` or one with a line search.
+            The default is `optax.adam(0.1)`.
         steps: How many updates to make.
         progress: Whether to show a progress bar.
 
@@ -76,7 +77,6 @@ def tune(
     import optax
 
     steps = checks.whole("steps", steps)
-    solver = optax.with_extra_args_support(optax.adam(0.1) if optimizer is None else optimizer)
     returned = jax.dtypes.canonicalize_dtype(float)
 
     def objective(params: Any) -> tuple[Array, Path]:
@@ -89,13 +89,17 @@ def tune(
 
     @jax.jit
     def update(params: Any, state: Any, risk: Array, gradient: Any) -> tuple[Any, Any]:
-        extra = {"value": risk, "grad": gradient, "value_fn": lambda params: objective(params)[0]}
+        def value(params: Any) -> Array:
+            return objective(params)[0]
+
+        extra = {"value": risk, "grad": gradient, "value_fn": value, "obj_fn": value}
         updates, state = solver.update(gradient, state, params, **extra)
         return optax.apply_updates(params, updates), state
 
     # Inside `grad` a call cannot switch to float64 by itself, so the scope opens here.
     with contextlib.nullcontext() if jax.default_backend() == "tpu" else jax.enable_x64(True):
         params = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("params", leaf), float), params)
+        solver = _on_plain_params(optax.adam(0.1) if optimizer is None else optimizer, params)
         state, last, risks, history, best = solver.init(params), params, [], [], None
         for _ in counted(range(steps + 1), "tune" if progress else None):
             (risk, path), gradient = evaluate(params)
@@ -114,3 +118,35 @@ def tune(
         assert best is not None
         result = Tuning(*best, jnp.stack(risks), jax.tree.map(lambda *leaves: jnp.stack(leaves), *history))
         return jax.tree.map(lambda leaf: leaf.astype(returned) if leaf.dtype == np.float64 else leaf, result)
+
+
+def _on_plain_params(optimizer: "optax.GradientTransformation", params: Any) -> "optax.GradientTransformationExtraArgs":
+    """The optimizer, taking and updating `params` in the structure of their gradient, which `lookahead` does not."""
+    import optax
+
+    inner = optax.with_extra_args_support(optimizer)
+    paired = isinstance(params, optax.LookaheadParams)
+
+    def looks_ahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    try:
+        state = jax.eval_shape(inner.init, params if paired else optax.LookaheadParams.init_synced(params))
+    except Exception:  # Such as a mask, which fits only the structure of `params`.
+        return inner
+    if not any(map(looks_ahead, jax.tree.leaves(state, looks_ahead))):
+        return inner
+
+    def update_pair(gradient: Any, state: Any, pair: Any, **extra: Any) -> tuple[Any, Any]:
+        return inner.update(jax.tree.map(jnp.add, *gradient), state, pair, **extra)
+
+    # The model sees the fast copy, and the slow one joins the state.
+    def update_fast(gradient: Any, state: Any, fast: Any, **extra: Any) -> tuple[Any, Any]:
+        updates, changed = inner.update(gradient, state[0], optax.LookaheadParams(fast, state[1]), **extra)
+        return updates.fast, (changed, optax.apply_updates(state[1], updates.slow))
+
+    if paired:
+        return optax.GradientTransformationExtraArgs(inner.init, update_pair)
+    return optax.GradientTransformationExtraArgs(
+        lambda fast: (inner.init(optax.LookaheadParams.init_synced(fast)), fast), update_fast
+    )
