@@ -1,4 +1,4 @@
-"""A user's function as a pytree: the arrays that it closes over are leaves, and its program is the structure.
+"""A user's function as a pytree: the numbers and arrays in it are leaves, and its program is the structure.
 
 So a fresh closure with the same code compiles nothing, is never confused with one that holds other values, and can
 be differentiated with respect to what it closes over.
@@ -15,6 +15,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from alojax._core import lifting
+from alojax._core.control import concrete
+from alojax._core.programs import equations
 from alojax._core.pytree import pytree, static
 
 Spec = jax.ShapeDtypeStruct
@@ -26,12 +29,25 @@ _SMOOTH = frozenset(
     "convert_element_type jit pjit".split()
 )
 
+# Rules call functions with rules, often without end. The risk's gradient takes four derivatives, and its Hessian five.
+_RULE_DEPTH = 5
+_REVERSE_ONLY = (
+    "calls a jax.custom_vjp function from which no forward derivative follows: its backward rule is not linear, or it "
+    "is inside a loop, a checkpoint or another rule. Write it with jax.custom_jvp."
+)
+_TRACED_RULE = (
+    "calls a function whose custom derivative rule closes over a value that jit, vmap or grad is tracing. Pass that "
+    "value to the function as an argument."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     fingerprint: str
     smooth: bool
-    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    obstacle: str | None  # Why it has no forward derivatives.
+    fixed: tuple[bool, ...]  # Which constants were literals, and so have no derivative.
+    jaxpr: core.ClosedJaxpr = dataclasses.field(compare=False, repr=False)
 
 
 @pytree
@@ -42,12 +58,19 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *arguments: Array) -> Array:
-        jaxpr = self.program.jaxpr
-        avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
-        values = zip((*self.constants, *arguments), avals, strict=True)
+        program = self.program
+        # A zero tangent is not enough: that of an exponent would be multiplied by the logarithm of a negative base.
+        pairs = zip(self.constants, program.fixed, strict=True)
+        constants = [jax.lax.stop_gradient(value) if fixed else value for value, fixed in pairs]
+        values = zip((*constants, *arguments), program.jaxpr.in_avals, strict=True)
         inputs = [jnp.broadcast_to(jnp.asarray(value, aval.dtype), aval.shape) for value, aval in values]
-        count = len(self.constants)
-        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
+        return core.jaxpr_as_fun(program.jaxpr)(*inputs)[0]
+
+    def differentiable(self, name: str) -> "Traced":
+        """The function itself, after a check that the solver can take its derivatives."""
+        if self.program.obstacle is not None:
+            raise ValueError(f"{name} {self.program.obstacle}")
+        return self
 
     @property
     def smooth(self) -> bool:
@@ -72,19 +95,26 @@ def trace(
         ) from cause
     if closed.out_avals[0].shape != shape:
         raise ValueError(f"{name} returned shape {closed.out_avals[0].shape} in place of {shape}. It must be {form}.")
-    programs = [closed.jaxpr]
-    primitives = {equation.primitive.name for equation in _equations(closed.jaxpr)}
-    if "custom_jvp_call" in primitives:  # The rule is part of the function, but not of its printed program.
-        programs.append(jax.make_jaxpr(lambda x, *rest: jax.jvp(lambda v: typed(v, *rest), (x,), (x,)))(*specs).jaxpr)
+    held = {id(atom): (atom, value) for atom, value in lifting.held(closed)}
+    constants = tuple(value if isinstance(value, Array) else np.asarray(value) for _, value in held.values())
+    lifted = jax.make_jaxpr(lambda values, *xs: lifting.run(closed, dict(zip(held, values, strict=True)), *xs))(
+        [Spec(atom.aval.shape, atom.aval.dtype) for atom, _ in held.values()], *specs
+    )
+    found = list(_with_rules(lifted, _RULE_DEPTH))
+    programs = [program for program in found if program is not None]
+    primitives = {equation.primitive.name for program in programs for equation in equations(program.jaxpr)}
+    reverse_only = any("custom_vjp" in primitive for primitive in primitives)
     # A rule or callback that prints as a mere name may hold anything, so such a function equals only itself.
-    opaque = any("callback" in primitive or "custom_vjp" in primitive for primitive in primitives)
+    opaque = reverse_only or None in found or any("callback" in primitive for primitive in primitives)
     digest = hashlib.sha256(np.random.default_rng().bytes(16) if opaque else b"")
     for program in programs:
-        digest.update(str(program).encode())
+        digest.update(str(program.jaxpr).encode())
         for value in _embedded(program):
-            digest.update(np.asarray(value).tobytes())
-    constants = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts)
-    return Traced(constants, _Program(digest.hexdigest(), primitives <= _SMOOTH, closed.jaxpr))
+            digest.update(_bytes(value))
+    captured = not concrete([list(_embedded(rule)) for rule in programs[1:]])
+    obstacle = _TRACED_RULE if captured else _REVERSE_ONLY if reverse_only else None
+    fixed = tuple(isinstance(atom, core.Literal) for atom, _ in held.values())
+    return Traced(constants, _Program(digest.hexdigest(), primitives <= _SMOOTH, obstacle, fixed, lifted))
 
 
 def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec, ...], form: str) -> Traced:
@@ -101,18 +131,43 @@ def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec
             raise error from error.__cause__
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+def _with_rules(program: core.ClosedJaxpr | None, depth: int) -> Iterator[core.ClosedJaxpr | None]:
+    """A program, then its `custom_jvp` rules and theirs, which are part of the function but are not printed with it."""
+    yield program
+    for equation in equations(program.jaxpr) if depth and program is not None else ():
+        if equation.primitive.name == "custom_jvp_call":
+            yield from _with_rules(_rule(equation), depth - 1)
 
 
-def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:
+def _rule(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    def derivative(*inputs: Any) -> Any:
+        moving = {i: x for i, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)}
+        return jax.jvp(
+            lambda moved: lifting.apply(equation, [moved.get(i, x) for i, x in enumerate(inputs)]), (moving,), (moving,)
+        )
+
+    try:
+        return jax.make_jaxpr(derivative)(*(atom.aval for atom in equation.invars))
+    except Exception:  # It may never be needed, as in a metric.
+        return None
+
+
+def _embedded(program: core.ClosedJaxpr) -> Iterator[Any]:
     """The values that are part of the program itself, which its printed form omits or rounds."""
-    for equation in _equations(jaxpr):
-        yield from (var.val for var in equation.invars if isinstance(var, core.Literal))
+    yield from program.consts
+    programs = [program.jaxpr]
+    for equation in equations(program.jaxpr):
+        programs += core.jaxprs_in_params(equation.params)
         for value in equation.params.values():
             for item in value if isinstance(value, tuple) else (value,):
-                if isinstance(item, core.ClosedJaxpr):
-                    yield from (c if not isinstance(c, jax.core.Tracer) else id(c) for c in item.consts)
+                yield from item.consts if isinstance(item, core.ClosedJaxpr) else ()
+    for jaxpr in programs:
+        atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+        yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+
+
+def _bytes(value: Any) -> bytes:
+    if isinstance(value, jax.core.Tracer):  # The program keeps it alive, so no other takes its address.
+        return str(id(value)).encode()
+    keys = isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if keys else value).tobytes()

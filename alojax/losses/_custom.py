@@ -39,6 +39,11 @@ class CustomLoss(Loss):
             value = trace_elementwise("loss", self.value, (u, rows), _VALUE_FORM)
         if self.prox_function is not None:
             prox = trace_elementwise("loss's prox", self.prox_function, (u, u, rows), _PROX_FORM)
+        # The solver differentiates the prox, or else the value.
+        if prox is not None:
+            prox = prox.differentiable("loss's prox")
+        elif value is not None:
+            value = value.differentiable("loss")
         if not tracing() and readable(y):
             if value is not None:
                 convexity.check_elementwise("loss", value, u, y)

@@ -35,7 +35,7 @@ def spectral(z: ArrayLike, t: ArrayLike, f: Callable[[Array], Array]) -> Array:
     """The prox of Σⱼ f(σⱼ) over a matrix's singular values, for `f` convex and nondecreasing on σ ≥ 0."""
     z = _matrix(z)
     traced = f if isinstance(f, Traced) else trace_elementwise("f", f, (Spec((min(z.shape),), z.dtype),), SPECTRAL_FORM)
-    return _spectral_map(_shrink_by_function, False, z, (traced, jnp.asarray(t, z.dtype)))
+    return _spectral_map(_shrink_by_function, False, z, (traced.differentiable("f"), jnp.asarray(t, z.dtype)))
 
 
 def psd(z: ArrayLike) -> Array:

@@ -84,7 +84,7 @@ class Plain(Regularizer):
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         form = "a function of β that returns one number (for a function of each entry, use regularizers.separable)"
-        operator = SmoothFunction(trace("regularizer", self.function, (beta,), (), form))
+        operator = SmoothFunction(trace("regularizer", self.function, (beta,), (), form).differentiable("regularizer"))
         if not tracing():
             convexity.check_convex("regularizer", operator.function, beta)
             check_smooth(operator, beta)

@@ -28,7 +28,7 @@ class Separable(Regularizer):
         flat = Spec((beta.size,), beta.dtype)
         traced = trace_elementwise(
             "separable's r", self.function, (flat,), "a function of each coefficient, not summed"
-        )
+        ).differentiable("separable's r")
         if not tracing():
             convexity.check_elementwise("separable's r", traced, flat)
         return (Term(TracedSeparable(traced)),)

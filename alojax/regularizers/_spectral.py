@@ -54,7 +54,7 @@ class SpectralFunction(Regularizer):
         even = trace_elementwise("spectral's f", lambda s: self.function(jnp.abs(s)), (values,), SPECTRAL_FORM)
         if not tracing():
             convexity.check_elementwise("spectral's f, as a function of |σ|,", even, values)
-        return (Term(TracedSpectral(even)),)
+        return (Term(TracedSpectral(even.differentiable("spectral's f"))),)
 
 
 @pytree

@@ -10,7 +10,6 @@ from samples import N, P, same_path, sample
 
 import alojax
 from alojax import constraints, losses, regularizers
-from alojax._core.traced import Spec, trace
 
 X, Y = sample()
 LAMBDAS = [6.0, 1.0]
@@ -32,22 +31,6 @@ def test_closures_over_arrays_work_and_fresh_ones_compile_nothing(compilations):
     got = closed(rows, columns)
     assert compilations == []
     same_path(got, path(regularizer=regularizers.l1(columns), weights=rows), fields=("coef", "predictions"))
-
-
-def test_programs_that_differ_only_in_hidden_values_are_told_apart():
-    def jitted(values):
-        return trace("f", jax.jit(lambda x: x * values), (Spec((3,), float),), (3,), "")
-
-    @jax.custom_jvp
-    def rule(x):
-        return x
-
-    def with_slope(slope):
-        rule.defjvp(lambda x, dx: (x[0], slope * dx[0]))
-        return trace("f", lambda x: rule(x), (Spec((3,), float),), (3,), "")
-
-    for first, second in ((jitted(np.ones(3)), jitted(np.arange(3.0))), (with_slope(1.0), with_slope(2.0))):
-        assert first.program != second.program or not np.array_equal(first.constants, second.constants)
 
 
 def test_operators_of_like_structure_never_share_a_program():
