@@ -22,7 +22,7 @@ from alojax._problem.translation import of_difference
 from alojax._problem.units import Units
 from alojax._report import warn
 from alojax._result import Path
-from alojax._scope import scope
+from alojax._scope import rescoped, scope
 from alojax.losses._custom import CustomLoss
 
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
@@ -30,6 +30,7 @@ _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
+    program = rescoped(_program)
     with scope(), sharding.automatic_scope():
         names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
         dtype, n = inputs.working_dtype(X), X.shape[0]
@@ -46,9 +47,10 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
             )
             job, order = build(goal, data, n, lambdas, options)
             job = _in_units(job, units, rows.given_y, options.metric)
+            sharding.require_unchecked_map(job)
             # On several devices one program keeps every array where it is.
             whole = (tracing() or not sharding.on_host(job)) and not job.plan.progress
-            path = sharding.call_automatically(_program, job, rows.valid) if whole else run(job)
+            path = sharding.call_automatically(program, job, rows.valid) if whole else run(job)
             if dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
                 path = sharding.call_automatically(_mark_coarse, path, data, rows.coarse, rows.limit)
             path = take(path, namespace(order).argsort(order))

@@ -1,9 +1,11 @@
 """The settings of JAX that the library is written for. They hold in the calling thread, for one call."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 
 
 @contextlib.contextmanager
@@ -22,3 +24,34 @@ def scope() -> Iterator[None]:
         jax.transfer_guard("allow"),
     ):
         yield
+
+
+def rescoped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of trees of arrays, for a caller who is in a strict mode of promotion now.
+
+    In `grad(jit(f))` and `vmap(jit(f))` JAX runs the library's rules of differentiation and batching after the call
+    has returned, and so outside its scope. These two rules come first, and open it again.
+    """
+    if (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == ("allow", "standard"):
+        return function
+    batchable = jax.custom_batching.custom_vmap(lambda *trees: function(*trees))
+    differentiable = jax.custom_jvp(lambda *trees: batchable(*trees))
+
+    @batchable.def_vmap
+    @scope()
+    def batched(size: int, flags: list[Any], *trees: Any) -> tuple[Any, Any]:
+        result = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)), axis_size=size)(*trees)
+        return result, jax.tree.map(lambda _: True, result)
+
+    @scope()
+    def derivative(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals)
+        moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
+
+        def partly(moved: dict[int, Any]) -> Any:
+            return function(*jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        return jax.jvp(partly, ({i: leaves[i] for i in moving},), (moving,))
+
+    differentiable.defjvp(derivative, symbolic_zeros=True)
+    return differentiable

@@ -15,11 +15,32 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
+def scipy_if_sparse(name: str, value: Any) -> Any:
+    """A sparse matrix of JAX as one of SciPy, and anything else as it is."""
+    module = sys.modules.get("jax.experimental.sparse")
+    if module is None or not isinstance(value, module.JAXSparse):
+        return value
+    if not (isinstance(value, module.BCOO | module.BCSR) and value.ndim == 2 and readable(value)):
+        raise TypeError(
+            f"{name} is a sparse array of JAX, which must be a two-dimensional BCOO or BCSR and cannot be traced; "
+            f"close over it instead of passing it to jit, vmap or grad, or pass {name}.todense()."
+        )
+    import scipy.sparse
+
+    with jax.core.eval_context():
+        entries = value.to_bcoo() if isinstance(value, module.BCSR) else value
+        entries = entries.update_layout(n_batch=0, n_dense=0)
+    data, indices = np.asarray(entries.data), np.asarray(entries.indices)
+    stored = (indices < value.shape).all(1)  # JAX pads with indices beyond the shape.
+    data = data.astype(np.float32) if data.dtype.itemsize < 4 and jnp.issubdtype(data.dtype, jnp.floating) else data
+    return scipy.sparse.coo_array((data[stored], tuple(indices[stored].T)), value.shape)
+
+
 def as_array(name: str, value: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of any dtype."""
     if isinstance(value, jax.Array):
         return value
-    if is_sparse(value):
+    if is_sparse(value := scipy_if_sparse(name, value)):
         return value.toarray()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked entry at {place(np.ma.getmaskarray(value))}; fill or drop it.")

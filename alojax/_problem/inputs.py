@@ -11,7 +11,7 @@ from jax import Array
 from alojax._core import checks
 from alojax._core.control import namespace, readable, tracing
 from alojax._core.memory import require_matrix
-from alojax._core.traced import Spec
+from alojax._core.traced import Spec, trace_elementwise
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response
@@ -29,7 +29,7 @@ _ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned t
 
 def features(X: Any) -> Any:
     """X as a checked array of at least two dimensions, or a SciPy sparse matrix."""
-    if checks.is_sparse(X):
+    if checks.is_sparse(X := checks.scipy_if_sparse("X", X)):
         entries = X.tocoo()
         checks.numbers("X", entries.data)
         if X.ndim == 2 and not np.isfinite(entries.data).all():
@@ -134,11 +134,25 @@ def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: 
             )
     given, valid = response(y, loss.response, n, weights)
     given = precise(given, dtype)
+    if given.shape == (n, 1) and not _takes_column(loss, Spec((n,), dtype)):
+        given = given[:, 0]
     shifts = given.ndim == 1 and loss_of_difference(loss, Spec((n,), dtype))
     y, offset, units = levelled(given, offset, weights, intercept, shifts)
     keeps_level = y.ndim == 1 and loss.response in (Response.REAL, Response.ANY) and not (shifts and intercept)
     coarse = unresolved(y, offset, weights) if keeps_level and dtype == np.float32 else (False, None)
     return Rows(y, offset, weights, given, units, intercept, valid, *coarse)
+
+
+def _takes_column(loss: Loss, u: Spec) -> bool:
+    """Whether a user's loss was written for y of shape `(n, 1)`, and does not merely broadcast u against it."""
+    assert isinstance(loss, CustomLoss)
+    function, specs = (loss.value, (u,)) if loss.prox_function is None else (loss.prox_function, (u, u))
+    assert function is not None
+    try:
+        trace_elementwise("loss", function, (*specs, Spec((*u.shape, 1), u.dtype)), "")
+    except ValueError:
+        return False
+    return True
 
 
 def read(

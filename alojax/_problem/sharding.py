@@ -59,3 +59,12 @@ def call_automatically(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
+
+
+def require_unchecked_map(tree: Any) -> None:
+    """Raise inside a `shard_map` that tracks which values vary between devices, which the solver's loops do not say."""
+    if any(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree) if not concrete(leaf)):
+        raise ValueError(
+            "A path function inside shard_map needs shard_map(..., check_vma=False); each device then solves a problem "
+            "of its own. To spread one problem over devices, drop shard_map and pass X and y sharded by rows."
+        )
