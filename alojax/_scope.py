@@ -40,7 +40,9 @@ def rescoped(function: Callable[..., Any]) -> Callable[..., Any]:
     @batchable.def_vmap
     @scope()
     def batched(size: int, flags: list[Any], *trees: Any) -> tuple[Any, Any]:
-        result = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)), axis_size=size)(*trees)
+        result = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)), axis_size=size)(
+            *trees
+        )
         return result, jax.tree.map(lambda _: True, result)
 
     @scope()

@@ -1,5 +1,7 @@
 """scikit-learn estimators that choose λ by approximate leave-one-out. Needs scikit-learn."""
 
+import copy
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -7,16 +9,20 @@ import numpy as np
 import scipy.special
 
 from alojax import losses, regularizers
+from alojax._core import checks
+from alojax._parameters import parameters, with_parameters
 from alojax._path import alo_path
-from alojax._problem.inputs import as_loss, per_row
+from alojax._problem.inputs import as_loss, features, per_row
 from alojax._report import warn_of_choice
 from alojax._result import Path, select
 from alojax.losses._base import Response
 from alojax.losses._smooth import Logistic
+from alojax.regularizers._base import Multiple, Sum
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.model_selection import check_cv
+    from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -26,9 +32,25 @@ except ModuleNotFoundError as cause:
 __all__ = ["ALOClassifier", "ALORegressor"]
 
 _INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
+_MODELS = ("loss", "regularizer", "constraint")
+_CERTAIN = float(-np.log(np.finfo(float).eps))  # The score at which a probability rounds to 1.
+
+
+def _is_lasso(regularizer: Any) -> bool:
+    if isinstance(regularizer, Sum):
+        return all(map(_is_lasso, regularizer.parts))
+    if isinstance(regularizer, Multiple):
+        return _is_lasso(regularizer.inner)
+    return bool(getattr(regularizer, "l1_ratio", None) == 1)
 
 
 class _Estimator(BaseEstimator):
+    # Older pickles lack these, so every new argument or attribute needs its default here too.
+    repair = True
+    _remainder: Any = 0.0  # What rounding to float32 took from `intercept_`.
+
+    _default_regularizer: Any
+
     def __init__(
         self,
         loss: Any = None,
@@ -65,29 +87,66 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _fit_each(
-        self, X: Any, y: Any, targets: list[Any], loss: Any, default: Any, weights: Any, groups: Any
-    ) -> list[Path]:
-        """Fit a model to each target, set the attributes with a row for each, and return the paths."""
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters; with `deep`, also those of a built-in model, such as `loss__delta`."""
+        params = super().get_params(deep)
+        inner = {f"{name}__{key}": value for name in _MODELS for key, value in parameters(params[name]).items()}
+        return params | inner if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Models are immutable, so one such as `loss__delta` replaces its model by a new one."""
+        for name in _MODELS:
+            keys = [key for key in params if key.startswith(f"{name}__")]
+            if changes := {key.partition("__")[2]: params.pop(key) for key in keys}:
+                params[name] = with_parameters(name, params.get(name, getattr(self, name)), changes)
+        return super().set_params(**params)
+
+    def get_metadata_routing(self) -> Any:
+        """The requests for metadata. Unless told otherwise, `fit` asks for `groups` if `cv` does, and else declines."""
+        request = copy.deepcopy(super().get_metadata_routing())
+        if request.fit.requests.get("groups") is None:
+            wanted = get_routing_for_object(self.cv).split.requests.get("groups")
+            request.fit.add_request(param="groups", alias=wanted or False)
+        return request
+
+    @property
+    def penalty(self) -> str | None:
+        """`"l1"` for the lasso, by which `SelectFromModel` knows to keep the nonzero coefficients; else `None`."""
+        return "l1" if _is_lasso(self._regularizer()) else None
+
+    def _regularizer(self) -> Any:
+        return self._default_regularizer if self.regularizer is None else self.regularizer
+
+    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
+        """scikit-learn's checks, then ours: it would read text and dates as numbers, and drop a mask."""
+        checked = validate_data(self, X, *y, **options, **_INPUT)
+        features(X)
+        return checked
+
+    def _rows(self, X: Any, y: Any, weights: Any, groups: Any) -> dict[str, Any]:
+        """The keywords of `alo_path` that have a value for each row."""
         weights = per_row("sample_weight", weights, len(y), 1.0, np.dtype(float))
         if not weights.any() or weights.min() < 0:
             raise ValueError("sample_weight must not be negative, nor zero for all samples.")
-        regularizer = default if self.regularizer is None else self.regularizer
+        groups = self._folds(X, y, groups)
+        if groups is not None and (groups := checks.labels("groups", groups)[1]).size != len(y):
+            raise ValueError(f"groups has {groups.size} labels, but X has {len(y)} rows; their lengths must match.")
+        return {"weights": weights, "groups": groups}
+
+    def _path(self, X: Any, y: Any, loss: Any, **options: Any) -> Path:
         shared = ("constraint", "fit_intercept", "standardize", "metric", "refine", "repair", "n_lambdas", "min_ratio")
-        options = {name: getattr(self, name) for name in shared} | {"groups": self._folds(X, y, groups)}
+        options = {name: getattr(self, name) for name in shared} | options
         with jax.enable_x64(True):
-            paths = [
-                alo_path(X, target, loss, regularizer, self.lambdas, weights=weights, **options) for target in targets
-            ]
-            paths = jax.tree.map(np.asarray, paths)
-        chosen = [(path, select(path, self.rule)) for path in paths]  # type: ignore[arg-type]
-        self.coef_, self.intercept_, self.lambda_, self.risk_ = (
-            np.stack([getattr(path, field)[index] for path, index in chosen])
-            for field in ("coef", "intercept", "lambdas", "risk")
-        )
-        for path in paths:
-            warn_of_choice(path, stacklevel=3)
-        return paths
+            path = jax.device_get(alo_path(X, y, loss, self._regularizer(), self.lambdas, **options))
+        names = getattr(self, "feature_names_in_", None)
+        return dataclasses.replace(path, _columns=None if names is None else tuple(names))
+
+    def _chosen(self, path: Path) -> tuple[Any, ...]:
+        """The coefficients, intercept, λ and risk that `rule` takes, and the intercept's remainder."""
+        index = select(path, self.rule)  # type: ignore[arg-type]
+        warn_of_choice(path, stacklevel=3)
+        fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(1)
+        return tuple(np.asarray(field)[index].copy() for field in fields)
 
     def _folds(self, X: Any, y: Any, groups: Any) -> Any:
         if self.cv is None:
@@ -106,7 +165,10 @@ class _Estimator(BaseEstimator):
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
+        X = self._validated(X, reset=False)
+        # In float64, because columns far from zero cancel against the intercept.
+        u = X @ self.coef_.T.astype(float) + self.intercept_ + self._remainder
+        return u.astype(np.result_type(X.dtype, self.coef_.dtype))
 
 
 class ALORegressor(RegressorMixin, _Estimator):
@@ -129,17 +191,14 @@ class ALORegressor(RegressorMixin, _Estimator):
         path_: The whole `Path`, with NumPy arrays.
     """
 
+    _default_regularizer = regularizers.l1()
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the path and choose λ. Rows that share a label in `groups` are left out together."""
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_INPUT)
+        X, checked = self._validated(X, y, y_numeric=True, ensure_min_samples=2)
         loss = losses.squared() if self.loss is None else self.loss
-        (self.path_,) = self._fit_each(X, y, [y], loss, regularizers.l1(), sample_weight, groups)
-        self.coef_, self.intercept_, self.lambda_, self.risk_ = (
-            self.coef_[0],
-            self.intercept_[0],
-            self.lambda_[0],
-            self.risk_[0],
-        )
+        self.path_ = self._path(X, y, loss, **self._rows(X, checked, sample_weight, groups))
+        self.coef_, self.intercept_, self.lambda_, self.risk_, self._remainder = self._chosen(self.path_)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -155,6 +214,9 @@ class ALOClassifier(ClassifierMixin, _Estimator):
     The arguments are those of `ALORegressor`. More than two classes are fitted one against the rest, each with its own
     λ. A loss of your own gets y as 0 and 1, or as −1 and 1 if those are the labels.
 
+    A class without weight, as in a bootstrap sample, is not fitted: it gets a constant score at which its probability
+    is lost in rounding, its λ and risk are NaN, and its path is `None`.
+
     Attributes:
         classes_: The sorted labels.
         coef_: `(1, p)` for two classes, else a row for each.
@@ -164,9 +226,12 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         paths_: A `Path` for each, with NumPy arrays.
     """
 
+    _default_regularizer = regularizers.ridge()
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the paths and choose λ. Rows that share a label in `groups` are left out together."""
-        X, y = validate_data(self, X, y, ensure_min_samples=2, **_INPUT)
+        given, (X, y) = y, self._validated(X, y, ensure_min_samples=2)
+        checks.labels("y", given if (array := checks.as_array("y", given)).ndim == 1 else array[:, 0])
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
@@ -174,7 +239,25 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         targets = [y] if self.classes_.tolist() == [-1, 1] else [(y == positive) * 1.0 for positive in positives]
         loss = losses.logistic() if self.loss is None else self.loss
-        self.paths_ = self._fit_each(X, y, targets, loss, regularizers.ridge(), sample_weight, groups)
+        rows = self._rows(X, y, sample_weight, groups)
+        left_out = np.arange(len(y)) if rows["groups"] is None else rows["groups"]
+        self.paths_: list[Path | None] = []
+        chosen = []
+        for target in targets:
+            # How many rows, or groups, of each side have weight.
+            against, among = (len(set(left_out[side & (rows["weights"] > 0)])) for side in (target <= 0, target > 0))
+            if against and among:
+                # Without the only row of a class a refit has no solution, where the ALO step still has a value.
+                repair = checks.flag("repair", self.repair) and min(against, among) > 1
+                self.paths_.append(path := self._path(X, target, loss, repair=repair, **rows))
+                chosen.append(self._chosen(path))
+            else:
+                self.paths_.append(None)
+                constants = np.array([_CERTAIN if among else -_CERTAIN, np.nan, np.nan, 0], X.dtype)
+                chosen.append((np.zeros(X.shape[1], X.dtype), *constants))
+        self.coef_, self.intercept_, self.lambda_, self.risk_, self._remainder = map(
+            np.stack, zip(*chosen, strict=True)
+        )
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

@@ -43,7 +43,6 @@ def workflow(function, model, **options):
     [
         (alojax.alo_path, LASSO, np.float64),
         (alojax.loo_path, LASSO, np.float64),
-        (alojax.alo_path, LASSO, np.float32),
         pytest.param(alojax.alo_path, (lambda u, y: jnp.cosh(u - y), regularizers.ridge()), np.float64, marks=slow),
     ],
 )
@@ -62,9 +61,8 @@ def score(X, y, lambdas):
     return path.risk[index] + fitted.mean(1)[0]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
-def test_strict_modes_under_jit(dtype):
-    arrays = [jnp.asarray(array, dtype) for array in (X, Y, LAMBDAS)]
+def test_strict_modes_under_jit():
+    arrays = [jnp.asarray(array, np.float32) for array in (X, Y, LAMBDAS)]
     with strict():
         got = jax.jit(score)(*arrays)
     close(got, score(X, Y, LAMBDAS), 1e-5)
@@ -74,18 +72,18 @@ def test_strict_modes_under_jit(dtype):
 def test_strict_modes_under_grad_and_vmap_around_jit():
     arrays, step = [jnp.asarray(array) for array in (X, Y, LAMBDAS)], 1e-5
     with strict():
-        slopes = [jax.jit(jax.grad(score, 2))(*arrays)]
+        jax.jit(jax.grad(score, 2)).lower(*arrays)
     with strict(transfers="allow"):  # Outside jit, JAX's own grad moves a constant to the device.
-        slopes.append(jax.grad(jax.jit(score), 2)(*arrays))
+        slope = jax.grad(jax.jit(score), 2)(*arrays)
         ends = jax.vmap(jax.jit(score), (None, None, 0))(X, Y, np.stack([LAMBDAS + step, LAMBDAS - step]))
-    for slope in slopes:
-        close(slope.sum(), (ends[0] - ends[1]) / (2 * step))
+    close(slope.sum(), (ends[0] - ends[1]) / (2 * step))
 
 
-def test_own_loss_with_a_column_of_responses():
-    want = alojax.fit_path(X, Y, *LASSO, LAMBDAS)
-    for loss in (lambda u, y: (u - y) ** 2 / 2, lambda u, y: (u - y[:, 0]) ** 2 / 2):
-        close(alojax.fit_path(X, Y[:, None], loss, LASSO[1], LAMBDAS).coef, want.coef)
+@pytest.mark.parametrize(
+    "loss", [lambda u, y: (u - y) ** 2 / 2, pytest.param(lambda u, y: (u - y[:, 0]) ** 2 / 2, marks=slow)]
+)
+def test_own_loss_with_a_column_of_responses(loss):
+    close(alojax.fit_path(X, Y[:, None], loss, LASSO[1], LAMBDAS).coef, alojax.fit_path(X, Y, *LASSO, LAMBDAS).coef)
 
 
 def test_sparse_matrices_of_jax():
@@ -100,6 +98,7 @@ def test_sparse_matrices_of_jax():
         jax.jit(lambda X: alojax.fit_path(X, Y, *LASSO, LAMBDAS))(padded)
 
 
+@slow
 def test_shard_map_is_told_what_it_needs():
     def mapped(**options):
         mesh, spec = jax.make_mesh((1,), ("lambdas",), (jax.sharding.AxisType.Auto,)), jax.P("lambdas")

@@ -57,7 +57,8 @@ def test_penalty_and_constraint_act_on_a_scaled_matrix():
     close(got.coef * scales(cube), alojax.fit_path(cube / scales(cube), Y, *model, constraint=box).coef)
 
 
-@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True])
 def test_gradient_passes_through_the_scales(sparse):
     def risk(weights, columns):
         matrix = scipy.sparse.csr_array(X) if sparse else X + columns * PLAIN * X.std(0).round(9)

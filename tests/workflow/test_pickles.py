@@ -1,0 +1,52 @@
+"""Pickles of every release load, and predict what they did."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from pickled import CLASSES, FOLDER, X, Y, models, outputs
+from samples import close
+from sklearn.base import clone
+
+import alojax
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning", "ignore:The chosen λ")
+
+
+@pytest.fixture(params=sorted(FOLDER.glob("*.pickle")), ids=lambda file: file.stem)
+def kept(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+def test_predictions_are_the_same(kept):
+    for name, fitted in kept["fitted"].items():
+        for copy in (fitted, pickle.loads(pickle.dumps(fitted))):
+            got = outputs(copy)
+            for method, want in kept["outputs"][name].items():
+                if want.dtype.kind == "f":
+                    close(got[method], want, 1e-5 if want.dtype == np.float32 else 1e-12)
+                else:
+                    np.testing.assert_array_equal(got[method], want)
+
+
+def test_models_equal_new_ones(kept):
+    new = models()
+    for name, model in kept["models"].items():
+        assert jax.tree.structure(model) == jax.tree.structure(new[name]) and repr(model) == repr(new[name])
+        jax.tree.map(np.testing.assert_array_equal, model, new[name])
+
+
+def test_paths_still_work(kept):
+    for path in (kept["fitted"]["path"], kept["fitted"]["lasso"].path_, *kept["fitted"]["logistic"].paths_):
+        assert "least risk" in repr(path) and alojax.select(path) == np.argmin(path.risk)
+        close(jax.jit(alojax.predict)(path, X), path.coef @ X.T + path.intercept[:, None], 1e-5)
+
+
+@pytest.mark.parametrize(("name", "y"), [("lasso", Y), ("logistic", CLASSES)], ids=["regressor", "classifier"])
+def test_estimators_print_clone_and_fit_again(kept, name, y):
+    old = kept["fitted"][name]
+    coef = old.coef_
+    assert "lambdas=" in repr(old) and old.get_params()["repair"] is True
+    close(clone(old).set_params(repair=False).fit(X, y).coef_, coef)
+    close(old.fit(X, y).coef_, clone(old).fit(X, y).coef_)
