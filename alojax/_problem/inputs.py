@@ -11,7 +11,7 @@ from jax import Array
 from alojax._core import checks
 from alojax._core.control import namespace, readable, tracing
 from alojax._core.memory import require_matrix
-from alojax._core.traced import Spec, trace_elementwise
+from alojax._core.traced import Spec, Traced, trace_elementwise
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response
@@ -134,25 +134,33 @@ def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: 
             )
     given, valid = response(y, loss.response, n, weights)
     given = precise(given, dtype)
-    if given.shape == (n, 1) and not _takes_column(loss, Spec((n,), dtype)):
+    u = Spec((n,), dtype)
+    if given.shape == (n, 1) and _traced(loss, u, given) is None:  # The loss would broadcast u against a column.
         given = given[:, 0]
-    shifts = given.ndim == 1 and loss_of_difference(loss, Spec((n,), dtype))
+    shifts = given.ndim == 1 and loss_of_difference(loss, u)
     y, offset, units = levelled(given, offset, weights, intercept, shifts)
-    keeps_level = y.ndim == 1 and loss.response in (Response.REAL, Response.ANY) and not (shifts and intercept)
-    coarse = unresolved(y, offset, weights) if keeps_level and dtype == np.float32 else (False, None)
+    coarse = False, None
+    if dtype == np.float32 and loss.response in (Response.REAL, Response.ANY) and not (shifts and intercept):
+        # A user's loss may take its target from any column of y, or from an array that it closes over.
+        held = [
+            x
+            for x in jax.tree.leaves(_traced(loss, u, y))
+            if x.shape[:1] == (n,) and jnp.issubdtype(x.dtype, jnp.number)
+        ]
+        coarse = unresolved([y, *held], offset, weights)
     return Rows(y, offset, weights, given, units, intercept, valid, *coarse)
 
 
-def _takes_column(loss: Loss, u: Spec) -> bool:
-    """Whether a user's loss was written for y of shape `(n, 1)`, and does not merely broadcast u against it."""
-    assert isinstance(loss, CustomLoss)
+def _traced(loss: Loss, u: Spec, y: Any) -> Traced | None:
+    """A user's loss for this y, or `None` if it gives no value for each row. Binding it will say why."""
+    if not isinstance(loss, CustomLoss):
+        return None
     function, specs = (loss.value, (u,)) if loss.prox_function is None else (loss.prox_function, (u, u))
     assert function is not None
     try:
-        trace_elementwise("loss", function, (*specs, Spec((*u.shape, 1), u.dtype)), "")
+        return trace_elementwise("loss", function, (*specs, Spec(y.shape, u.dtype)), "")
     except ValueError:
-        return False
-    return True
+        return None
 
 
 def read(

@@ -113,9 +113,13 @@ def levelled(y: Any, offset: Any, weights: Any, intercept: bool, shifts: bool) -
     return y, np.zeros(len(y)), Units(None, None, offset + second + first, (-absorbed, first, second))
 
 
-def unresolved(y: Any, offset: Any, weights: Any) -> tuple[Any, Any]:
-    """Whether y is still too large for float32 to resolve its variation, and the size at which that begins."""
-    xp = np if on_host(y, offset, weights) else jnp
-    mean, deviation = moments(xp.stack([xp.abs(y), y - offset], axis=1), weights)
-    limit = deviation[1] / tolerances(np.float32).stiff
-    return (limit > 0) & (mean[0] > limit), limit
+def unresolved(targets: list[Any], offset: Any, weights: Any) -> tuple[Any, Any]:
+    """Whether a target of u is too large for float32 to resolve its variation, and the size of u that has followed it.
+
+    The targets are arrays with a row for each row of X.
+    """
+    xp = np if on_host(targets, offset, weights) else jnp
+    columns = xp.concatenate([xp.reshape(target, (len(offset), -1)) for target in targets], axis=1)
+    size, deviation = moments(xp.abs(columns), weights)[0], moments(columns - offset[:, None], weights)[1]
+    coarse = (deviation > 0) & (deviation < tolerances(np.float32).stiff * size)
+    return coarse.any(), xp.where(coarse, size / 2, np.inf).min()

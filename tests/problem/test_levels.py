@@ -98,6 +98,17 @@ def test_a_level_that_cannot_be_removed_gets_float64_or_a_status(loss):
     agrees(fine, want, 0)
 
 
+@slow
+def test_a_target_that_the_loss_closes_over_or_picks_from_y():
+    matrix, target = narrow(X, Y + 1e5)
+    want = path(matrix.astype(float), target.astype(float) - 1e5)
+    picked, closed = (lambda u, y: (u - y[:, 1]) ** 2 / 2), (lambda u, _: (u - target) ** 2 / 2)
+    for loss, y in ((picked, np.column_stack([TIME, target])), (closed, np.zeros(N))):
+        got = alojax.fit_path(matrix, y, loss, regularizers.l1(), LAMBDAS)
+        assert got.coef.dtype == np.float32
+        close(got.coef, want.coef, 1e-6)
+
+
 def test_a_metric_sees_the_users_units():
     offset = X[:, 5] + 20
     got = path(X, Y + 100, offset, metric=lambda u, y: jnp.abs(u / y - 1))
