@@ -66,31 +66,27 @@ def solve_positive(matrix: Array, x: Array) -> Array:
     return solve_lower(lower, solve_lower(lower, x), transposed=True)
 
 
-@jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
-    return unbatched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))(matrix)
+    factor = unbatched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))
+    return as_factor(factor(jax.lax.stop_gradient(matrix)), matrix)
+
+
+def gram_factor(matrix: Array) -> Array:
+    """A lower factor of matrixᵀ·matrix, by QR, which does not square the condition number. It has no derivative."""
+    return unbatched(lambda a: jnp.linalg.qr(a, mode="r").T)(jax.lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
-def gram_factor(matrix: Array) -> Array:
-    """A lower factor of matrixᵀ·matrix, by QR, which does not square the condition number."""
-    return unbatched(lambda a: jnp.linalg.qr(a, mode="r").T)(matrix)
+def as_factor(lower: Array, matrix: Array) -> Array:
+    """`lower`, however it was found, with the derivative that follows from lower·lowerᵀ = matrix."""
+    del matrix
+    return lower
 
 
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _with_tangent(cholesky(*primals), tangents[0])
-
-
-@gram_factor.defjvp
-def _gram_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    product = primals[0].T @ tangents[0]
-    return _with_tangent(gram_factor(*primals), product + product.T)
-
-
-def _with_tangent(lower: Array, change: Array) -> tuple[Array, Array]:
-    """L, and its change when LLᵀ changes."""
-    inner = solve_lower(lower, solve_lower(lower, change).T)
+@as_factor.defjvp
+def _as_factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    lower = as_factor(*primals)
+    inner = solve_lower(lower, solve_lower(lower, tangents[1]).T)
     half = jnp.tril(jnp.ones_like(lower)) - jnp.eye(len(lower), dtype=lower.dtype) / 2
     return lower, lower @ (half * inner)

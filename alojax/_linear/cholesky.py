@@ -1,12 +1,15 @@
 """Cholesky factors of semidefinite matrices."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from alojax._core import lapack
+from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import HALVED
 
 
@@ -35,14 +38,39 @@ class Triangle:
         return jnp.block([[first, jnp.zeros((half, size - half), first.dtype)], [corner, last]])
 
 
-def cholesky(gram: Array, diagonal: Array, jitter: float, unit: Array) -> Triangle:
-    """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` if that is 0."""
-    total = jax.lax.stop_gradient(jnp.diag(gram) + diagonal)
-    extra = jitter * jnp.where(total > jitter**2 * unit, total, unit)
-    return Triangle(lapack.cholesky(gram + jnp.diag(diagonal + extra)))
+def cholesky(
+    gram: Array, diagonal: Array, jitter: float, unit: Array, root: Callable[[], Array] | None = None
+) -> Triangle:
+    """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` if that is 0.
+
+    A positive `diagonal` decides between columns that are nearly dependent. If those are in large units, it is lost in
+    the jitter and in the rounding of `gram`. Then the factor comes from `root()`, whose Gram matrix `gram` is.
+    """
+    total = stop_gradient(jnp.diag(gram) + diagonal)
+    total = jnp.where(total > jitter**2 * unit, total, stop_gradient(unit))
+    matrix = gram + jnp.diag(diagonal + jitter * total)
+    if root is None:
+        return Triangle(lapack.cholesky(matrix))
+    lower = lapack.cholesky(stop_gradient(matrix))
+    # A Newton step, which asks for more jitter, can bear a larger error than a leverage can.
+    tolerance = tolerances(total.dtype)
+    least = tolerance.root if jitter > tolerance.jitter else tolerance.stiff
+    lost = jnp.any((diagonal > 0) & ~(jnp.diag(lower) ** 2 > least * total))
+    small = stop_gradient(diagonal + jitter**1.5 * total)
+
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # It reads the state, so that the compiler cannot move it out of the loop.
+        return _orthogonal_factor(root(), jnp.where(state[1], small, 1)), jnp.array(False)
+
+    # Under `vmap` a loop runs only if some member needs it, whereas a `cond` would always run both branches.
+    lower = jax.lax.while_loop(lambda state: state[1], again, (lower, lost))[0]
+    return Triangle(lapack.as_factor(lower, matrix))
 
 
 def orthogonalized(columns: Array, diagonal: Array) -> Triangle:
     """Factor columnsᵀ·columns + diag(diagonal) without jitter, for columns that are independent, however barely."""
-    root = jnp.where(diagonal > 0, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
-    return Triangle(lapack.gram_factor(jnp.concatenate([columns, jnp.diag(root)])))
+    return Triangle(lapack.as_factor(_orthogonal_factor(columns, diagonal), columns.T @ columns + jnp.diag(diagonal)))
+
+
+def _orthogonal_factor(columns: Array, diagonal: Array) -> Array:
+    return lapack.gram_factor(jnp.concatenate([columns, jnp.diag(jnp.sqrt(stop_gradient(diagonal)))]))

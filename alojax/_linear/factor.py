@@ -20,7 +20,7 @@ from alojax._core.basis import along
 from alojax._core.tolerances import tolerances
 from alojax._linear.cholesky import Triangle, cholesky, orthogonalized
 from alojax._linear.curvature import Curvature
-from alojax._linear.matrix import Matrix, flipped
+from alojax._linear.matrix import Matrix, Stored, flipped
 from alojax._linear.plan import Size
 
 
@@ -96,9 +96,11 @@ def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, padded: Si
     diagonal, weights = jnp.where(mask, kept.finite[index], 1), eliminated.finite
     if capacity:
         softness, rows = jax.lax.top_k(-jax.lax.stop_gradient(eliminated.bottom), capacity)
-        hard = -softness < tolerances(weights.dtype).stiff
+        # If there is no room for all pinned rows, the few that found it would bear the whole force.
+        hard = (-softness < tolerances(weights.dtype).stiff) & (jnp.sum(~eliminated.free) <= capacity)
         weights = weights.at[rows].set(jnp.where(hard, eliminated.unit[rows], weights[rows]))
-    triangle = cholesky(matrix.gram(weights), diagonal, jitter, kept.unit[index])
+    root = (lambda: (matrix.transposed * jnp.sqrt(weights)).T) if isinstance(matrix, Stored) else None
+    triangle = cholesky(matrix.gram(weights), diagonal, jitter, kept.unit[index], root)
     constraints = None
     if capacity:
         top, bottom, unit = eliminated.top[rows], eliminated.bottom[rows], eliminated.unit[rows]
@@ -107,6 +109,6 @@ def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, padded: Si
         if padded.independent:
             schur = orthogonalized(whitened, compliance)
         else:
-            schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit)
+            schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit, lambda: whitened)
         constraints = Constraints(rows, hard, compliance, whitened, schur)
     return Factor(index, mask, matrix, diagonal, weights, triangle, constraints)
