@@ -68,10 +68,15 @@ def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
     return jnp.sqrt(primal), jnp.sqrt(dual)
 
 
-def balance(problem: Problem, point: Point) -> Array:
+def balance(problem: Problem, point: Point, least: Array | float = 1.0) -> Array:
     """The factor on the steps at which x and τv have like sizes, so that neither is lost in the rounding of x + τv."""
     primal, dual = sizes(*stop_gradient((problem, point)))
-    return jnp.clip(primal / jnp.where(dual > 0, dual, jnp.inf), 1, 1 / tolerances(primal.dtype).snap)
+    return jnp.clip(primal / jnp.where(dual > 0, dual, jnp.inf), least, largest_balance(primal.dtype))
+
+
+def largest_balance(dtype: Any) -> float:
+    """The bound on `balance`, for multipliers that vanish."""
+    return 1 / tolerances(dtype).snap ** 1.5
 
 
 def arguments(problem: Problem, point: Point, scale: Array | float) -> Arguments:
@@ -86,6 +91,15 @@ def evaluate(problem: Problem, lam: Array, at: Arguments) -> Point:
     coef = problem.columns.prox(at.columns, at.column_step, lam)
     fitted = problem.rows.prox(at.rows, at.row_step, lam)
     return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step)
+
+
+def _beside_kink(problem: Problem, at: Arguments) -> Array:
+    """The rows of the loss whose prox stands still just above or just below its argument."""
+    z, step, tolerance = at.rows[: problem.n], at.row_step[: problem.n], tolerances(at.rows.dtype)
+    width = tolerance.root * (jnp.abs(z) + jnp.abs(z).mean())
+    images = jax.vmap(lambda k: problem.loss.prox(z + k * width, step))(jnp.array([-2, -1, 1, 2], z.dtype))
+    still = jnp.abs(images[::2] - images[1::2]) < 4 * tolerance.root * width
+    return jnp.pad(still.any(0), (0, at.rows.size - problem.n))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,12 +118,31 @@ class Face:
 
     @staticmethod
     def at(
-        problem: Problem, lam: Array, at: Arguments, method: Method, bandwidths: tuple[Any, Any] = (None, None)
+        problem: Problem,
+        lam: Array,
+        at: Arguments,
+        method: Method,
+        bandwidths: tuple[Any, Any] = (None, None),
+        ties: bool = True,
     ) -> "Face":
+        """The face of the prox maps at `at`.
+
+        On a degenerate face, rows can lie on a kink with a multiplier at the end of its range. With `ties` they are
+        pinned too, so that the face does not depend on which of the many multipliers the solver found.
+        """
         column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidths[0])
         row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidths[1])
         columns, rows = Curvature.of_prox(d, at.column_step), Curvature.of_prox(e, at.row_step)
-        return Face(problem, method, column_basis, row_basis, columns, rows)
+        face = Face(problem, method, column_basis, row_basis, columns, rows)
+        if not (ties and problem.loss.kinked and bandwidths[1] is None):
+            return face
+        tied = face.degenerate & _beside_kink(*stop_gradient((problem, at)))
+        return dataclasses.replace(face, rows=Curvature.of_prox(jnp.where(tied, 0, e), at.row_step))
+
+    @property
+    def degenerate(self) -> Array:
+        """Whether the loss pins more rows than there are free directions, so that the multipliers are not unique."""
+        return self.problem.loss.kinked & (jnp.sum(~self.rows.free[: self.problem.n]) > jnp.sum(self.columns.free))
 
     @property
     def matrix(self) -> Matrix:

@@ -19,10 +19,13 @@ from alojax._core.pytree import pytree
 from alojax._core.tolerances import tolerances
 from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, sizes
+from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
 from alojax._solve.line_search import line_search
+from alojax._solve.recession import runs_off
 
 _PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
+_CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and safe rounds creep.
+_LEAP = 1e-2  # A bold step that cuts the error to this share is kept, even if the next ones stall.
 _BLOW_UP = 1e3
 _FIRST_GROWTH = 3.0
 _ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a shorter step.
@@ -47,16 +50,26 @@ class _State(NamedTuple):
     growth: Array  # The step of a safe round, over that of a bold step.
     anchor: Point  # The centre of the safe round, and in the end the solution.
     least_error: Array
+    record: Array  # The error at the start, or at the last point of a bold step that became the anchor.
     streak: Array  # Bold steps without progress, or steps of this safe round.
     steps: Array
     converged: Array
+    crowded: Array  # Whether the last face was degenerate.
 
 
-def satisfied(problem: Problem, point: Point, gaps: tuple[Array, Array], tol: Array, cap: Array | float) -> Array:
+def satisfied(
+    problem: Problem,
+    point: Point,
+    gaps: tuple[Array, Array],
+    tol: Array,
+    cap: Array | float,
+    scale: Array | float = 1.0,
+) -> Array:
     """Whether the norms of the two linear equations' residuals are within `tol`, or within rounding.
 
     `cap` bounds the sizes that they are relative to, so that a point cannot pass by being huge. Far beyond it the prox
-    maps are lost in rounding, and residuals of exactly zero mean nothing.
+    maps are lost in rounding, and residuals of exactly zero mean nothing. Steps that are `scale` times longer resolve
+    smaller multipliers.
     """
     whole, tolerance = sizes(problem, point), tolerances(point.coef.dtype)
     primal, dual = (jnp.minimum(size, cap) for size in whole)
@@ -64,7 +77,8 @@ def satisfied(problem: Problem, point: Point, gaps: tuple[Array, Array], tol: Ar
     offset = jnp.sqrt(jnp.sum(problem.offset**2 / problem.row_step))
     floor = tolerance.rounding * (1 + aspect) * (primal + offset + dual)
     resolved = tolerance.stiff * whole[0] <= cap
-    return resolved & (gaps[0] <= tol * dual + floor) & (gaps[1] <= tol * (primal + dual) + floor)
+    fine = jnp.clip(tolerance.root * dual, floor / scale, floor)
+    return resolved & (gaps[0] <= tol * dual + fine) & (gaps[1] <= tol * (primal + dual) + floor)
 
 
 def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
@@ -75,9 +89,10 @@ def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """Solve at one λ. Not differentiable."""
+    tolerance, shortest, longest = tolerances(lam.dtype), _shortest(problem, lam), largest_balance(lam.dtype)
     # A start can be huge too, so sizes count only up to a large multiple of the data's.
     data = jnp.maximum(jnp.maximum(jnp.abs(problem.loss.y).max(), jnp.abs(problem.offset).max()), 1)
-    ceiling = data * jnp.sqrt(jnp.sum(1 / problem.row_step)) / tolerances(lam.dtype).saturation
+    ceiling = data * jnp.sqrt(jnp.sum(1 / problem.row_step)) / tolerance.saturation
 
     def iterate(state: _State) -> _State:
         at, safe, anchor = state.at, state.safe, state.anchor
@@ -87,32 +102,40 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         linear = problem.completed(point.coef, multiplier)
         gap = gaps(problem, point, linear)
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
-        converged = ~safe & satisfied(problem, point, gap, budget.tol, cap)
+        met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
+        # Multipliers that are lost in the rounding of x + τv meet any condition, so they get a longer step.
+        blurred = met & _unresolved(problem, point, state.scale) & (state.scale < longest)
+        converged = met & ~blurred
 
         error = jnp.hypot(gap[0] * state.scale, gap[1])
         count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.streak + 1)
-        patience = jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1)
-        stalled = ~safe & ~converged & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
+        patience = (
+            jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * state.crowded
+        )
+        stalled = ~safe & ~met & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
 
         damping = _damping(problem, state)
         descent = linear.fitted - point.fitted - damping * (multiplier - anchor.multiplier)
         settled = safe & (_round_ends(problem, state, point, multiplier, descent, damping) | (count > _ROUND_STEPS))
 
-        stepping = ~(converged | stalled | settled)
-        at = jax.lax.cond(
+        stepping = ~(met | stalled | settled)
+        at, crowded = jax.lax.cond(
             method.largest(stepping) > 0,
             lambda: _step(problem, lam, state, point, linear, descent, damping, safe & stepping, method),
-            lambda: at,
+            lambda: (at, state.crowded),
         )
 
         failed = (count > _ROUND_STEPS) | ~jnp.isfinite(error)
         advanced = settled & ~failed
         outcome = Point(point.coef, linear.subgradient, point.fitted, multiplier)
-        anchor = choose(converged, point, choose(advanced, outcome, anchor))
-        scale = jnp.where(advanced, jnp.clip(balance(problem, point), state.scale / 10, state.scale * 10), state.scale)
+        leap = ~safe & (error < _LEAP * state.record) & (sum(sizes(problem, point)) <= cap)
+        anchor = choose(met | leap, point, choose(advanced, outcome, anchor))
+        scale = jnp.clip(balance(problem, point, shortest), state.scale / 10, state.scale * 10)
+        scale = jnp.where(advanced, scale, state.scale)
+        scale = jnp.where(blurred, jnp.minimum(scale * tolerance.root / tolerance.rounding, longest), scale)
         # The easier a round was, the longer the next one's step.
         factor = jnp.where(failed, 0.1, jnp.maximum(8 * 0.8 ** count.astype(scale.dtype), 0.5))
-        limit = 1 / tolerances(scale.dtype).stiff
+        limit = 1 / tolerance.stiff
         growth = jnp.where(settled, jnp.clip(state.growth * factor, 1 / limit, limit), state.growth)
         return _State(
             at=choose(stepping, at, arguments(problem, anchor, jnp.where(stalled, scale * growth, scale))),
@@ -120,26 +143,40 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             scale=scale,
             growth=growth,
             anchor=anchor,
-            least_error=jnp.where(safe, jnp.inf, jnp.minimum(error, state.least_error)),
+            least_error=jnp.where(safe | blurred, jnp.inf, jnp.minimum(error, state.least_error)),
+            record=jnp.where(leap | (state.steps == 0), error, state.record),
             streak=jnp.where(stepping, count, 0),
             steps=state.steps + (stepping | stalled),
             converged=converged,
+            crowded=crowded,
         )
 
-    scale, no, zero = balance(problem, start), jnp.array(False), jnp.zeros((), jnp.int32)
+    scale, no, zero = balance(problem, start, shortest), jnp.array(False), jnp.zeros((), jnp.int32)
     growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
-    state = _State(arguments(problem, start, scale), no, scale, growth, start, infinity, zero, zero, no)
+    state = _State(arguments(problem, start, scale), no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no)
     state = jax.lax.while_loop(lambda state: ~state.converged & (state.steps <= budget.max_iter), iterate, state)
-    return Solution(state.anchor, state.converged & ~_ran_off(problem, state.anchor), state.steps)
+    lost = runs_off(problem, lam, state.anchor, budget.tol, _unresolved(problem, state.anchor, state.scale))
+    return Solution(state.anchor, state.converged & ~lost, state.steps)
 
 
-def _ran_off(problem: Problem, point: Point) -> Array:
-    """Whether the residual is small only because the loss has flattened in every row, as with separable classes."""
-    if problem.loss.piecewise_quadratic:
-        return jnp.array(False)
-    u, step = point.fitted[: problem.n], problem.row_step[: problem.n]
-    bend = jnp.max(1 - problem.loss.spectrum(u + step * point.multiplier[: problem.n], step)[1])
-    return (bend > 0) & (bend < 100 * tolerances(u.dtype).optimality)
+def _shortest(problem: Problem, lam: Array) -> Array | float:
+    """The least scale of the steps.
+
+    A strong smooth penalty lets the multipliers move the predictions only by the share that its prox leaves. Rows on
+    a kink have no curvature to set their step, and with a longer one their multipliers would creep.
+    """
+    if not problem.loss.kinked or any(operator.kinked for operator in problem.columns.operators):
+        return 1.0
+    p, unit = problem.means.size, jnp.sqrt(problem.column_step)
+    share = jnp.mean(jnp.abs(problem.columns.prox(unit, problem.column_step, lam) / unit)[:p])
+    # With a still shorter step, rounding would keep the multipliers from their tolerance.
+    return jnp.clip(share, tolerances(lam.dtype).root ** 0.4, 1)
+
+
+def _unresolved(problem: Problem, point: Point, scale: Array) -> Array:
+    """Whether at this scale of the steps the multipliers keep less than half their digits."""
+    (primal, dual), tolerance = sizes(problem, point), tolerances(scale.dtype)
+    return tolerance.rounding * primal > tolerance.root * dual * scale
 
 
 def _step(
@@ -152,10 +189,11 @@ def _step(
     damping: Array,
     searching: Array,
     method: Method,
-) -> Arguments:
-    """The arguments of the prox maps after one Newton step of either kind."""
+) -> tuple[Arguments, Array]:
+    """The arguments of the prox maps after one Newton step of either kind, and whether its face was degenerate."""
     at, safe, growth = state.at, state.safe, state.growth
-    face = Face.at(problem, lam, at, method)
+    face = Face.at(problem, lam, at, method, ties=False)
+    crowded = face.degenerate
     # The Hessian of a round's dual is the face's system with the curvatures 1/(τd), which are all finite.
     columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / growth)
     rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping, at.row_step / growth)
@@ -167,7 +205,7 @@ def _step(
     direction = at._replace(columns=at.column_step * end.subgradient, rows=at.row_step * multiplier)
     length = line_search(problem, lam, at, point, direction, multiplier @ descent, damping, searching)
     moved = at._replace(columns=at.columns + length * direction.columns, rows=at.rows + length * direction.rows)
-    return choose(safe, moved, arguments(problem, end, state.scale))
+    return choose(safe, moved, arguments(problem, end, state.scale)), crowded
 
 
 def _damping(problem: Problem, state: _State) -> Array:

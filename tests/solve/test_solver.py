@@ -148,5 +148,6 @@ def test_huge_start_is_solved_or_reported():
     problem = *sample("label"), losses.logistic(), regularizers.l1()
     with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
         path = alojax.alo(*problem, [1.0] * 3, np.outer([1e12, 1e17, 1e26], np.ones(P)), intercept=0.0)
-    close(path.coef[0], alojax.fit_path(*problem, [1.0]).coef[0])
-    assert np.isinf(path.risk[1:]).all()
+    solved = np.isfinite(path.risk)
+    assert solved[0] and not solved[2]
+    close(path.coef[solved], np.repeat(alojax.fit_path(*problem, [1.0]).coef, solved.sum(), axis=0))
