@@ -37,13 +37,3 @@ def only_tuned(monkeypatch):
 
     monkeypatch.setattr("alojax._pipeline._general", refuse)
     monkeypatch.setattr("alojax._pipeline._refit", refuse)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    """Each compiled kernel takes memory maps, of which a process has a limited number."""
-    yield
-    if os.path.exists("/proc/self/maps"):
-        with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 25_000:
-                jax.clear_caches()
