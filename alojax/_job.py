@@ -1,7 +1,6 @@
 """The keywords of a call, checked and turned into a job."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,17 +13,16 @@ from alojax._core.control import concrete, namespace, readable, take, tracing
 from alojax._core.memory import require_matrix
 from alojax._core.tolerances import tolerances
 from alojax._core.traced import Spec, trace_elementwise
+from alojax._grid import with_default_grid
 from alojax._leave_out.approximate import Request
-from alojax._leave_out.exact import STEPPED_ROWS
 from alojax._leave_out.packs import pack
+from alojax._leave_out.refits import Folds
 from alojax._leave_out.risk import Scoring
-from alojax._pipeline import Job, tuned_fit
 from alojax._plan import Goal, Options, make_plan
 from alojax._problem import inputs, sharding
-from alojax._problem.problem import Data, prepare
-from alojax._solve import grid
+from alojax._problem.problem import Data
+from alojax._routes.job import Job
 from alojax._solve.newton import Budget
-from alojax._tuned.choice import lasso_top
 
 _WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
 
@@ -45,12 +43,18 @@ def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tup
     groups = _groups(options.groups, data, n)
     request = _request(goal, data, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
-    job = Job(data, lambdas, None, budget, request, scoring, plan)
+    folds = None if goal == "fit" else Folds.of(np.arange(n) if groups is None else groups, data.X.shape[0])
+    job = Job(data, lambdas, None, budget, request, scoring, folds, plan)
     if lambdas is None:
+        if tracing() or not readable(job):
+            raise ValueError(
+                "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data."
+            )
         ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
-        lambdas = grid.grid(*_default_range(job), count, ratio).astype(dtype)
+        job = dataclasses.replace(job, plan=dataclasses.replace(plan, own_grid=ratio is None))
+        return with_default_grid(job, count, ratio), np.arange(count)
     # Chunks solved side by side need no order if there is only one, and sorting would undo a sharding of λ.
-    if plan.solver_chunk == count and goal != "refine":
+    if plan.solver_chunk == count:
         order = np.arange(count)
     else:
         order = namespace(lambdas).argsort(-lambdas, stable=True)
@@ -67,18 +71,6 @@ def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
     if readable(array):
         checks.reject("lambdas", np.asarray(array), np.asarray(array) < 0, "must not be negative")
     return inputs.to(array, dtype)
-
-
-def _default_range(job: Job) -> tuple[float, float]:
-    data, path = job.data, job.tuned
-    if tracing() or not readable(job):
-        raise ValueError(
-            "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data."
-        )
-    if path is not None and path.model == "lasso" and (top := lasso_top(data, path)) > 0:
-        return grid.null_range(top, int(np.count_nonzero(data.weights)), data.X.shape[1], data.X.dtype)
-    problem, method = prepare(data), dataclasses.replace(job.plan.solver, batched=False)
-    return grid.default_range(problem, job.budget, method, functools.partial(tuned_fit, job, problem))
 
 
 def _given(given: tuple[Any, Any], count: int, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
@@ -129,18 +121,12 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
             if asked:
                 raise ValueError(f"probes estimates leverages alone, so it cannot be combined with {name}; drop one.")
     packs = None
-    if goal != "fit" and (goal != "alo" or any(whole_steps.values())):
+    if goal in ("alo", "refine") and any(whole_steps.values()):
         index = np.arange(rows) if groups is None else groups
-        whole = data.loss.kinked or options.diagnose or goal == "loo"
+        whole = data.loss.kinked or options.diagnose
         width, largest = rows + p if whole else p, int(np.bincount(index).max())
-        if goal != "loo":
-            require_matrix(
-                largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path."
-            )
-        if goal == "alo":
-            packs = pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
-        else:  # Several packs, for the threads to share.
-            packs = pack(index, rows, rows + p, min(STEPPED_ROWS, -(-len(index) // 4)))
+        require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
+        packs = pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
     return Request(
         packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo", automatic
     )

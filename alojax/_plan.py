@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,16 +13,14 @@ from alojax._core.control import tracing
 from alojax._core.memory import require_matrix
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
+from alojax._routes.job import Goal, Plan
 from alojax._solve.face import Method
 
-Goal = Literal["fit", "alo", "refine", "loo"]
-
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
-_SPARSE_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
+FACTORED_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
 _SPARSE_GRAM_WORK = 2**25
 _BATCH_ENTRIES = 2**27
 _LANE_ENTRIES = 2**23
-_SOLVER_LANES = 2  # Each lane sees a coarser grid, and so needs more steps for each λ.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,27 +58,6 @@ class Options:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static part of a job."""
-
-    goal: Goal
-    solver: Method
-    kernel: Method
-    solver_chunk: int
-    kernel_chunk: int
-    lanes: int
-    polish: bool
-    progress: bool
-
-    @property
-    def solver_lanes(self) -> int:
-        return min(self.lanes, _SOLVER_LANES)
-
-    def label(self, name: str) -> str | None:
-        return name if self.progress else None
-
-
 def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
     """The plan for `count` values of λ."""
     (n, p), sparse = data.X.shape, isinstance(data.X, Sparse)
@@ -104,7 +81,7 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     if isinstance(data.X, Sparse):  # Each column of a Gram matrix costs as much as a step of conjugate gradients.
         limit = min(limit, max(_SPARSE_GRAM_WORK // max(data.X.values.size, n, p), 64))
     solver = Method(limit=limit, batched=batched)
-    kernel = Method(framework, _SPARSE_LIMIT if sparse and options.probes is None else limit, size > 1)
+    kernel = Method(framework, FACTORED_LIMIT if sparse and options.probes is None else limit, size > 1)
     # Large products use all cores by themselves, and two at once would double the memory.
     alone = batched or accelerated or data.lazy or n * p > _LANE_ENTRIES
     # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
@@ -112,4 +89,6 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
-    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, bool(options.polish), progress)
+    polish = bool(options.polish)  # Refits would not belong with coefficients that are not the solution.
+    repair = checks.flag("repair", options.repair) and polish
+    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, polish, progress, repair)

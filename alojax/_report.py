@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from alojax._core.control import readable
-from alojax._core.status import Status, StatusWarning
+from alojax._core.status import Caution, Status, StatusWarning
 
 if TYPE_CHECKING:
     from alojax._result import Path
 
 _SHOWN_ROWS = 12
+_LEVEL, _NOTHING = 0.002, 0.01
 
 
 def describe(path: "Path", choices: tuple[int, int] | None) -> str:
@@ -20,40 +21,68 @@ def describe(path: "Path", choices: tuple[int, int] | None) -> str:
     nonzero = np.count_nonzero(np.asarray(path.coef).reshape(count, -1), axis=1)
     notes: list[list[str]] = [[Status(code).name.lower().replace("_", " ")] if code else [] for code in status]
     shown = set(np.linspace(0, count - 1, min(count, _SHOWN_ROWS)).round().astype(int).tolist())
+    footer: list[str] = []
     header, cells = f"Path of {count} λ, coef of shape {path.coef.shape[1:]}", [""] * count
     if path.risk is not None:
         risk, error, doubt, exact = (np.asarray(x) for x in (path.risk, path.risk_se, path.in_doubt, path.exact))
         header += f", {exact.shape[1]} rows"
         cells = [f"{value:12.5g}{se:10.2g}" for value, se in zip(risk, error, strict=True)]
         for index in np.flatnonzero(status == Status.OK):
-            notes[index] += ["exact"] * bool(exact[index].all()) + ["in doubt"] * bool(doubt[index])
+            counted = "exact" if exact[index].all() else f"{exact[index].sum()} of {exact.shape[1]} exact"
+            notes[index] += [counted] * bool(exact[index].any()) + ["in doubt"] * bool(doubt[index])
+        some = exact.any(1) & ~exact.all(1)
+        if some.any():
+            footer.append(
+                f"Up to {exact[some].sum(1).max()} rows are exact (refitted, or shown to be) at {some.sum()} λ."
+            )
     if choices is not None:
         notes[choices[1]].append("← 1se")
         notes[choices[0]].append("← least risk")
         shown.update(choices)
     columns = f"{'index':>6}{'λ':>12}{'nonzero':>9}" + (f"{'risk':>12}{'± se':>10}" if path.risk is not None else "")
     rows = [f"{i:6d}{lambdas[i]:12.5g}{nonzero[i]:9d}{cells[i]}  {', '.join(notes[i])}".rstrip() for i in sorted(shown)]
-    return "\n".join([header, columns, *rows, *cautions(path), *failures(path)])
+    against = cautions(path)
+    if not against and choices is not None and path.in_doubt is not None and np.asarray(path.in_doubt)[choices[0]]:
+        footer.append("The chosen λ's risk is approximate and in doubt. Use refine=True to make it exact.")
+    return "\n".join([header, columns, *rows, *footer, *against, *failures(path)])
 
 
 def cautions(path: "Path") -> list[str]:
     """What speaks against taking the λ of least risk, each with its remedy."""
-    if path.risk is None or path.in_doubt is None or not np.asarray(path.in_doubt)[np.argmin(path.risk)]:
+    if path.risk is None or not np.isfinite(path.risk).any():
         return []
-    return ["The chosen λ is in doubt: ALO may be far from leave-one-out there. Use refine=True."]
+    lambdas, risk, status = (np.asarray(field) for field in (path.lambdas, path.risk, path.status))
+    codes = np.zeros(len(risk), int) if path._caution is None else np.asarray(path._caution)
+    rivals, lines = codes & Caution.RIVAL > 0, []
+    if rivals.any():
+        unfit = np.isin(status[rivals], [Status.NOT_CONVERGED, Status.METRIC_NOT_FINITE]).all()
+        remedy = "See their status." if unfit else "Use refine=True, which refits until the least risk is certain."
+        lines.append(f"The choice is in doubt: the exact risk could be lower at {_span(lambdas[rivals])}. {remedy}")
+
+    order = np.argsort(-lambdas, stable=True)
+    lambdas, risk, best = lambdas[order], risk[order], np.argmin(risk[order])
+    own = codes[0] & Caution.OWN_GRID > 0
+    if best == len(risk) - 1 > 0 and lambdas[-1] > 0:
+        # The default grid ends where the curve is level, or next to nothing.
+        falling = risk[-2] - risk[-1] > _LEVEL * abs(risk[-1]) and abs(risk[-1]) > _NOTHING * abs(risk[0])
+        if falling or not own:
+            lines.append("The least risk is at the end of the grid, its smallest λ. Pass lambdas that go lower.")
+    elif best == 0 < len(risk) - 1 and not own and np.asarray(path.coef)[order[0]].any() and risk[0] < risk[1]:
+        lines.append("The least risk is at the end of the grid, its largest λ. Pass lambdas that go higher.")
+    return lines
+
+
+def _span(lambdas: np.ndarray) -> str:
+    if lambdas.size == 1:
+        return f"λ = {lambdas[0]:.4g}"
+    return f"{lambdas.size} λ from {lambdas.max():.4g} to {lambdas.min():.4g}"
 
 
 def failures(path: "Path") -> list[str]:
     """A sentence for each status other than `Status.OK`."""
     lambdas, status = np.asarray(path.lambdas), np.asarray(path.status)
-    lines = []
-    for code in np.unique(status[status != Status.OK]):
-        where = lambdas[status == code]
-        span = (
-            f"λ = {where[0]:.4g}" if where.size == 1 else f"{where.size} λ from {where.max():.4g} to {where.min():.4g}"
-        )
-        lines.append(f"Status {Status(code).name} at {span}: {Status(code).remedy}.")
-    return lines
+    codes = map(Status, np.unique(status[status != Status.OK]))
+    return [f"Status {code.name} at {_span(lambdas[status == code])}: {code.remedy}." for code in codes]
 
 
 def warn(path: "Path", stacklevel: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from alojax import metrics
+from alojax._core.backend import compiled
 from alojax._core.control import namespace, readable, take, tracing
 from alojax._core.status import Status
 from alojax._core.traced import Spec
@@ -80,7 +81,7 @@ def _unshifted(metric: Any, shift: Array, y: Array, u: Array, _: Array) -> Array
     return metric(u + shift, y)
 
 
-@jax.jit
+@compiled
 def _program(job: Job, valid: Array) -> Path:
     """The whole job as one program, with the checks of values inside it."""
     valid = valid & inputs.in_range(job.data, job.lambdas)
@@ -90,7 +91,7 @@ def _program(job: Job, valid: Array) -> Path:
     return _failed(path, ~valid, Status.INVALID_INPUT)
 
 
-@jax.jit
+@compiled
 def _mark_coarse(path: Path, data: Data, coarse: Array, limit: Array) -> Path:
     """Fail the λ at which u has followed y to a level where float32 does not resolve their difference."""
     share = data.weights / data.weights.sum()

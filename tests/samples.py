@@ -46,3 +46,12 @@ def python(*arguments, timeout=600, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def messy(kind="real", seed=0):
+    """Row 0 alone has the level of the last column, and row 1 is an outlier in X. Both columns enter the model."""
+    X, y = sample(kind, seed=seed)
+    X[:, -1], X[1, -2] = np.arange(N) == 0, 60
+    X[0, -1], X[0, :4], X[1, :4] = 7, -2 * np.array([1, 1, -1, 1]), 0
+    y[:2] = {"real": 4, "label": 1, "count": 8}[kind]
+    return X, y

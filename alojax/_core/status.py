@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     """The fit, or the refit without some row, did not meet its tolerance."""
     SATURATED = 2
-    """Some row has leverage 1 or an infinite step, so ALO is undefined. The fit itself is good."""
+    """A row with an infinite step was not refitted, so the risk is unknown. The fit itself is good."""
     ILL_CONDITIONED = 3
     """The dtype is too coarse for the linear system on this face."""
     TOO_LARGE = 4
@@ -33,6 +33,13 @@ class Status(enum.IntEnum):
         return _REMEDIES[self]
 
 
+class Caution:
+    """The bits of `Path._caution`, which the printed path turns into words."""
+
+    RIVAL = 1  # The risk at this λ is unknown or in doubt, and could beat the least.
+    OWN_GRID = 2  # The library chose the ends of the grid, having looked beyond them.
+
+
 class StatusWarning(UserWarning):
     """Some λ of a path has a status other than `Status.OK`."""
 
@@ -45,8 +52,8 @@ _REMEDIES = {
         "regularizers.from_prox)"
     ),
     Status.SATURATED: (
-        "a row has leverage 1, so the fit is saturated and ALO is undefined; use larger lambdas, add a ridge term, "
-        "or get exact values from loo_path"
+        "a row has leverage 1, so ALO is undefined and the risk unknown; repair=True refits such rows unless they "
+        "are most, refine=True settles whether these λ could win, and loo_path gives their exact risk"
     ),
     Status.ILL_CONDITIONED: (
         "the problem is too ill-conditioned for this dtype; pass float64, standardize the columns of X, "

@@ -47,6 +47,8 @@ class Request:
 
 
 class LeftOut(NamedTuple):
+    """A saturated row shows in its infinite prediction, not in `status`, since a refit can make up for it."""
+
     fitted: Array
     predictions: Array
     leverage: Array
@@ -55,11 +57,16 @@ class LeftOut(NamedTuple):
     leaves_face: Array | None = None
     noisier: Array | None = None  # With probes, predictions from halves of them.
 
+    @property
+    def known(self) -> Array:
+        """Where the prediction is that of a refit."""
+        return self.exact & (self.status == Status.OK)[..., None] & (abs(self.predictions) < jnp.inf)
+
     @staticmethod
     def of_steps(fitted: Array, steps: Array, leverage: Array, saturated: Array, exact: bool) -> "LeftOut":
         """For a whole path, from each row's change of prediction."""
         predictions = jnp.where(saturated, jnp.copysign(jnp.inf, steps), fitted + steps)
-        status = jnp.where(saturated.any(1), Status.SATURATED, Status.OK).astype(jnp.int32)
+        status = jnp.full(len(steps), Status.OK, jnp.int32)
         return LeftOut(fitted, predictions, jnp.where(saturated, 1, leverage), status, jnp.full(steps.shape, exact))
 
 
@@ -120,8 +127,8 @@ def _approximate(
         tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy)
     )
     status = jnp.select(
-        [~factored, saturated.any(), ~(error <= tolerance.accuracy) | ~jnp.isfinite(predictions).all(), ~near],
-        [Status.TOO_LARGE, Status.SATURATED, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
+        [~factored, ~(error <= tolerance.accuracy) | ~(jnp.isfinite(predictions) | saturated).all(), ~near],
+        [Status.TOO_LARGE, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
         Status.OK,
     ).astype(jnp.int32)
     predictions = jnp.where(saturated, jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)

@@ -1,21 +1,25 @@
-"""How far ALO's risk may be from the exact one, judged from the leverages alone.
+"""How far the risk may be from the exact one, in the rows that have not been refitted.
 
-Leaving a row out changes the face by about √df directions, where df is the sum of the leverages, and ALO divides by the
-n − df that are spare. So its relative error is of the order of √df/(n − df). On the lasso it was up to 2.5 times so.
-This is an estimate and not a bound; the accuracy benchmark measures how well it serves across models.
+ALO errs because leaving a row out moves the fit to other faces, where the steps differ. Moving along λ does the same,
+and the exact risk is continuous in λ. So the error shows on the path itself, as the amount by which the optimism at a
+λ departs from what its neighbours' imply. A few such departures are a noisy measurement, and they grow with the
+grid's spacing. They are therefore pooled, by a geometric mean, with the size that theory expects: a face changes by
+about √df directions, where df is the sum of the leverages, and ALO divides by the n − df that are spare.
+
+This is an estimate and not a bound. The accuracy benchmark measures how well it serves.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._core.pytree import pytree, static
-from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.risk import Scoring
 
-_FACE_ERROR = 2.5
-_SMOOTH_SHARE = 0.25  # What remains of it where no face changes, and only the curvature does.
-_KINK_ERROR = 0.5  # Rows that leave a kink or reach one can change this share of the optimism.
-_TOLERATED = 0.1
+TOLERATED = 0.016  # A λ is in doubt if its margin is beyond this share of its risk.
+
+_POOLED = 5  # Departures in one measurement
+_UNSEEN = 0.04  # The share of the expected error that a level path may still hide.
+_UNMEASURED = 0.5, 0.05  # The share that stands in without neighbours: with kinks, and without.
 
 
 @pytree
@@ -25,20 +29,28 @@ class Doubt:
     kinked_loss: bool = static()
     kinked_penalty: bool = static()
 
-    def margin(self, left_out: LeftOut, scoring: Scoring, risk: Array) -> Array:
-        """The error that the risk may have at each λ."""
-        rows = jnp.sum(scoring.weights > 0, dtype=risk.dtype)
-        freedom = jnp.minimum(left_out.leverage.sum(-1) + 1, rows - 0.5)
+    def margin(self, optimism: Array, counted: Array, freedom: Array, lambdas: Array, scoring: Scoring) -> Array:
+        """The likely error of the risk at each λ, from the `counted` rows. `lambdas` fall."""
+        rows = jnp.sum(scoring.weights > 0, dtype=lambdas.dtype)
+        freedom = jnp.minimum(freedom + 1, rows - 0.5)
         # With the squared loss this is a share of the risk. Put as a share of the optimism, it suits any metric.
-        share = _FACE_ERROR * jnp.sqrt(freedom) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
-        on_kink = (left_out.leverage >= 1).any(-1) & self.kinked_loss
-        share = share * jnp.sqrt(rows / scoring.units) + _KINK_ERROR * on_kink
-        moves = (
-            self.kinked_loss or self.kinked_penalty if left_out.leaves_face is None else left_out.leaves_face.any(-1)
-        )
-        optimism = jnp.abs(risk - scoring.mean(scoring.values(left_out.fitted)))
-        return jnp.where(left_out.exact.all(-1), 0, optimism * share * jnp.where(moves, 1, _SMOOTH_SHARE))
+        share = jnp.sqrt(freedom * rows / scoring.units) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
+        expected = share * scoring.mean(jnp.where(counted, jnp.abs(optimism), 0))
+        unmeasured = _UNMEASURED[not (self.kinked_loss or self.kinked_penalty)] * expected
+        measured = _departures(optimism, counted, lambdas, scoring)
+        return jnp.sqrt(expected * (jnp.where(jnp.isfinite(measured), measured, unmeasured) + _UNSEEN * expected))
 
-    def matters(self, left_out: LeftOut, scoring: Scoring, risk: Array, standard_error: Array) -> Array:
-        """Whether that error could exceed the risk's standard error, or a tenth of the risk."""
-        return self.margin(left_out, scoring, risk) > jnp.minimum(standard_error, _TOLERATED * jnp.abs(risk))
+
+def _departures(optimism: Array, counted: Array, lambdas: Array, scoring: Scoring) -> Array:
+    """Their root mean square around each λ, or NaN if there are none. Optimism is interpolated as a power of λ."""
+    if lambdas.size < 3:
+        return jnp.full_like(lambdas, jnp.nan)
+    before, here, after = slice(None, -2), slice(1, -1), slice(2, None)
+    common = counted[before] & counted[here] & counted[after]
+    a, b, c = (scoring.mean(jnp.where(common, jnp.abs(optimism[part]), 0)) for part in (before, here, after))
+    position = jnp.log(lambdas)
+    weight = (position[here] - position[after]) / (position[before] - position[after])
+    departure = jnp.pad(b - a**weight * c ** (1 - weight), 1, constant_values=jnp.nan)
+    known = jnp.isfinite(departure) & jnp.pad(common.any(1), 1)
+    near = jnp.abs(jnp.arange(lambdas.size) - jnp.arange(lambdas.size)[:, None]) <= _POOLED // 2
+    return jnp.sqrt(jnp.sum(jnp.where(near & known, departure**2, 0), axis=1) / jnp.sum(near & known, axis=1))

@@ -1,4 +1,4 @@
-"""Newton's method for the fit without a group, on the factorization of the full fit.
+"""Newton's method for the fit without a fold under a loss with kinks, on the factorization of the full fit.
 
 Scale the arguments z of the prox maps by the roots of their steps. Then a solution has Pz − prox(z) constant, where P
 projects on the linear equations, and the full fit's system is K = (P − D)⁻¹ for the prox's Jacobian D. Any other
@@ -23,6 +23,7 @@ from alojax._core import lapack
 from alojax._core.backend import compiled
 from alojax._core.control import choose, chunked, unchunked
 from alojax._core.tolerances import tolerances
+from alojax._leave_out.refits import Folds
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate
 
@@ -54,12 +55,12 @@ class _Iterate(NamedTuple):
         return jnp.linalg.norm(self.residual, axis=-1)
 
 
-def followable(problem: Problem) -> bool:
-    """Whether D is diagonal, and a few products with K cost less than the factorizations of a refit."""
+def applies(problem: Problem) -> bool:
+    """Whether the loss has kinks, D is diagonal, and a few products with K cost less than a refit."""
     rows, columns = problem.row_step.size, problem.column_step.size
-    size, work = rows + columns, rows * min(rows, columns) ** 2 * (8 if problem.loss.kinked else 1)
+    size, work = rows + columns, 8 * rows * min(rows, columns) ** 2
     separable = all(operator.separable for operator in problem.columns.operators + problem.rows.operators)
-    return separable and size <= _LARGEST and (size <= _SMALL or 32 * size**2 <= work)
+    return problem.loss.kinked and separable and size <= _LARGEST and (size <= _SMALL or 32 * size**2 <= work)
 
 
 @compiled
@@ -91,9 +92,10 @@ def response(problem: Problem, lam: Array, point: Point, method: Method) -> Resp
     return Response(at, roots[:, 0], jnp.concatenate([face.columns.bottom, face.rows.bottom]), solved[:-1], solved[-1])
 
 
-def follow(problem: Problem, lam: Array, full: Response, dropped: Array, tol: Array) -> Point:
-    """For each row of `dropped`, the point nearest to the solution without those rows that the steps found."""
-    p, tolerance = full.at.columns.size, tolerances(lam.dtype)
+@compiled
+def follow(problem: Problem, lam: Array, full: Response, folds: Folds, batch: Array, tol: Array) -> Point:
+    """For each fold of `batch`, the point nearest to the solution without it that the steps found."""
+    p, tolerance, dropped = full.at.columns.size, tolerances(lam.dtype), folds.labels == batch[:, None]
     start = jnp.concatenate([full.at.columns, full.at.rows]) / full.roots
 
     def point_at(dropped: Array, move: Array) -> Point:

@@ -38,7 +38,7 @@ def pack(groups: np.ndarray, n: int, width: int, most: int) -> Packs:
     """Pack rows by their group index, up to `most` unless a group is larger. A step takes `width` numbers."""
     counts = np.bincount(groups)
     size = int(np.clip(_PACK_ENTRIES // width, 1, min(most, len(groups))))
-    size = max(-(-len(groups) // -(-len(groups) // size)), counts.max())
+    size = max(-(-len(groups) // -(-len(groups) // size)), int(counts.max()))
     order, places, used = np.argsort(groups, kind="stable"), [], 0
     for count in counts.tolist():
         if used % size + count > size:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._core.backend import compiled
 from alojax._core.control import namespace
 
 _FLOAT32 = np.finfo(np.float32)
@@ -36,7 +37,7 @@ def _words(value: Any, dtype: Any) -> list[Any]:
     return words
 
 
-@jax.jit
+@compiled
 def _without_float64(points: list[Array], coef: Array, terms: list[Array]) -> tuple[Array, Array]:
     """Products of halves are exact (Dekker), and so are sums of multiples of one power of two (Rump, Ogita, Oishi)."""
     plain = sum(terms) + jnp.sum(coef * sum(points), axis=1)

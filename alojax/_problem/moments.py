@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from alojax._core.backend import compiled
 from alojax._core.control import concrete
 from alojax._core.tolerances import tolerances
 from alojax._problem.sharding import call_automatically, on_host
@@ -56,4 +57,6 @@ def _moments(xp: Any, X: Any, weights: Any) -> tuple[Any, Any]:
     return mean, xp.where((variance > 0) & (deviation > _CONSTANT * xp.abs(mean)), deviation, 0)
 
 
-_compiled_moments = jax.jit(functools.partial(_moments, jnp))
+@compiled
+def _compiled_moments(X: Any, weights: Any) -> tuple[Any, Any]:
+    return _moments(jnp, X, weights)

@@ -1,4 +1,4 @@
-"""The default grid of λ, found from the prox maps and the solver alone."""
+"""The range of λ in which a penalty takes effect, found from the prox maps and the solver alone."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._core.backend import compiled
 from alojax._core.control import take
 from alojax._core.tolerances import tolerances
 from alojax._problem.problem import Point, Problem
@@ -16,12 +17,8 @@ from alojax._solve.newton import Budget, gaps
 from alojax._solve.path import null_trail, solve_chunk
 
 _DECADES = 18
+_FURTHER = 1e4
 _SOLVER_BISECTIONS = 20
-
-
-def grid(top: float, bottom: float, count: int, min_ratio: float | None) -> np.ndarray:
-    """`count` values, evenly spaced in log λ."""
-    return np.geomspace(top, bottom if min_ratio is None else top * min_ratio, count)
 
 
 def null_range(top: float, n: int, p: int, dtype: np.dtype) -> tuple[float, float]:
@@ -46,10 +43,15 @@ def default_range(
 
     if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
         return strong * widening, weak
-    huge = half / tolerances(dtype).saturation
-    quick = quick_fit(huge)
-    null, converged = fit(huge, trail[0]) if quick is None else (quick, True)
-    top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
+    # Higher differences along many columns are null only at a λ many decades above the turning points.
+    for huge in (
+        half / tolerances(dtype).saturation * _FURTHER ** np.arange(3 if len(problem.rows.operators) > 1 else 1)
+    ):
+        quick = quick_fit(huge)
+        null, converged = fit(huge, trail[0]) if quick is None else (quick, True)
+        top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
+        if top > 0 or not converged:
+            break
     if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
         # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.
         size = float(np.linalg.norm(problem.column_step * trail[0].subgradient) + np.linalg.norm(null.coef))
@@ -74,7 +76,7 @@ def _least_null(is_null: Callable[[float], object], high: float, floor: float) -
     return high * (1 + 2.0**-_SOLVER_BISECTIONS)
 
 
-@jax.jit
+@compiled
 def _turning_points(problem: Problem, null: Point) -> Array:
     """The λ at which the penalty has taken 0.01%, 50% and 99% of all that it can take from a first rough fit.
 
@@ -107,7 +109,7 @@ def _turning_points(problem: Problem, null: Point) -> Array:
     return jnp.append(found, jnp.maximum(bend, 1))
 
 
-@jax.jit
+@compiled
 def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
     """The least λ at which the solution for a huge λ, with its multipliers, is still one; 0 if it depends on λ."""
     at, tolerance = arguments(problem, null, 1.0), tolerances(huge.dtype)

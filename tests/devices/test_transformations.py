@@ -49,7 +49,7 @@ def test_exports_for_accelerators_without_callbacks_or_reduced_precision(names):
 
 @EVERY_MODEL
 def test_float32_is_near_float64(names):
-    narrow, wide = (run(*arrays) for run, arrays in (model(names, np.float32), model(names, np.float64)))
+    narrow, wide = (run(*arrays) for run, arrays in (model(names, dtype, repair=False) for dtype in ("f4", "f8")))
     assert narrow.predictions.dtype == narrow.coef.dtype == narrow.risk.dtype == np.float32
     close(narrow.predictions, wide.predictions, 1e-3)
 
@@ -58,7 +58,9 @@ def test_float32_says_when_it_is_not_enough():
     X, y = sample()
     X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
     with pytest.warns(alojax.StatusWarning):
-        path = alojax.alo_path(X.astype(np.float32), y, losses.squared(), regularizers.ridge(), [1.0, 1e-7])
+        path = alojax.alo_path(
+            X.astype(np.float32), y, losses.squared(), regularizers.ridge(), [1.0, 1e-7], repair=False
+        )
     assert path.status.tolist() == [0, alojax.Status.ILL_CONDITIONED]
 
 
@@ -86,7 +88,9 @@ def test_vmap_over_responses_weights_and_parameters_with_bad_values_in_status():
     ys[2, 0], weights[3, 0], weights[1, :5] = np.nan, -1, 0
 
     def run(y, weights, ratio):
-        return alojax.alo_path(X, y, losses.squared(), regularizers.elastic_net(ratio), LAMBDAS, weights=weights)
+        return alojax.alo_path(
+            X, y, losses.squared(), regularizers.elastic_net(ratio), LAMBDAS, weights=weights, repair=False
+        )
 
     paths = jax.vmap(run)(ys, weights, ratios)
     for k in range(2):

@@ -11,7 +11,8 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, cross_val_predict
 
 import alojax
-from alojax import _pipeline, losses, regularizers
+from alojax import losses, regularizers
+from alojax._routes import general
 
 UNEVEN = np.array([f"site {k}" for k in np.random.default_rng(0).integers(0, 14, N) // 2 * 2 % 11])
 LASSO = losses.squared(), regularizers.l1()
@@ -54,26 +55,33 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
     ("loss", "penalty", "constraint", "groups"),
     [
         ("huber", "elastic_net", None, None),
-        ("logistic", "l1", None, UNEVEN),
+        ("logistic", "l1", None, np.arange(N) // 3),
+        ("logistic", "group_lasso", None, None),
         ("hinge", "ridge", None, None),
+        pytest.param("squared", "slope", None, None, marks=slow),
+        pytest.param("poisson", "ridge", "ball", None, marks=slow),
         pytest.param("squared", "fused_lasso", "box", None, marks=slow),
         pytest.param("quantile", "l1", None, None, marks=[slow, pytest.mark.filterwarnings("ignore:Status SAT")]),
     ],
 )
 def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint, groups, monkeypatch):
     """The solver may check each start, but take no step from it."""
-    refit = _pipeline.refit
-    monkeypatch.setattr(
-        _pipeline,
-        "refit",
-        lambda *given: refit(*given[:4], replace(given[4], max_iter=0 * given[4].max_iter), *given[5:]),
-    )
+    solved = general._solved
+
+    def checked(job, *rest):
+        return solved(replace(job, budget=replace(job.budget, max_iter=0 * job.budget.max_iter)), *rest)
+
+    monkeypatch.setattr(general, "_solved", checked)
+    monkeypatch.setattr("alojax._routes.ROUTES", [general.ROUTE])
     loss, penalty, constraint = LOSSES[loss], REGULARIZERS[penalty], CONSTRAINTS.get(constraint)
     (X, y), labels = sample(loss.kind), np.arange(N) if groups is None else groups
     problem, options = (X, y, loss.loss, penalty.operator, [2.0]), {"constraint": constraint and constraint.operator}
     path = alojax.loo_path(*problem, groups=groups, **options)
     close(path.predictions[0], oracles.refits(X, y, loss, penalty, 2.0, labels, constraint=constraint), 1e-4)
-    assert alojax.alo_path(*problem, groups=groups, diagnose=True, **options).leaves_face.any()
+    assert (
+        np.abs(alojax.alo_path(*problem, groups=groups, repair=False, **options).predictions - path.predictions).max()
+        > 1e-3
+    )
 
 
 def test_large_folds_equal_k_fold():
@@ -103,7 +111,7 @@ def test_grouped_ridge_alo_equals_refits_and_its_error_counts_groups():
 def test_grouped_alo_is_the_block_newton_step(loss, penalty):
     loss, penalty = LOSSES[loss], REGULARIZERS[penalty]
     X, y = sample(loss.kind)
-    path = alojax.alo_path(X, y, loss.loss, penalty.operator, [2.0], groups=UNEVEN)
+    path = alojax.alo_path(X, y, loss.loss, penalty.operator, [2.0], groups=UNEVEN, repair=False)
     close(path.predictions[0], oracles.alo(X, y, loss, penalty, 2.0, groups=UNEVEN)[2], 1e-4)
 
 
@@ -119,7 +127,10 @@ def test_bad_groups(groups, message):
 def test_diagnostic_marks_exactly_the_rows_that_alo_gets_right():
     X, y = sample(n=40, p=80)
     lambdas = [25.0, 8.0, 2.0]
-    path, exact = alojax.alo_path(X, y, *LASSO, lambdas, diagnose=True), alojax.loo_path(X, y, *LASSO, lambdas)
+    path, exact = (
+        alojax.alo_path(X, y, *LASSO, lambdas, diagnose=True, repair=False),
+        alojax.loo_path(X, y, *LASSO, lambdas),
+    )
     right = np.abs(path.predictions - exact.predictions) < 1e-9
     assert right.any() and not right.all()
     np.testing.assert_array_equal(path.exact, right)
@@ -129,7 +140,13 @@ def test_diagnostic_marks_exactly_the_rows_that_alo_gets_right():
 def test_diagnostic_tells_curvature_from_a_change_of_face():
     X, y = sample("label")
     path = alojax.alo_path(
-        X, y, losses.logistic(), regularizers.group_lasso([0, 0, 0, 1, 1, 1, 2, 2, 2]), [3.0, 0.01], diagnose=True
+        X,
+        y,
+        losses.logistic(),
+        regularizers.group_lasso([0, 0, 0, 1, 1, 1, 2, 2, 2]),
+        [3.0, 0.01],
+        diagnose=True,
+        repair=False,
     )
     assert path.leaves_face[0].any() and not path.leaves_face[1].any() and not path.exact[1].all()
 
@@ -163,6 +180,6 @@ def test_failed_refit_shows_in_status():
     problem = X, y, losses.logistic(), regularizers.group_lasso(list("bacabcbdc")), [1e3]
     # The null model is found within two steps, but not the fit to a fold with other shares of the classes.
     options = {"groups": (y == 1) & (np.arange(N) > 8), "max_iter": 2, "fit_intercept": True}
-    alojax.alo_path(*problem, **options)
+    alojax.alo_path(*problem, repair=False, **options)
     with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
         assert alojax.loo_path(*problem, **options).risk[0] == np.inf

@@ -43,6 +43,7 @@ def test_fit_and_alo(loss, penalty, constraint, intercept):
         penalty.operator,
         lambdas,
         constraint=constraint and constraint.operator,
+        repair=False,
         **options,
     )
     for k, lam in enumerate(lambdas):
@@ -79,13 +80,13 @@ def test_wide(loss, penalty):
     loss, penalty = LOSSES[loss], REGULARIZERS[penalty]
     X, y = sample(loss.kind, n=7, seed=3)
     # A JAX array is not padded with rows.
-    path = alojax.alo_path(alojax.prox.ridge(X, 0), y, loss.loss, penalty.operator, [1.0])
+    path = alojax.alo_path(alojax.prox.ridge(X, 0), y, loss.loss, penalty.operator, [1.0], repair=False)
     close(path.predictions[0], oracles.alo(X, y, loss, penalty, 1.0)[2], 2e-4)
 
 
 def test_piecewise_linear_pair_is_reported_and_its_fit_is_right():
     X, y = sample()
     with pytest.warns(alojax.StatusWarning, match="SATURATED.*loo_path"):
-        path = alojax.alo_path(X, y, losses.quantile(0.3), regularizers.l1(), [2.0])
+        path = alojax.alo_path(X, y, losses.quantile(0.3), regularizers.l1(), [2.0], repair=False)
     assert path.risk[0] == np.inf and not np.isnan(path.predictions).any()
     close(path.coef[0], oracles.fit(X, y, LOSSES["quantile"], REGULARIZERS["l1"], 2.0)[0], 1e-6)

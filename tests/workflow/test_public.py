@@ -47,7 +47,7 @@ def test_docstring_examples():
 
 
 def test_imports_point_one_way():
-    layers = "_core prox losses regularizers constraints _linear _problem _solve _leave_out _tuned".split()
+    layers = "_core prox losses regularizers constraints _linear _problem _solve _leave_out _routes".split()
     for rank, layer in enumerate(layers):
         for file in (ROOT / "alojax" / layer).glob("*.py"):
             used = set(re.findall(r"^\s*from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))

@@ -15,8 +15,8 @@ from jax import Array
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
-from alojax._tuned.strides import STRIDE, at, largest, over_strides, product, put, window, written
-from alojax._tuned.tableau import Pending, exchanged, pivot_entry, pivot_vector
+from alojax._routes.strides import STRIDE, at, largest, over_strides, product, put, window, written
+from alojax._routes.tableau import Pending, exchanged, pivot_entry, pivot_vector
 
 _TILE = 64
 _EXCHANGES = 8  # Blocks of pivots that one step may take.
@@ -50,11 +50,12 @@ class WorkingSet(NamedTuple):
         return self.pending.inverse.size
 
     def rebuilt(
-        self, design: Array, curvature: Array, ridge: Array, order: Array, count: Array, signs: Array
+        self, design: Array, curvature: Array, ridge: Array, damping: Array, order: Array, count: Array, signs: Array
     ) -> "WorkingSet":
         """On at least the first `count` columns in `order`, which begins with those that have a sign.
 
         `design` holds the columns as its rows; `curvature` is the loss's in each row, and `ridge` the penalty's.
+        The diagonal is raised by the share `damping`.
         """
         size, tile = self.columns.size, self.tile
         used = jnp.minimum(count + -count % tile, min(size, order.size)).astype(jnp.int32)
@@ -65,7 +66,7 @@ class WorkingSet(NamedTuple):
             return written(squares, fresh._rows(design, top) ** 2 @ curvature, top)
 
         squares = over_strides(norms, jnp.zeros_like(self.scales), used, tile) + ridge[columns]
-        scales = jnp.where(inside & (squares > 0), squares**-0.5, 0)
+        scales = jnp.where(inside & (squares > 0), (squares * (1 + damping)) ** -0.5, 0)
 
         def products(top: Array) -> Callable[[Array, Array], Array]:
             weighted = fresh._rows(design, top) * curvature * window(scales, (tile,), top)[:, None]

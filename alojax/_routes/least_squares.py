@@ -9,7 +9,7 @@ from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._tuned.shortcut import Shortcut
+from alojax._routes.job import Fits
 
 
 class LeastSquares(NamedTuple):
@@ -34,14 +34,13 @@ class LeastSquares(NamedTuple):
         X = root[:, None] * (data.X - means) * jnp.where(squares > 0, 1 / norms, 0)
         return LeastSquares(X, root * (data.y - data.offset - level), norms, means, level, 1 - share)
 
-    def shortcut(self, data: Data, coef: Array, slack: Array | None, trusted: Array, exact: bool) -> Shortcut:
+    def fits(self, data: Data, coef: Array, slack: Array | None, exact: bool) -> Fits:
         """The result for coefficients of the scaled columns, and each row's 1 − leverage."""
-        coef = coef / self.norms
-        intercept = self.level - coef @ self.means
-        if slack is None:
-            return Shortcut(coef, intercept, None, trusted)
         assert isinstance(data.X, Array)
+        coef = coef / self.norms
+        intercept, left_out = self.level - coef @ self.means, None
         residuals = data.y - data.offset - coef @ data.X.T - intercept[:, None]
-        saturated = slack <= tolerances(slack.dtype).saturation
-        left_out = LeftOut.of_steps(data.y - residuals, residuals - residuals / slack, 1 - slack, saturated, exact)
-        return Shortcut(coef, intercept, left_out, trusted)
+        if slack is not None:
+            saturated = slack <= tolerances(slack.dtype).saturation
+            left_out = LeftOut.of_steps(data.y - residuals, residuals - residuals / slack, 1 - slack, saturated, exact)
+        return Fits(coef, intercept, -data.weights * residuals, jnp.ones(len(coef), bool), left_out)

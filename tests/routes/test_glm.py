@@ -11,7 +11,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import ElasticNet
 
 import alojax
-from alojax import _pipeline, losses, regularizers
+from alojax import losses, regularizers
 
 slow = pytest.mark.slow
 
@@ -19,7 +19,7 @@ slow = pytest.mark.slow
 def both(X, y, loss, penalty, lambdas, **options):
     """The tuned path, which must not fall back, and `alo`, which never takes it."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(_pipeline, "_general")
+        patch.setattr("alojax._routes.general.fits", None)
         tuned = alojax.alo_path(X, y, loss, penalty, lambdas, **options)
     return tuned, alojax.alo(X, y, loss, penalty, lambdas, np.zeros_like(tuned.coef), intercept=0.0, **options)
 
@@ -63,7 +63,7 @@ def test_real_data_with_columns_of_all_scales():
     same_path(*both(X, y, losses.logistic(), regularizers.l1(), np.geomspace(1e4, 0.3, 12)), 1e-6)
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_faces_of_several_tiles_equal_scikit_learn_and_the_formula():
     (X, y), lambdas = sample(n=150, p=400), [30.0, 20.0, 1.0]
     path = alojax.alo_path(X, y, losses.squared(), regularizers.elastic_net(0.5), lambdas, fit_intercept=False)
@@ -74,7 +74,7 @@ def test_faces_of_several_tiles_equal_scikit_learn_and_the_formula():
     close(path.leverage[-1], np.diag(active @ np.linalg.solve(active.T @ active + np.eye(len(active.T)) / 2, active.T)))
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_weighted_ridge_is_exact():
     (X, y), weights = sample(), np.linspace(0, 2, P)
     path = alojax.alo_path(X, y, losses.squared(), regularizers.ridge(weights), [3.0], fit_intercept=False)

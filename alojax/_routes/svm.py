@@ -21,11 +21,15 @@ from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
+from alojax._routes import elastic_net, general
+from alojax._routes.job import Fits, Job
+from alojax._routes.protocol import Route, in_one_step
+from alojax._routes.strides import at, largest, put
+from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
-from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.strides import at, largest, put
-from alojax._tuned.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax.losses._base import sign
+from alojax.losses._kinked import Hinge
+from alojax.regularizers._elastic_net import Ridge
 
 
 class _Piece(NamedTuple):
@@ -37,8 +41,18 @@ class _Piece(NamedTuple):
     found: Array  # θ and the diagonal at each of them
 
 
+def _applies(job: Job) -> bool:
+    n, p = job.data.X.shape
+    svm = isinstance(job.data.loss, Hinge) and elastic_net.only(job, Ridge) and elastic_net.nets(job)[0].weights is None
+    return svm and n <= min(2 * p, max(p, elastic_net.TABLEAU_SIZE))
+
+
+def _fits(job: Job) -> tuple[Fits, Array]:
+    return in_one_step(job, lambda: _path(job.data, elastic_net.scaled_lambdas(job), job.budget, job.plain_alo))
+
+
 @functools.partial(compiled, static="leave_out")
-def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
+def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> tuple[Fits, Array]:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     assert isinstance(data.X, Array)
     means, squares = column_statistics(data.X, data.weights, data.intercept)
@@ -63,7 +77,8 @@ def svm_path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Sho
         saturated = on_kink & (-diagonal <= tolerance.saturation)
         sizes = jnp.where(on_kink, -1 / diagonal, diagonal) / lam
         left_out = LeftOut.of_steps(fitted, -sizes * theta, on_kink.astype(X.dtype), saturated, exact=False)
-    return Shortcut(coef, (level / lam)[:, 0] - coef @ means, left_out, finished & optimal.all() & balanced.all())
+    fits = Fits(coef, (level / lam)[:, 0] - coef @ means, -theta, jnp.ones(len(coef), bool), left_out)
+    return fits, finished & optimal.all() & balanced.all()
 
 
 def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[Array, Array]:
@@ -126,3 +141,6 @@ def _block(tableau: Array, ends: Array, lambdas: Array, first: Array, piece: _Pi
 
     start = piece, Pending.none(block_length(n), n + 1, ends.dtype)
     return jax.lax.while_loop(lambda state: (state[0].done < count) & state[1].room, step, start)
+
+
+ROUTE = Route(_applies, general.lambda_range, _fits, general.refits)

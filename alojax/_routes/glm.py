@@ -6,10 +6,12 @@ Hessian is near the true one. When they slow down, or a column outside the worki
 """
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax._core.backend import compiled, one_kernel
@@ -17,12 +19,16 @@ from alojax._core.control import scan
 from alojax._core.numeric_prox import derivative
 from alojax._core.tolerances import tolerances
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
+from alojax._leave_out.refits import Refit, Refitted
 from alojax._problem.design import StoredDesign
-from alojax._problem.problem import Data, Point, Problem, prepare
+from alojax._problem.problem import Point, Problem, prepare
+from alojax._routes import elastic_net, general
+from alojax._routes.job import Fits, Job
+from alojax._routes.protocol import Refits, Route
+from alojax._routes.strides import STRIDE, at, over_strides
+from alojax._routes.working_set import WorkingSet
 from alojax._solve.newton import Budget, satisfied
-from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.strides import STRIDE, at, over_strides
-from alojax._tuned.working_set import WorkingSet
+from alojax.regularizers._elastic_net import L1
 
 _CANDIDATES = 24  # Inactive columns in the working set, at least.
 _SLOW = 0.7  # A step that leaves this share of the error calls for a new Hessian.
@@ -36,6 +42,7 @@ class _Model(NamedTuple):
     bounds: Array
     ridge: Array
     varying: Array
+    refitting: Array  # Whether only the solution is wanted, and not the Hessian there.
 
     @property
     def design(self) -> Array:
@@ -85,40 +92,89 @@ class _Steps(NamedTuple):
     stop: Array
 
 
-def glm_path(
-    data: Data,
-    parts: tuple[Array, Array],
-    capacity: int,
-    lambdas: Array,
-    budget: Budget,
-    leave_out: bool,
-    label: str | None,
-    lanes: int,
-) -> Shortcut:
-    """The fits at falling `lambdas`, and their ALO predictions if asked. `parts` weigh |β| and ½β²."""
-    problem = prepare(data)
-    model, trail = _start(problem, parts, capacity)
-    found = scan(lambda trail, lam: _advance(trail, model, lam, budget, leave_out), trail, lambdas, label, lanes)
-    return _summary(problem, *found)
+def _applies(job: Job) -> bool:
+    nets = elastic_net.nets(job)
+    fits = job.data.X.shape[1] < _capacity(job) or any(net.kinked for net in nets)
+    return bool(nets) and fits and not job.data.loss.kinked
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
-def _start(problem: Problem, parts: tuple[Array, Array], capacity: int) -> tuple[_Model, _Trail]:
+def _capacity(job: Job) -> int:
+    """The most columns in a working set. Far beyond the number of rows, the general route's dual side is better."""
+    n, p = job.data.X.shape
+    lasso = all(isinstance(net, L1) for net in elastic_net.nets(job))  # Its face has at most n columns.
+    return min(p + 1, n + 32 if lasso else 2 * n, elastic_net.TABLEAU_SIZE)
+
+
+def _lambda_range(job: Job) -> tuple[float, float]:
+    def quick_fit(problem: Problem, lam: float) -> Point | None:
+        model, trail = _started(job, problem, _parts(job))
+        point, _, _, trusted = _advance(trail, model, np.float64(lam), job.budget, job.plain_alo)[1]
+        return point if trusted else None
+
+    return general.lambda_range(job, quick_fit)
+
+
+def _fits(job: Job) -> tuple[Fits, Array]:
+    problem, plan = prepare(job.data), job.plan
+    model, trail = _started(job, problem, _parts(job))
+
+    def step(trail: _Trail, lam: Array) -> tuple[_Trail, tuple]:
+        return _advance(trail, model, lam, job.budget, job.plain_alo)
+
+    return _summary(problem, *scan(step, trail, job.lambdas, plan.label("path"), plan.solver_lanes))
+
+
+def _refits(job: Job) -> Refits:
+    """A fold's refit is one more step of the path, by the same program."""
+    assert job.folds is not None
+    labels, parts = job.folds.labels, functools.cache(lambda: _parts(job))
+
+    def methods(problem: Problem, lam: Array, point: Point) -> Iterable[Refit]:
+        def run(batch: Array) -> Refitted:
+            dropped = labels == batch[0]
+            model, trail = _started(job, problem.without(dropped), parts(), point)
+            found, _, _, trusted = _advance(trail, model, lam, job.budget, job.plain_alo)[1]
+            return Refitted(found.fitted, dropped & np.asarray(trusted))
+
+        return [Refit(lambda: run, 1)]
+
+    return general.refits(job, methods)
+
+
+def _parts(job: Job) -> tuple[Array, Array]:
+    return elastic_net.parts(job.data.terms, job.data.X.shape[1])
+
+
+def _started(
+    job: Job, problem: Problem, parts: tuple[Array, Array], full: Point | None = None
+) -> tuple[_Model, _Trail]:
+    """At zero coefficients, or for a refit at those of the `full` fit."""
+    start = (np.zeros(problem.column_step.shape), problem.offset) if full is None else (full.coef, full.fitted)
+    penalty, trail = _start(problem, parts, start, _capacity(job))
+    return _Model(problem, *penalty, np.bool_(full is not None)), trail  # type: ignore[arg-type, call-arg]
+
+
+@functools.partial(compiled, static="capacity")
+def _start(
+    problem: Problem, parts: tuple[Array, Array], start: tuple[Array, Array], capacity: int
+) -> tuple[tuple[Array, Array, Array], _Trail]:
     bounds, ridge = (jnp.pad(part, (0, int(problem.intercept))) for part in parts)
-    model = _Model(problem, bounds, ridge, problem.design.matrix.T.row_norms(problem.loss.weights) > 0)
-    point = model.point(jnp.zeros_like(model.bounds), problem.offset)
-    return model, _Trail(point, WorkingSet.empty(capacity, point.coef.dtype), jnp.array(True))
+    varying = problem.design.matrix.T.row_norms(problem.loss.weights) > 0
+    point = _Model(problem, bounds, ridge, varying, jnp.array(False)).point(*start)
+    return (bounds, ridge, varying), _Trail(point, WorkingSet.empty(capacity, point.coef.dtype), jnp.array(True))
 
 
-@jax.jit
-def _summary(problem: Problem, points: Point, hat: Array | None, curvature: Array, trusted: Array) -> Shortcut:
+@compiled
+def _summary(
+    problem: Problem, points: Point, hat: Array | None, curvature: Array, trusted: Array
+) -> tuple[Fits, Array]:
     left_out = None
     if hat is not None:
         slack = 1 - curvature * hat
         saturated = slack <= tolerances(hat.dtype).saturation
         steps = hat * points.multiplier / jnp.where(saturated, 1, slack)
         left_out = LeftOut.of_steps(points.fitted, steps, curvature * hat, saturated, newton_is_exact(problem))
-    return Shortcut(*jax.vmap(problem.lowered)(points), left_out, trusted.all())
+    return Fits(*jax.vmap(problem.lowered)(points), points.multiplier, trusted, left_out), trusted.all()
 
 
 @functools.partial(compiled, static="leave_out", donate="trail")
@@ -143,7 +199,13 @@ def _advance(
         done = solved(point, error)
         # At a solution the set is for the next λ, where the subgradient has moved on as it did from the last.
         foreseen = point.subgradient + jnp.where(done, point.subgradient - trail.point.subgradient, 0)
-        return point, _rebuilt(model, point, working, foreseen), count + taken, rounds + 1, done
+        return (
+            point,
+            _rebuilt(model, point, working, foreseen, ~(done & model.refitting)),
+            count + taken,
+            rounds + 1,
+            done,
+        )
 
     zero = jnp.zeros((), jnp.int32)
     point, working, _, _, done = jax.lax.while_loop(
@@ -157,7 +219,8 @@ def _advance(
     if leave_out:
         hat, magnification = working.hat(model.design)
         whole = jnp.count_nonzero(working.signs) == jnp.count_nonzero(_signs(model, point))
-        trusted &= whole & (tolerance.eps * magnification <= tolerance.saturation / 10) & jnp.isfinite(hat).all()
+        accurate = whole & (tolerance.eps * magnification <= tolerance.saturation / 10) & jnp.isfinite(hat).all()
+        trusted &= accurate | model.refitting
     return _Trail(point, working, trusted), (point, hat, curvature, trusted)
 
 
@@ -166,7 +229,7 @@ def _signs(model: _Model, point: Point) -> Array:
     return jnp.where((model.bounds == 0) & model.varying, 1, jnp.sign(point.coef))
 
 
-def _rebuilt(model: _Model, point: Point, working: WorkingSet, subgradient: Array) -> WorkingSet:
+def _rebuilt(model: _Model, point: Point, working: WorkingSet, subgradient: Array, needed: Array) -> WorkingSet:
     """The working set at `point`, with the columns whose `subgradient` is nearest to their bounds or beyond."""
     signs = _signs(model, point)
     urge = jnp.where(
@@ -176,7 +239,10 @@ def _rebuilt(model: _Model, point: Point, working: WorkingSet, subgradient: Arra
     wanted = jnp.clip(jnp.sum(urge > 1) - active, 0, jnp.maximum(active, 2 * _CANDIDATES))
     curvature = model.curvature(point)
     order = jax.lax.top_k(urge.astype(jnp.float32), min(urge.size, working.columns.size))[1]  # Far quicker than a sort.
-    return working.rebuilt(model.design, curvature, model.ridge, order, active + wanted + _CANDIDATES, signs)
+    # Without its rows a face can be singular. A damped step runs along such a direction until a coefficient is zero.
+    damping = jnp.where(model.refitting, tolerances(curvature.dtype).root, 0)
+    count = jnp.where(needed, active + wanted + _CANDIDATES, 0)
+    return working.rebuilt(model.design, curvature, model.ridge, damping, order, count, signs)
 
 
 def _step(model: _Model, steps: _Steps) -> _Steps:
@@ -211,3 +277,6 @@ def _fitted(offset: Array, coef: Array, columns: Array, design: Array, used: Arr
         return sum((at(coef, start + k) * at(design, at(columns, start + k)) for k in range(STRIDE)), total)
 
     return over_strides(take_in, offset, used)
+
+
+ROUTE = Route(_applies, _lambda_range, _fits, _refits)

@@ -15,11 +15,11 @@ from alojax._core.backend import compiled, one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
+from alojax._routes.job import Fits
+from alojax._routes.least_squares import LeastSquares
+from alojax._routes.strides import at, largest, put
+from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
-from alojax._tuned.least_squares import LeastSquares
-from alojax._tuned.shortcut import Shortcut
-from alojax._tuned.strides import at, largest, put
-from alojax._tuned.tableau import DRIFT, Pending, block_length, pivot_vector
 
 
 class _Piece(NamedTuple):
@@ -67,7 +67,9 @@ def violation(coef: Array, correlations: Array, bounds: Array) -> Array:
 
 
 @functools.partial(compiled, static="leave_out")
-def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool) -> Shortcut:
+def lasso_path(
+    data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool
+) -> tuple[Fits, Array]:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     problem = LeastSquares.of(data, normalize=True)
     X, bounds = problem.X, thresholds(problem, weights)
@@ -94,7 +96,7 @@ def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget
     )
     error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)
     trusted = (done == count) & jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(problem.y))
-    return problem.shortcut(data, coef, problem.slack - gains if leave_out else None, trusted, exact=False)
+    return problem.fits(data, coef, problem.slack - gains if leave_out else None, exact=False), trusted
 
 
 @one_kernel

@@ -14,7 +14,7 @@ from jax import Array
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import flipped
-from alojax._tuned.strides import STRIDE, at, combined, largest, put, window, written
+from alojax._routes.strides import STRIDE, at, combined, largest, put, window, written
 
 # Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
 DRIFT = 30

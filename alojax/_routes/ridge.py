@@ -2,19 +2,30 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._core.backend import compiled
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._problem.problem import Data
-from alojax._tuned.least_squares import LeastSquares
-from alojax._tuned.shortcut import Shortcut
+from alojax._routes import elastic_net, general
+from alojax._routes.job import Fits, Job
+from alojax._routes.least_squares import LeastSquares
+from alojax._routes.protocol import Route, in_one_step
+from alojax.regularizers._elastic_net import Ridge
 
 
-@functools.partial(jax.jit, static_argnames="leave_out")
-def ridge_path(data: Data, lambdas: Array, leave_out: bool) -> Shortcut:
+def _applies(job: Job) -> bool:
+    return job.data.loss.quadratic and elastic_net.only(job, Ridge) and elastic_net.nets(job)[0].weights is None
+
+
+def _fits(job: Job) -> tuple[Fits, Array]:
+    return in_one_step(job, lambda: _path(job.data, elastic_net.scaled_lambdas(job), job.plain_alo))
+
+
+@functools.partial(compiled, static="leave_out")
+def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
     """The fits, and their exact leave-one-out predictions if asked."""
     problem = LeastSquares.of(data, normalize=False)
     X, y, lam = problem.X, problem.y, lambdas[:, None]
@@ -32,4 +43,7 @@ def ridge_path(data: Data, lambdas: Array, leave_out: bool) -> Shortcut:
         slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
         slack = jnp.where(dropped, 1, slack)
     trusted = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
-    return problem.shortcut(data, coef, slack if leave_out else None, trusted, exact=True)
+    return problem.fits(data, coef, slack if leave_out else None, exact=True), trusted
+
+
+ROUTE = Route(_applies, general.lambda_range, _fits, general.refits)

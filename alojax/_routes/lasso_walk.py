@@ -22,8 +22,8 @@ from jax import Array
 
 from alojax._core.backend import one_kernel
 from alojax._core.tolerances import tolerances
-from alojax._tuned.lasso import coefficients
-from alojax._tuned.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
+from alojax._routes.lasso_path import coefficients
+from alojax._routes.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
 
 _LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2
 _MOST_SLOTS = 960
@@ -70,10 +70,10 @@ class _Walk(NamedTuple):
     arrived: Array
 
 
-def walks(fit: Fit, rows: Row, coarse: Any) -> tuple[Array, Array]:
+def walks(fit: Fit, rows: Row, n: int, coarse: Any) -> tuple[Array, Array]:
     """Each row's left-out coefficients, and its t. They are unchecked."""
-    (p, width), dtype = fit.tableau.shape, fit.values.dtype
-    size = min((min(p, 2 * (width - p)) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
+    p, dtype = fit.values.size, fit.values.dtype
+    size = min((min(p, 2 * n) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
 
     def all_rows(fit: Fit, rows: Row) -> tuple[Array, Array]:
         square, coarse_rows = jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse)
@@ -132,7 +132,7 @@ def _finish(row: Row, small: Array) -> Array:
 def _own_row(fit: Fit, j: Array) -> Array:
     """Row j of T − I."""
     p = fit.values.size
-    return at(fit.tableau, j)[:p] - (jnp.arange(p, dtype=jnp.int32) == j)
+    return at(fit.tableau, j) - (jnp.arange(p, dtype=jnp.int32) == j)
 
 
 def _urgency(value: Array, rate: Array, sign: Array, bound: Array) -> Array:

@@ -10,8 +10,8 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
 
 import alojax
-from alojax import _pipeline, losses, regularizers
-from alojax._tuned import lasso_exact
+from alojax import losses, regularizers
+from alojax._routes import lasso_exact
 
 SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]
@@ -56,7 +56,7 @@ def test_svm_equals_the_general_route(intercept, seed, weighted, scale):
     options = weights_and_offset(60, seed) if weighted else {}
     problem = 10**scale * X, y, losses.hinge(), regularizers.ridge(), 100**scale * np.array([10.0, 2.0, 0.01])
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(_pipeline, "_general")
+        patch.setattr("alojax._routes.general.fits", None)
         tuned = alojax.alo_path(*problem, fit_intercept=intercept, **options)
     same_path(tuned, alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0 if intercept else None, **options), 1e-6)
 
@@ -67,7 +67,7 @@ def test_svm_with_duplicate_rows_equals_the_general_route():
     same_path(alojax.alo_path(*problem), alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0), 1e-6)
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("intercept", [True, False])
 def test_ridge_equals_refits_and_ridgecv(shape, intercept):
@@ -80,14 +80,14 @@ def test_ridge_equals_refits_and_ridgecv(shape, intercept):
     assert path.exact.all()
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_real_data_takes_the_tuned_path():
     X, y = load_diabetes(return_X_y=True, scaled=False)
     path = alojax.alo_path(X, y, SQUARED, regularizers.l1())
     close(path.coef[30], Lasso(float(path.lambdas[30]) / len(y), tol=1e-14, max_iter=10**5).fit(X, y).coef_, 1e-6)
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_exact_lasso_walks_through_saturation():
     X, y = sample(n=40, p=80)
     path = alojax.loo_path(X, y, SQUARED, regularizers.l1(), [0.05])
@@ -103,7 +103,7 @@ def lasso_refits(X, y, lam, rows):
     return [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in rows]
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_exact_lasso_with_long_walks_over_many_lambdas():
     X, y = sample(n=150, p=400)
     path = alojax.loo_path(X, y, SQUARED, regularizers.l1(), np.geomspace(40, 0.3, 9))
@@ -112,10 +112,10 @@ def test_exact_lasso_with_long_walks_over_many_lambdas():
         close(path.predictions[k, rows], lasso_refits(X, y, float(path.lambdas[k]), rows))
 
 
-@pytest.mark.usefixtures("only_tuned")
+@pytest.mark.usefixtures("no_fallback")
 def test_exact_lasso_walks_again_where_single_precision_fails(monkeypatch):
-    (X, y), walks, dtypes = sample(n=40, p=80), lasso_exact._checked_walks, []
-    monkeypatch.setattr(lasso_exact, "_checked_walks", lambda *given: dtypes.append(given[-2]) or walks(*given))
+    (X, y), walks, dtypes = sample(n=40, p=80), lasso_exact.walked, []
+    monkeypatch.setattr(lasso_exact, "walked", lambda *given: dtypes.append(given[-2]) or walks(*given))
     path = alojax.loo_path(X, 1e60 * y, SQUARED, regularizers.l1(), [2e60])
     close(path.predictions[0, :6] / 1e60, lasso_refits(X, y, 2.0, range(6)))
     assert dtypes[0] == np.float32 and dtypes[-1] == np.float64

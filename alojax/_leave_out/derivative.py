@@ -1,0 +1,74 @@
+"""The derivative of refitted predictions.
+
+Which rows are refitted, and how, is decided by loops that have no reverse derivative. So they run on constants, and
+this adds a term that is zero but carries each refit's implicit derivative.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from alojax._leave_out.refits import Folds
+from alojax._problem.problem import Point, Problem
+from alojax._solve.face import Method
+from alojax._solve.implicit import attach
+from alojax._solve.newton import Budget, solve
+
+_SKIPPED = 64  # Folds that are passed over at once.
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def carrier(problem: Problem, lambdas: Array, fixed: tuple[Point, Array, Folds, Budget], method: Method) -> Array:
+    """Zeros of shape `(L, n)`. `fixed` holds the full fits, which rows were refitted, the folds and the budget."""
+    del problem, method
+    return jnp.zeros(fixed[1].shape, lambdas.dtype)
+
+
+@carrier.defjvp
+def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    points, refitted, folds, budget = primals[2]
+
+    def predictions(problem: Problem, lambdas: Array) -> Array:
+        zeros = jnp.zeros(problem.n, lambdas.dtype)
+
+        def at_lambda(lam: Array, point: Point, rows: Array) -> Array:
+            def one(fold: Array) -> Array:
+                without = problem.without(folds.labels == fold)
+                solution = solve(*stop_gradient((without, lam, point)), budget, method).point
+                return jnp.where(folds.labels == fold, attach(without, lam, solution, method).fitted[: problem.n], 0)
+
+            def total(function: Callable[[Array], Array], items: Array) -> Array:
+                def add(total: Array, item: Array) -> tuple[Array, None]:
+                    return total + _if(jnp.any(item < folds.count), lambda: function(item), zeros), None
+
+                return jax.lax.scan(jax.checkpoint(add), zeros, items)[0]
+
+            return total(functools.partial(total, one), folds.queue(rows, _SKIPPED))
+
+        def some(item: tuple[Array, Point, Array]) -> Array:
+            return _if(item[2].any(), lambda: at_lambda(*item), zeros)
+
+        return jax.lax.map(jax.checkpoint(some), (lambdas, points, refitted))
+
+    with jax.default_matmul_precision("highest"):
+        return carrier(*primals, method), jax.jvp(predictions, primals[:2], tangents[:2])[1]
+
+
+def _if(needed: Array, function: Callable[[], Array], otherwise: Array) -> Array:
+    return jax.lax.cond(_in_any_of_a_batch(needed), function, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_of_a_batch(flag: Array) -> Array:
+    """A branch on this stays a branch under `vmap`, which would take both."""
+    return flag
+
+
+@_in_any_of_a_batch.def_vmap
+def _any_of_the_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_of_a_batch(flags.any()), False

@@ -1,0 +1,13 @@
+"""The ways from a job to its fits and refits. All give the same result; the first that applies is the fastest."""
+
+from alojax._routes import general, glm, lasso, ridge, svm
+from alojax._routes.job import Job
+from alojax._routes.protocol import Route
+
+GENERAL = general.ROUTE
+ROUTES = [lasso.ROUTE, ridge.ROUTE, svm.ROUTE, glm.ROUTE, GENERAL]
+
+
+def route_for(job: Job) -> Route:
+    """The first route that applies."""
+    return next(route for route in ROUTES if route.applies(job))

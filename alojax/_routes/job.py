@@ -1,0 +1,76 @@
+"""What a route is given, and what it returns."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+from jax import Array
+
+from alojax._core.pytree import pytree, static
+from alojax._leave_out.approximate import LeftOut, Request
+from alojax._leave_out.doubt import Doubt
+from alojax._leave_out.refits import Folds
+from alojax._leave_out.risk import Scoring
+from alojax._problem.problem import Data
+from alojax._solve.face import Method
+from alojax._solve.newton import Budget
+
+Goal = Literal["fit", "alo", "refine", "loo"]
+
+_SOLVER_LANES = 2  # Each thread sees a coarser grid, and so needs more steps for each λ.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static part of a job. `lanes` counts the threads."""
+
+    goal: Goal
+    solver: Method
+    kernel: Method
+    solver_chunk: int
+    kernel_chunk: int
+    lanes: int
+    polish: bool
+    progress: bool
+    repair: bool
+    own_grid: bool = False  # Whether the library chose the ends of the grid.
+
+    @property
+    def solver_lanes(self) -> int:
+        return min(self.lanes, _SOLVER_LANES)
+
+    def label(self, name: str) -> str | None:
+        return name if self.progress else None
+
+
+class Fits(NamedTuple):
+    """At each λ. The multipliers are the loss's weighted slopes, and then those of the further rows."""
+
+    coef: Array
+    intercept: Array
+    multipliers: Array
+    converged: Array
+    left_out: LeftOut | None
+
+
+@pytree
+class Job:
+    """`lambdas` fall. `given` holds another solver's coefficients and intercepts, and `fits` any that are known."""
+
+    data: Data
+    lambdas: Array
+    given: tuple[Array, Array] | None
+    budget: Budget
+    request: Request
+    scoring: Scoring | None
+    folds: Folds | None
+    plan: Plan = static()
+    fits: Fits | None = None
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(self.data.loss.kinked, any(term.operator.kinked for term in self.data.all_terms))
+
+    @property
+    def plain_alo(self) -> bool:
+        """Whether ALO is asked for, and nothing that only the general kernel can do."""
+        return self.request.plain and self.plan.goal != "fit"

@@ -1,0 +1,60 @@
+"""The protocol of a route."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._core.control import counted, tracing
+from alojax._core.lapack import unbatched
+from alojax._leave_out.refits import Refit
+from alojax._routes.job import Fits, Job
+
+T = TypeVar("T")
+
+
+class Refits(NamedTuple):
+    """`at(carry, λ, fit)` gives what to carry to the next λ, and the methods for that one, the fastest first."""
+
+    at: Callable[[Any, Array, Fits], tuple[Any, Iterable[Refit]]]
+    carry: Any = None
+
+
+class Route(NamedTuple):
+    """A way to solve the jobs that it applies to."""
+
+    applies: Callable[[Job], bool]
+    lambda_range: Callable[[Job], tuple[float, float]]
+    """The λ at which the model is null, or as good as null, and a small one: the first ends of the default grid."""
+    fits: Callable[[Job], tuple[Fits, Array]]
+    """The fits, and whether they passed the route's checks. Without `left_out`, the general kernel supplies it."""
+    refits: Callable[[Job], Refits]
+
+
+def in_one_step(job: Job, function: Callable[[], T]) -> T:
+    """For a route whose whole path is one program: call it behind the progress bar."""
+    (found,) = (jax.block_until_ready(function()) for _ in counted(range(1), job.plan.label("path")))
+    return found
+
+
+def with_fallback(fast: Callable[..., tuple[T, Array]], general: Callable[..., T], *arguments: Any) -> T:
+    """The result of `fast` if it vouches for it, else that of `general`, which also gives all derivatives."""
+    if not tracing():
+        result, trusted = fast(*arguments)
+        return result if trusted else general(*arguments)
+
+    @jax.custom_jvp
+    @unbatched  # A batched `cond` would run both.
+    @jax.jit  # It keeps constants inside, where `unbatched` does not see them.
+    def either(*arguments: Any) -> T:
+        result, trusted = fast(*arguments)
+        return jax.lax.cond(jnp.asarray(trusted), lambda: result, lambda: general(*arguments))
+
+    @either.defjvp
+    def derivative(primals: Any, tangents: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.jvp(general, primals, tangents)
+
+    return either(*arguments)

@@ -1,1 +1,0 @@
-"""Faster paths for common models. Each is tested against the general route."""

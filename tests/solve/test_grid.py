@@ -1,0 +1,65 @@
+"""The default grid holds the least risk."""
+
+import numpy as np
+import pytest
+from samples import close, sample
+
+import alojax
+from alojax import losses, metrics, regularizers
+
+SQUARED = losses.squared()
+
+
+def spectra():
+    """Smooth curves, with y in their fine detail."""
+    rng = np.random.default_rng(0)
+    scores, directions = rng.standard_normal((300, 9)), np.linalg.qr(rng.standard_normal((9, 9)))[0]
+    return scores * np.logspace(0, -4, 9) @ directions, scores.sum(1) + 0.3 * rng.standard_normal(300)
+
+
+def incomes():
+    X, y = sample(n=300)
+    return X * np.array([1] * 8 + [1e6]), y
+
+
+def regret(X, y, penalty):
+    path = alojax.alo_path(X, y, SQUARED, penalty)
+    wide = np.geomspace(path.lambdas[0], 1e-16 * path.lambdas[0], 50)
+    assert "end of the grid" not in repr(path)
+    return path.risk.min() / alojax.loo_path(X, y, SQUARED, penalty, wide).risk.min() - 1
+
+
+@pytest.mark.parametrize("table", [spectra, incomes])
+@pytest.mark.parametrize("penalty", [regularizers.l1(), regularizers.ridge()], ids=["lasso", "ridge"])
+def test_grid_reaches_the_least_risk(table, penalty):
+    assert regret(*table(), penalty) < 0.01
+
+
+def test_the_path_functions_share_it_whatever_their_keywords():
+    problem = *incomes(), SQUARED, regularizers.l1()
+    lambdas = alojax.fit_path(*problem).lambdas
+    assert lambdas.shape == (50,) and lambdas[-1] < 1e-5 * lambdas[0]
+    close(alojax.loo_path(*problem).lambdas, lambdas, 1e-12)
+    close(alojax.alo_path(*problem, metric=metrics.absolute_error, repair=False).lambdas, lambdas, 1e-12)
+
+
+@pytest.mark.parametrize(("n", "p", "ratio"), [(300, 9, 1e-3), (40, 80, 1e-2)])
+@pytest.mark.filterwarnings("ignore:Status SATURATED")
+def test_grid_stays_where_it_holds_the_least_risk(n, p, ratio):
+    X, y = sample(n=n, p=p)
+    top = np.abs(X.T @ (y - y.mean())).max()
+    close(alojax.alo_path(X, y, SQUARED, regularizers.l1()).lambdas, np.geomspace(top, top * ratio, 50))
+
+
+def test_min_ratio_is_obeyed():
+    lambdas = alojax.fit_path(*incomes(), SQUARED, regularizers.l1(), min_ratio=0.1).lambdas
+    close(lambdas[-1] / lambdas[0], 0.1)
+
+
+@pytest.mark.slow
+def test_higher_differences_start_where_the_model_is_null():
+    t = np.linspace(0, 1, 150)
+    y, D = np.sin(8 * t) + 0.3 * np.random.default_rng(0).standard_normal(150), np.diff(np.eye(150), 4, axis=0)
+    top = np.abs(np.linalg.lstsq(D.T, y)[0]).max()
+    path = alojax.alo_path(np.eye(150), y, SQUARED, regularizers.trend_filter(3), fit_intercept=False)
+    assert abs(path.lambdas[0] / top - 1) < 0.01 and 0 < alojax.select(path) < 49
