@@ -1,74 +1,106 @@
-"""ALO (plain, smoothed, refined) and 5-fold against exact leave-one-out: `python benchmarks/accuracy.py [--seeds N]`.
+"""How good the chosen λ is, against exact leave-one-out: `python benchmarks/accuracy.py [public] [simulated]`.
 
-The models are the paper's, at sizes where exact leave-one-out is affordable for all. A curve's error is the median over
-λ of its relative distance from the exact one. Regret is the exact risk at the chosen λ over the least, minus 1. Both
-are means over seeds.
+Regret is the exact risk at the chosen λ over the least on the grid, minus 1. A curve's error is the median over λ of
+its relative distance from the exact one. Times are warm.
 """
 
 import argparse
+import functools
+import warnings
 
 import designs
 import harness
 import numpy as np
+import peers
+import tables
 
 import alojax
 
-ROWS, COLUMNS, COUNT = 80, (36, 144), 10
+ROWS, COLUMNS, COUNT, SEEDS = 80, (36, 144), 10, 3
+CALLS = {"formula": {"repair": False}, "default": {}, "refined": {"refine": True}}
+
+
+def regret(exact, index):
+    return (exact[index] - exact.min()) / abs(exact.min())
+
+
+def percent(share):
+    return f"{share:.1%}" if np.isfinite(share) else "no λ"
+
+
+def doubts(path, exact):
+    return np.column_stack([np.abs(path.risk / exact - 1), path.in_doubt])
+
+
+def public():
+    """Public tables with the default grid. The peer's 10-fold runs on the same λ."""
+    names = [f"{call}{score}" for call in (*CALLS, "10-fold") for score in ("", ", s")]
+    row, found = harness.table("table and model", "n × p", *names, "peer", "choice in doubt"), []
+    for name, make in tables.TABLES.items():
+        table = make()
+        runs = [functools.partial(alojax.alo_path, *table.arguments, **options) for options in CALLS.values()]
+        results = harness.race(*runs, repeats=1)
+        lambdas = np.asarray(results[0][2].lambdas)
+        exact = alojax.loo_path(*table.arguments, lambdas)
+        assert harness.converged(exact)
+        exact, cells = np.asarray(exact.risk), []
+        for _, seconds, path in results:
+            cells += [percent(regret(exact, alojax.select(path)) if np.isfinite(path.risk).any() else np.inf), seconds]
+        with warnings.catch_warnings(action="ignore"):
+            seconds, (peer, index) = harness.once(functools.partial(peers.ten_fold, table, lambdas))
+        cells += ["", ""] if peer is None else [percent(regret(exact, index)), seconds]
+        default = results[1][2]
+        row(name, "{} × {}".format(*table.X.shape), *cells, peer or "", "yes" * ("choice is in doubt" in repr(default)))
+        found.append(doubts(default, exact))
+    return found
 
 
 def lasso(rng, n, p, count):
     X, y = designs.toeplitz(n, p, rng.integers(1000))
-    return designs.Model(
-        X,
-        y,
-        alojax.losses.squared(),
-        alojax.regularizers.l1(),
-        designs.falling(0.9 * np.abs(X.T @ y).max(), 1.5, count),
-    )
+    lambdas = designs.falling(0.9 * np.abs(X.T @ y).max(), 1.5, count)
+    return designs.Model(X, y, alojax.losses.squared(), alojax.regularizers.l1(), lambdas)
 
 
 def measure(model):
-    """Error and regret of each estimate, and ALO's errors with whether each λ was in doubt."""
+    """Error and regret of each estimate, and the default's errors with whether each λ was in doubt."""
     exact = alojax.loo_path(*model.arguments, **model.options)
     assert harness.converged(exact)
-    exact, plain = np.asarray(exact.risk), alojax.alo_path(*model.arguments, **model.options)
-    refined = alojax.alo_path(*model.arguments, refine=True, **model.options)
-    folds = np.zeros(COUNT)
+    exact, run = np.asarray(exact.risk), functools.partial(alojax.alo_path, *model.arguments, **model.options)
+    default, folds = run(), np.zeros(COUNT)
     for fold in range(5):  # As usual in k-fold, λ is scaled with the number of rows.
         out = np.arange(ROWS) % 5 == fold
         fits = alojax.fit_path(*model[:4], 0.8 * model.lambdas, weights=~out, **model.options)
         folds += np.sum(model.loss.metric(alojax.predict(fits, model.X[out]), model.y[out]), axis=1) / ROWS
-    smoothed = alojax.alo_path(*model.arguments, smoothing="auto", **model.options)
-    curves = [plain.risk, smoothed.risk, refined.risk, folds]
-    errors = np.abs(np.array(curves) / exact - 1)
-    scores = [
-        (np.median(error), exact[np.argmin(curve)] / exact.min() - 1)
-        for error, curve in zip(errors, curves, strict=True)
+    curves = np.array([default.risk, run(smoothing="auto").risk, run(refine=True).risk, folds])
+    scores = [(np.median(np.abs(curve / exact - 1)), regret(exact, np.argmin(curve))) for curve in curves]
+    return scores, doubts(default, exact)
+
+
+def simulated():
+    """The paper's models, at sizes where exact leave-one-out is affordable for all. Means over seeds."""
+    names = [
+        f"{name} {score}" for name in ("default", "smoothed", "refined", "5-fold") for score in ("error", "regret")
     ]
-    return scores, np.column_stack([errors[0], plain.in_doubt])
+    row, found = harness.table("model", "n × p", *names), []
+    for make in (lasso, *designs.PAPER):
+        for p in COLUMNS:
+            draws = [measure(make(np.random.default_rng(seed), ROWS, p, COUNT)) for seed in range(SEEDS)]
+            scores = np.mean([scores for scores, _ in draws], axis=0)
+            row(make.__name__.replace("_", " "), f"{ROWS} × {p}", *map(percent, scores.ravel()))
+            found += [flags for _, flags in draws]
+    return found
 
 
 if __name__ == "__main__":
+    parts = {"public": public, "simulated": simulated}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     harness.machine()
-    names = [f"{name} {score}" for name in ("ALO", "smoothed", "refined", "5-fold") for score in ("error", "regret")]
-    row, doubts = harness.table("model", "n × p", *names), []
-    for make in (lasso, *designs.PAPER):
-        for p in COLUMNS:
-            scores, flags = zip(
-                *(measure(make(np.random.default_rng(seed), ROWS, p, COUNT)) for seed in seeds), strict=True
-            )
-            scores, label = np.mean(scores, axis=0), (make.__name__.replace("_", " "), f"{ROWS} × {p}")
-            row(*label, *(f"{score:.1%}" for score in scores.ravel()))
-            doubts += flags
-            harness.jax.clear_caches()
-    errors, flagged = np.concatenate(doubts).T
-    row = harness.table("λ", "count", "median error", "95th percentile", "largest")
-    for label, chosen in (("not in doubt", flagged == 0), ("in doubt", flagged == 1)):
-        row(
-            label,
-            int(chosen.sum()),
-            *(f"{value:.1%}" for value in np.quantile(errors[chosen], [0.5, 0.95, 1], method="nearest")),
-        )
+    found = {name: np.concatenate(parts[name]()) for name in parser.parse_args().parts or parts}
+    row = harness.table(
+        "λ of", "count", "not in doubt", "of those, within 2%", "their worst", "within 1%, yet in doubt"
+    )
+    for name, pairs in (found | {"all": np.concatenate(list(found.values()))}).items():
+        errors, flagged = pairs[:, 0], pairs[:, 1] == 1
+        shares = np.mean(errors[~flagged] <= 0.02), errors[~flagged].max(), flagged[errors <= 0.01].mean()
+        row(name, len(errors), int(np.sum(~flagged)), *map(percent, shares))

@@ -3,12 +3,12 @@
 import functools
 import subprocess
 import sys
-from unittest import mock
 
 import designs
 import harness
 import numpy as np
 import peers
+import tables
 
 import alojax
 from alojax import losses, regularizers
@@ -50,22 +50,32 @@ def cost():
         row(f"{n} × {p}", seconds, refits, seconds / refits, bbai(n, p) if peers.installed("bbai") else "")
 
 
-def following():
-    """Following the changes of face on one factorization, against the solver's refits from the ALO step."""
-    row = harness.table("model", "n × p", "following, s", "refitting, s", "ratio")
-    for name, loss, penalty, family, size, lam in [
-        ("elastic net", losses.squared(), regularizers.elastic_net(0.5), "gaussian", (500, 800), 0.5),
-        ("logistic lasso", losses.logistic(), regularizers.l1(), "binomial", (500, 800), 0.15),
-        ("quantile lasso", losses.quantile(0.3), regularizers.l1(), "gaussian", (300, 80), 0.5),
+def tall():
+    """One λ on the Ames houses, in units of the product XXᵀ."""
+    row = harness.table("penalty", "loo_path at one λ, s", "XXᵀ, s", "products")
+    X, y, variable = tables.columns("modeldata/ames", "Sale_Price")
+    for name, penalty in [
+        ("elastic net", regularizers.elastic_net()),
+        ("group lasso", regularizers.group_lasso(variable)),
     ]:
-        run = functools.partial(alojax.loo_path, *designs.toeplitz(*size, family=family), loss, penalty, [lam])
-        refit = mock.patch("alojax._leave_out.exact.followable", lambda _: False)(run)
-        (_, followed, path), (_, refitted, other) = harness.race(run, refit, repeats=2)
-        np.testing.assert_allclose(path.predictions, other.predictions, atol=1e-6)
-        row(name, f"{size[0]} × {size[1]}", followed, refitted, followed / refitted)
+        problem = X, np.log(y), losses.squared(), penalty
+        path = alojax.alo_path(*problem)
+        run = functools.partial(alojax.loo_path, *problem, [path.lambdas[alojax.select(path)]])
+        (_, seconds, exact), (_, product, _) = harness.race(run, lambda: X @ X.T, repeats=3)
+        assert not np.any(exact.status)
+        row(name, seconds, product, seconds / product)
 
 
-def refining(seeds=8):
+def repairs():
+    """What the default call costs beyond the formula."""
+    row = harness.table("table and model", "repair=False, s", "default, s", "ratio", "rows refitted")
+    for name in ["Ames prices, lasso", "Ames prices, elastic net", "speech, logistic lasso"]:
+        run = functools.partial(alojax.alo_path, *tables.TABLES[name]().arguments)
+        (_, formula, _), (_, default, path) = harness.race(functools.partial(run, repair=False), run)
+        row(name, formula, default, default / formula, int(path.exact.sum()))
+
+
+def refining(seeds=4):
     row = harness.table(
         "n × p",
         "worst regret of ALO",
@@ -73,7 +83,6 @@ def refining(seeds=8):
         "λ refitted",
         "mean cost",
         "worst cost",
-        "draws above ⅓",
     )
     for n, p in [(300, 300), (400, 800), (100, 1000), (60, 2000)]:
         found = []
@@ -94,7 +103,6 @@ def refining(seeds=8):
             mean[2],
             mean[3],
             worst[3],
-            sum(draw[3] > 1 / 3 for draw in found),
         )
 
 
@@ -107,5 +115,6 @@ if __name__ == "__main__":
     else:
         harness.machine()
         cost()
-        following()
+        tall()
+        repairs()
         refining()

@@ -73,6 +73,42 @@ def five_fold(fit, X, y, lambdas):
     return fit(X, y, lambdas)
 
 
+def ten_fold(table, lambdas):
+    """A peer's name and the index that its 10-fold cross-validation picks, after its refit; or None, if none fits."""
+    from sklearn import linear_model, model_selection, svm
+
+    X, y, n = table.X, table.y, len(table.y)
+    folds = model_selection.KFold(10, shuffle=True, random_state=0)
+    if table.family in ("gaussian", "binomial") and table.ratio > 0 and installed("glmnet"):
+        import glmnet
+
+        # glmnet scales y, and so its ridge part, by y's deviation. Other λ and mixing weights undo that.
+        mix = np.array([table.ratio, (1 - table.ratio) * (y.std() if table.family == "gaussian" else 1)])
+        gaussian = glmnet.ElasticNet, "mean_squared_error"
+        model, scoring = gaussian if table.family == "gaussian" else (glmnet.LogitNet, "log_loss")
+        options = {"standardize": False, "n_splits": 10, "scoring": scoring, "random_state": 0}
+        fit = model(alpha=mix[0] / mix.sum(), lambda_path=lambdas * mix.sum() / n, **options).fit(X, y)
+        return "glmnet", int(np.argmax(fit.cv_mean_score_))
+
+    def hinge(model, X, y):
+        return -np.mean(np.maximum(1 - (2 * y - 1) * model.decision_function(X), 0))
+
+    searches = {
+        ("gaussian", 0): (linear_model.Ridge(), {"alpha": 0.9 * lambdas}, "neg_mean_squared_error"),
+        ("binomial", 0): (
+            linear_model.LogisticRegression(solver="newton-cholesky"),
+            {"C": 1 / (0.9 * lambdas)},
+            "neg_log_loss",
+        ),
+        ("median", 1): (linear_model.QuantileRegressor(), {"alpha": lambdas / n}, "neg_mean_absolute_error"),
+        ("hinge", 0): (svm.SVC(kernel="linear", max_iter=10**5), {"C": 1 / (0.9 * lambdas)}, hinge),
+    }
+    if (table.family, table.ratio) not in searches:
+        return None, None
+    model, grid, scoring = searches[table.family, table.ratio]
+    return "scikit-learn", model_selection.GridSearchCV(model, grid, scoring=scoring, cv=folds).fit(X, y).best_index_
+
+
 def libsvm(X, y, lambdas, folds, tol=1e-3):
     """The kernel is computed once, inside the time, and shared by all folds."""
     from sklearn.svm import SVC

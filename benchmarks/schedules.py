@@ -10,23 +10,24 @@ import jax
 import numpy as np
 
 import alojax
-from alojax import _pipeline, losses, regularizers
+from alojax import _routes, losses, regularizers
+from alojax._routes import general
 
 N, P, COUNT = 400, 200, 32
 
 
 def steps_of(run):
     """The Newton steps at each λ, which only the solver sees."""
-    solve_path, seen = _pipeline.solve_path, []
-    _pipeline.solve_path = lambda *arguments: seen.append(solve_path(*arguments)) or seen[0]
+    solve_path, seen = general.solve_path, []
+    general.solve_path = lambda *arguments: seen.append(solve_path(*arguments)) or seen[0]
     try:
         path = run()
     finally:
-        _pipeline.solve_path = solve_path
+        general.solve_path = solve_path
     return np.asarray(seen[0].steps), np.count_nonzero(path.coef, axis=1) + 1
 
 
-@mock.patch.object(_pipeline, "tuned", lambda *_: None)
+@mock.patch.object(_routes, "ROUTES", [general.ROUTE])
 def schedules():
     """Of the general route. This model has a tuned path, which the sequential schedule would take."""
     X, y = designs.toeplitz(N, P, family="binomial")
@@ -34,7 +35,15 @@ def schedules():
     row = harness.table("schedule", "steps in sequence", "GFLOP", "share in matrix-matrix products", "seconds")
     for schedule, size in (("sequential", 1), ("batched", 8), ("batched", COUNT)):
         run = functools.partial(
-            alojax.alo_path, X, y, losses.logistic(), regularizers.l1(), lambdas, schedule=schedule, batch_size=size
+            alojax.alo_path,
+            X,
+            y,
+            losses.logistic(),
+            regularizers.l1(),
+            lambdas,
+            schedule=schedule,
+            batch_size=size,
+            repair=False,
         )
         steps, faces = (array.reshape(-1, size).max(1) for array in steps_of(run))
         # Operations are counted from each chunk's steps and largest face, without padding. The products with X are
