@@ -26,14 +26,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture
-def only_tuned(monkeypatch):
-    """Fail if the general route runs."""
-
-    def refuse(*_):
-        raise AssertionError("the general route ran")
-
-    monkeypatch.setattr("alojax._pipeline._general", refuse)
-    monkeypatch.setattr("alojax._pipeline._refit", refuse)

@@ -12,6 +12,8 @@ from alojax._core import lapack
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import HALVED
 
+_DEPENDENT = 100  # A pivot within this multiple of the jitter belongs to a column that depends on the others.
+
 
 @dataclasses.dataclass(frozen=True)
 class Triangle:
@@ -43,8 +45,8 @@ def cholesky(
 ) -> Triangle:
     """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` if that is 0.
 
-    A positive `diagonal` decides between columns that are nearly dependent. If those are in large units, it is lost in
-    the jitter and in the rounding of `gram`. Then the factor comes from `root()`, whose Gram matrix `gram` is.
+    What tells nearly dependent columns apart can be lost in the jitter and in the rounding of `gram`: the fine detail
+    of spectra, or a weak penalty beside large units. Then the factor comes from `root()`, whose Gram matrix `gram` is.
     """
     total = stop_gradient(jnp.diag(gram) + diagonal)
     total = jnp.where(total > jitter**2 * unit, total, stop_gradient(unit))
@@ -54,9 +56,10 @@ def cholesky(
     lower = lapack.cholesky(stop_gradient(matrix))
     # A Newton step, which asks for more jitter, can bear a larger error than a leverage can.
     tolerance = tolerances(total.dtype)
-    least = tolerance.root if jitter > tolerance.jitter else tolerance.stiff
-    lost = jnp.any((diagonal > 0) & ~(jnp.diag(lower) ** 2 > least * total))
-    small = stop_gradient(diagonal + jitter**1.5 * total)
+    rough, pivots = jitter > tolerance.jitter, jnp.diag(lower) ** 2
+    dependent = (diagonal == 0) & (rough | ~(pivots > _DEPENDENT * jitter * total))
+    lost = jnp.any(~dependent & ~(pivots > (tolerance.root if rough else tolerance.stiff) * total))
+    small = stop_gradient(diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total)
 
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         # It reads the state, so that the compiler cannot move it out of the loop.

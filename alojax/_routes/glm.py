@@ -216,6 +216,11 @@ def _advance(
     curvature, hat = model.curvature(point), None
     # Where the loss has flattened in every row, a small residual does not show a solution.
     trusted = done & (jnp.max(curvature * problem.row_step) > tolerance.stiff)
+    if not problem.loss.piecewise_quadratic:
+        # An unpenalized column may have separated the rows that have flattened, which the general route can tell.
+        unpenalized = jnp.sum((model.bounds + model.ridge == 0) & model.varying) > problem.intercept
+        flat = (problem.loss.weights > 0) & (curvature * problem.row_step < jnp.sqrt(budget.tol))
+        trusted &= ~(unpenalized & flat.any())
     if leave_out:
         hat, magnification = working.hat(model.design)
         whole = jnp.count_nonzero(working.signs) == jnp.count_nonzero(_signs(model, point))
