@@ -14,6 +14,7 @@ from alojax._core import checks
 from alojax._core.control import counted
 from alojax._core.pytree import pytree
 from alojax._result import Path, select
+from alojax._scope import scope
 
 if TYPE_CHECKING:
     import optax
@@ -98,7 +99,7 @@ def tune(
         return optax.apply_updates(params, updates), state
 
     # Inside `grad` a call cannot switch to float64 by itself, so the scope opens here.
-    with contextlib.nullcontext() if jax.default_backend() == "tpu" else jax.enable_x64(True):
+    with scope(), contextlib.nullcontext() if jax.default_backend() == "tpu" else jax.enable_x64(True):
         params = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("params", leaf), float), params)
         solver = _on_plain_params(optax.adam(0.1) if optimizer is None else optimizer, params)
         state, last, risks, history, best = solver.init(params), params, [], [], None

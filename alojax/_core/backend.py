@@ -44,7 +44,7 @@ def compiled(
             given = dict(zip(fixed, constants, strict=True))
             return function(*(given.get(index, tree) for index, tree in enumerate(trees)))
 
-        program.__name__ = program.__qualname__ = function.__name__
+        program.__name__ = program.__qualname__ = getattr(function, "__name__", "program")
         if nested:  # Only the outermost program takes options.
             return jax.jit(program)
         places = structure.unflatten(range(structure.num_leaves))

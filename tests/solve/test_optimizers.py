@@ -44,3 +44,10 @@ def test_lookahead_takes_the_steps_of_a_loop_by_hand(paired):
 )
 def test_optimizers_that_ask_for_more(optimizer):
     assert alojax.tune(model, START, optimizer, steps=20).risk < 0.05 * risk(START)
+
+
+def test_strict_modes():
+    start = jax.device_put(START)
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.transfer_guard("disallow"):
+        tuned = alojax.tune(model, start, optax.sgd(0.5), steps=1)
+    close(tuned.params["a"], TARGET)
