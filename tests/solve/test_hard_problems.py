@@ -18,7 +18,7 @@ failing = pytest.mark.filterwarnings("ignore::alojax.StatusWarning")
 
 @pytest.fixture(autouse=True)
 def _general_route(monkeypatch):
-    monkeypatch.setattr("alojax._pipeline.tuned", lambda *_: None)
+    monkeypatch.setattr("alojax._routes.ROUTES", [alojax._routes.GENERAL])
 
 
 def test_svm_with_a_whole_class_on_the_kink():
@@ -28,7 +28,9 @@ def test_svm_with_a_whole_class_on_the_kink():
     X = 1.0 * (rng.random((400, 12)) < np.geomspace(0.5, 0.01, 12))
     X[y, 8:] = 0  # The negatives with these columns are on the kink, yet all their multipliers are zero.
     X = (X - X.mean(0)) / X.std(0)
-    path = alojax.alo_path(X, y, losses.hinge(), regularizers.ridge(), np.geomspace(1e6, 1e-2, 9), max_iter=100)
+    path = alojax.alo_path(
+        X, y, losses.hinge(), regularizers.ridge(), np.geomspace(1e6, 1e-2, 9), max_iter=100, repair=False
+    )
     close(path.coef, np.zeros((9, 12)))
     close(path.predictions, -np.ones((9, 400)), 1e-5)
 
