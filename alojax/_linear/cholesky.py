@@ -12,6 +12,7 @@ from alojax._core import lapack
 from alojax._core.tolerances import tolerances
 from alojax._linear.matrix import HALVED
 
+_SMALL_PIVOT = 1e-4  # The least eigenvalue can be hundreds of times smaller than any pivot.
 _DEPENDENT = 100  # A pivot within this multiple of the jitter belongs to a column that depends on the others.
 
 
@@ -58,7 +59,7 @@ def cholesky(
     tolerance = tolerances(total.dtype)
     rough, pivots = jitter > tolerance.jitter, jnp.diag(lower) ** 2
     dependent = (diagonal == 0) & (rough | ~(pivots > _DEPENDENT * jitter * total))
-    lost = jnp.any(~dependent & ~(pivots > (tolerance.root if rough else tolerance.stiff) * total))
+    lost = jnp.any(~dependent & ~(pivots > (tolerance.root if rough else max(tolerance.stiff, _SMALL_PIVOT)) * total))
     small = stop_gradient(diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total)
 
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
