@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from alojax import constraints, losses, metrics, prox, regularizers
-from alojax._core.status import Status, StatusWarning
 from alojax._path import alo, alo_path, fit_path, loo_path
 from alojax._result import Path, predict, select
+from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
 
 __version__ = "0.1.0"

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 from jax import Array
 
-from alojax._plan import Options
+from alojax._call.plan import Options
+from alojax._call.run import compute
 from alojax._result import Path
-from alojax._run import compute
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss
 from alojax.regularizers._base import Regularizer
@@ -52,13 +52,13 @@ def alo_path(
     summed. With `lambdas` given, this works under `jit`, `vmap` and `grad`.
 
     Args:
-        X: `(n, *shape)`: an array, nested lists, a DataFrame, or a SciPy sparse matrix. Float32 is computed in
-            float32, and all else in float64.
+        X: `(n, *shape)`: an array, nested lists, a DataFrame, or a SciPy sparse matrix. Float32 gives float32
+            results; all else is computed in float64.
         y: `(n,)` responses, or two labels for a classification loss.
         loss: From `alojax.losses`, or a convex function `(u, y)` with one value for each row.
         regularizer: From `alojax.regularizers`, or a smooth convex function of β.
-        lambdas: Values ≥ 0 in any order. The default is a log grid down from the least λ at which the model is null,
-            or over the range in which the penalty takes effect if there is no such λ.
+        lambdas: Values ≥ 0 in any order. The default is a log grid from the least λ at which the model is null, or
+            as good as null, to beyond the least risk.
         constraint: From `alojax.constraints`.
         fit_intercept: Whether to fit b₀, which is never penalized.
         weights: `(n,)` row weights ≥ 0. A zero weight drops the row.
@@ -74,7 +74,7 @@ def alo_path(
         probes: Estimate the leverages from this many random probes, for faces too large to factor.
         key: The random key of the probes.
         n_lambdas: The size of the default grid.
-        min_ratio: The default grid's least λ over its largest.
+        min_ratio: The default grid's least λ over its largest, in place of the search for the least risk.
         tol: The relative residual of the optimality conditions at which a fit ends. The default is 1e-11 in float64
             and 1e-5 in float32, because ALO needs the exact face.
         max_iter: The most solver steps for each λ.
@@ -151,8 +151,8 @@ def loo_path(
 ) -> Path:
     """Exact leave-one-out; with `groups`, exact leave-group-out, and so k-fold. The arguments are those of `alo_path`.
 
-    Each refit starts from its ALO step and ends with a check of its optimality conditions; a failure shows in
-    `status`. λ stays the same in every refit, and `leverage` is that of the full fit.
+    Each refit ends with a check of its optimality conditions; a failure shows in `status`.
+    λ stays the same in every refit, and `leverage` is that of the full fit.
     """
     return compute("loo", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from alojax._core.control import readable
-from alojax._core.status import Caution, Status, StatusWarning
+from alojax._jax.control import readable
+from alojax._status import Caution, Status, StatusWarning
 
 if TYPE_CHECKING:
     from alojax._result import Path

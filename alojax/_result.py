@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax import _checks as checks
 from alojax import _report
-from alojax._core import checks
-from alojax._core.control import concrete, namespace, readable
-from alojax._core.pytree import pytree, static
+from alojax._jax.control import concrete, namespace, readable
+from alojax._jax.pytree import pytree, static
+from alojax._jax.scope import scope
 from alojax._problem import inputs, sharding
 from alojax._problem.intercept import intercept_at
 from alojax._problem.sparse import Sparse
 from alojax._problem.units import centred
-from alojax._scope import scope
 
 
 @pytree

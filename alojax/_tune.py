@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import checks
-from alojax._core.control import counted
-from alojax._core.pytree import pytree
+from alojax import _checks as checks
+from alojax._jax.control import counted
+from alojax._jax.pytree import pytree
+from alojax._jax.scope import scope
 from alojax._result import Path, select
-from alojax._scope import scope
 
 if TYPE_CHECKING:
     import optax

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import scipy.special
 
+from alojax import _checks as checks
 from alojax import losses, regularizers
-from alojax._core import checks
 from alojax._parameters import parameters, with_parameters
 from alojax._path import alo_path
 from alojax._problem.inputs import as_loss, features, per_row

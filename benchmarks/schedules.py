@@ -29,7 +29,7 @@ def steps_of(run):
 
 @mock.patch.object(_routes, "ROUTES", [general.ROUTE])
 def schedules():
-    """Of the general route. This model has a tuned path, which the sequential schedule would take."""
+    """Of the general route. This model has a faster route, which the sequential schedule would take."""
     X, y = designs.toeplitz(N, P, family="binomial")
     lambdas = designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2, COUNT)
     row = harness.table("schedule", "steps in sequence", "GFLOP", "share in matrix-matrix products", "seconds")

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import compiled
-from alojax._core.control import chunked, unchunked
-from alojax._core.pytree import pytree, static
-from alojax._core.status import Status
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
+from alojax._jax.control import chunked, unchunked
+from alojax._jax.pytree import pytree, static
 from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
 from alojax._leave_out.leverage import ratio, step_sizes
@@ -24,6 +22,8 @@ from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance
 from alojax._solve.given import as_given
 from alojax._solve.path import over_lambdas
+from alojax._status import Status
+from alojax._tolerances import tolerances
 
 _STEP_ENTRIES = 2**22
 

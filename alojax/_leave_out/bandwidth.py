@@ -6,8 +6,8 @@ Exact leave-one-out meets the Jacobian anywhere within that distance, where plai
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.tolerances import tolerances
 from alojax._problem.problem import Problem
+from alojax._tolerances import tolerances
 
 
 def typical_moves(problem: Problem, moves: Array) -> tuple[Array, Array]:

@@ -5,11 +5,11 @@ import itertools
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import split
-from alojax._core.operator import Operator
-from alojax._core.tolerances import tolerances
+from alojax._operator.basis import split
+from alojax._operator.protocol import Operator
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import arguments, balance, evaluate, sizes
+from alojax._tolerances import tolerances
 
 _KINK_SHARE = 0.05
 

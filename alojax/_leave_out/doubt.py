@@ -12,7 +12,7 @@ This is an estimate and not a bound. The accuracy benchmark measures how well it
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
 from alojax._leave_out.risk import Scoring
 
 TOLERATED = 0.016  # A λ is in doubt if its margin is beyond this share of its risk.

@@ -20,16 +20,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core import lapack
-from alojax._core.backend import compiled
-from alojax._core.basis import Basis, split
-from alojax._core.numeric_prox import derivative
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
+from alojax._jax.backend import compiled
 from alojax._leave_out.refits import Folds, Refit, Refitted
 from alojax._linear.matrix import flipped
+from alojax._operator.basis import Basis, split
+from alojax._operator.numeric_prox import derivative
 from alojax._problem.problem import Point, Problem
 from alojax._problem.side import Side
 from alojax._solve.face import arguments, balance, sizes
+from alojax._tolerances import tolerances
 
 _SIDE_BY_SIDE = 16
 _CHANGES = 32  # Entries of D that a step takes in.

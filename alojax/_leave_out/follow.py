@@ -19,13 +19,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core import lapack
-from alojax._core.backend import compiled
-from alojax._core.control import choose, chunked, unchunked
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
+from alojax._jax.backend import compiled
+from alojax._jax.control import choose, chunked, unchunked
 from alojax._leave_out.refits import Folds
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate
+from alojax._tolerances import tolerances
 
 _CHANGES = 64  # Entries of D that a step takes in.
 _STEPS, _TRIALS = 100, 50

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.tolerances import tolerances
 from alojax._linear.factor import Factor
 from alojax._linear.matrix import Matrix
 from alojax._solve.face import Face, Factored
+from alojax._tolerances import tolerances
 
 _LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.pytree import pytree
+from alojax._jax.pytree import pytree
 
 _PACK_ENTRIES = 2**21
 

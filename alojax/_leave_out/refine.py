@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import compiled
+from alojax._jax.backend import compiled
 from alojax._leave_out.review import Review
 from alojax._leave_out.risk import Scoring
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.control import each, namespace, tracing, when
-from alojax._core.pytree import pytree
+from alojax._jax.control import each, namespace, tracing, when
+from alojax._jax.pytree import pytree
 
 MEMBERS = 16  # Up to this many rows leave as an update of the full fit's factorization.
 SHARED_QUEUE = 64  # From this many folds on, threads share them even if one batch could hold them all.
@@ -77,31 +77,31 @@ class Refit(NamedTuple):
     least: float = 1
 
 
-def refit(methods: Iterable[Refit], folds: Folds, wanted: Array, predictions: Array, lanes: int) -> Refitted:
+def refit(methods: Iterable[Refit], folds: Folds, wanted: Array, predictions: Array, threads: int) -> Refitted:
     """Refit the folds of the `wanted` rows, each by the first method that succeeds."""
     found = Refitted(predictions, namespace(wanted).zeros_like(wanted))
     for method in methods:
-        found = (_traced if tracing() else _on_host)(method, folds, wanted & ~found.done, found, lanes)
+        found = (_traced if tracing() else _on_host)(method, folds, wanted & ~found.done, found, threads)
         if not tracing() and found.done[wanted].all():
             break
     return found
 
 
-def _on_host(method: Refit, folds: Folds, wanted: Any, found: Refitted, lanes: int) -> Refitted:
+def _on_host(method: Refit, folds: Folds, wanted: Any, found: Refitted, threads: int) -> Refitted:
     queue = np.unique(np.asarray(folds.labels)[np.asarray(wanted)])
     if queue.size < max(method.least, 1):
         return found
-    count = max(-(-queue.size // method.size), lanes if queue.size >= SHARED_QUEUE else 1)
+    count = max(-(-queue.size // method.size), threads if queue.size >= SHARED_QUEUE else 1)
     places = np.pad(queue, (0, count * method.size - queue.size), constant_values=folds.count)
     run, batches = method.start(), places.reshape(method.size, count).T
-    step = max(_HELD_ENTRIES // found.done.size, lanes)
+    step = max(_HELD_ENTRIES // found.done.size, threads)
     for first in range(0, count, step):
-        found = found.joined(each(run, batches[first : first + step], lanes=min(lanes, count)).merged())
+        found = found.joined(each(run, batches[first : first + step], threads=min(threads, count)).merged())
     return found
 
 
-def _traced(method: Refit, folds: Folds, wanted: Array, found: Refitted, lanes: int) -> Refitted:
-    del lanes
+def _traced(method: Refit, folds: Folds, wanted: Array, found: Refitted, threads: int) -> Refitted:
+    del threads
     batches = folds.queue(wanted, method.size)
     count = jnp.sum(batches[:, 0] < folds.count)
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import compiled
-from alojax._core.status import Status
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.doubt import TOLERATED, Doubt
 from alojax._leave_out.outliers import Outliers, outliers
 from alojax._leave_out.risk import Scoring
+from alojax._status import Status
+from alojax._tolerances import tolerances
 
 REGRET = 0.02  # A rival matters if it could be better by this share of the risk.
 

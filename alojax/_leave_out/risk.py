@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Traced
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut
 from alojax.losses._base import Loss
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core import lapack
-from alojax._core.basis import along
+from alojax._jax import lapack
 from alojax._leave_out.packs import Packs
+from alojax._operator.basis import along
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face
 

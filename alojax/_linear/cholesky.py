@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core import lapack
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
 from alojax._linear.matrix import HALVED
+from alojax._tolerances import tolerances
 
 _SMALL_PIVOT = 1e-4  # The least eigenvalue can be hundreds of times smaller than any pivot.
 _DEPENDENT = 100  # A pivot within this multiple of the jitter belongs to a column that depends on the others.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.pytree import pytree
-from alojax._core.tolerances import tolerances
+from alojax._jax.pytree import pytree
+from alojax._tolerances import tolerances
 
 
 @pytree

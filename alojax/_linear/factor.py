@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import along
-from alojax._core.tolerances import tolerances
 from alojax._linear.cholesky import Triangle, cholesky, orthogonalized
 from alojax._linear.curvature import Curvature
 from alojax._linear.matrix import Matrix, Stored, flipped
 from alojax._linear.plan import Size
+from alojax._operator.basis import along
+from alojax._tolerances import tolerances
 
 
 class Constraints(NamedTuple):

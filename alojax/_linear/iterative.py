@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import along
 from alojax._linear.curvature import Curvature
 from alojax._linear.matrix import Matrix
+from alojax._operator.basis import along
 
 _MAX_STEPS = 2000
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import along
+from alojax._operator.basis import along
 
 Linear = Callable[[Array], Array]
 

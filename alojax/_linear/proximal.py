@@ -7,11 +7,11 @@ the rest. Rows that may be pinned keep their multipliers as unknowns, with the J
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core import lapack
-from alojax._core.basis import along
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
 from alojax._linear.curvature import Curvature
 from alojax._linear.matrix import Matrix
+from alojax._operator.basis import along
+from alojax._tolerances import tolerances
 
 
 def solve(matrix: Matrix, columns: Curvature, rows: Curvature, smooth: int, p: Array, q: Array) -> tuple[Array, Array]:

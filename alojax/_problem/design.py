@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.basis import Basis, Identity, along, split
-from alojax._core.pytree import pytree, static
-from alojax._core.tolerances import tolerances
+from alojax._jax.pytree import pytree, static
 from alojax._linear.matrix import Lazy, Matrix, Stored
+from alojax._operator.basis import Basis, Identity, along, split
 from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
 
 _SHARDED_BATCH = 32
 

@@ -5,9 +5,9 @@ import itertools
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import Basis
-from alojax._core.operator import Operator, Term
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
+from alojax._operator.basis import Basis
+from alojax._operator.protocol import Operator, Term
 from alojax.constraints._polyhedral import Box
 from alojax.regularizers._base import Scaled
 from alojax.regularizers._elastic_net import L1, Ridge

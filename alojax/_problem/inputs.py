@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import checks
-from alojax._core.control import namespace, readable, tracing
-from alojax._core.memory import require_matrix
-from alojax._core.traced import Spec, Traced, trace_elementwise
+from alojax import _checks as checks
+from alojax._jax.control import namespace, readable, tracing
+from alojax._jax.memory import require_matrix
+from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response

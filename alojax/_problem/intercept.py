@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.control import namespace
+from alojax._jax.backend import compiled
+from alojax._jax.control import namespace
 
 _FLOAT32 = np.finfo(np.float32)
 

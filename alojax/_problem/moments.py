@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._core.backend import compiled
-from alojax._core.control import concrete
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
+from alojax._jax.control import concrete
 from alojax._problem.sharding import call_automatically, on_host
 from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
 
 # Values this close differ by the rounding of whatever computed them. It is float64's in every dtype, so that float32
 # input gives the result of float64 on the same numbers.

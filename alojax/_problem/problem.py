@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import compiled
-from alojax._core.operator import Term
-from alojax._core.pytree import pytree, static
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
+from alojax._jax.pytree import pytree, static
+from alojax._operator.protocol import Term
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
 from alojax._problem.fusion import fuse
 from alojax._problem.side import Free, Side
 from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss, Response, WeightedLoss
 
@@ -118,7 +118,7 @@ class Problem:
 @compiled
 def prepare(data: Data) -> Problem:
     """Centre, stack and scale."""
-    import chex  # Here, because a tuned path should not pay for the import.
+    import chex  # Here, because a faster route should not pay for the import.
 
     (n, p), dtype = data.X.shape, data.weights.dtype
     chex.assert_shape([data.weights, data.offset], (n,))

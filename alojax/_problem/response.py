@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._core import checks
-from alojax._core.control import readable
+from alojax import _checks as checks
+from alojax._jax.control import readable
 from alojax._problem.sharding import automatic
 from alojax.losses._base import Response
 

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from alojax._core.control import concrete, tracing
+from alojax._jax.control import concrete, tracing
 
 
 def spread_out(array: Any) -> bool:

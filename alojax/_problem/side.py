@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.basis import Basis, joined, split
-from alojax._core.operator import Operator
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
+from alojax._operator.basis import Basis, joined, split
+from alojax._operator.protocol import Operator
 
 
 @pytree

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.basis import along
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
+from alojax._operator.basis import along
 
 _BATCH_ENTRIES = 2**24
 _THIN = 12

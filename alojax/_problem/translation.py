@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from alojax._core.traced import Spec
+from alojax._jax.traced import Spec
 from alojax.losses._base import Loss, Response
 from alojax.losses._custom import CustomLoss
 

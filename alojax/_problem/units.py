@@ -14,13 +14,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._core.control import namespace, readable
-from alojax._core.pytree import pytree
-from alojax._core.tolerances import tolerances
+from alojax._jax.control import namespace, readable
+from alojax._jax.pytree import pytree
 from alojax._problem.intercept import intercept_at
 from alojax._problem.moments import fixed, moments
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
 
 _FAR = 3  # Standard deviations. A sparse column whose mean is further from zero is nine tenths full.
 _SCREENED_ROWS = 16

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.operator import Operator, Term
+from alojax._jax.backend import compiled
+from alojax._operator.protocol import Operator, Term
 from alojax._problem.fusion import unscaled
 from alojax._routes.job import Job
 from alojax.regularizers._base import Scaled

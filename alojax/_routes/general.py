@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled, quiet_blas
-from alojax._core.control import chunked, each, namespace, take, tracing, unchunked
+from alojax._jax.backend import compiled, quiet_blas
+from alojax._jax.control import chunked, each, namespace, take, tracing, unchunked
 from alojax._leave_out import downdate, follow
 from alojax._leave_out.approximate import LeftOut, approximate
 from alojax._leave_out.refits import Refit, Refitted
 from alojax._problem.problem import Point, Problem, prepare
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Refits, Route
-from alojax._solve import grid
+from alojax._solve.lambda_range import default_range
 from alojax._solve.path import solve_chunk, solve_path
 
 Methods = Callable[[Problem, Array, Point], Iterable[Refit]]
@@ -28,7 +28,7 @@ _FOLLOWED = 64
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
     """`quick_fit` may give the solution at a λ, which spares compiling the general solver."""
     problem, method = prepare(job.data), dataclasses.replace(job.plan.solver, batched=False)
-    return grid.default_range(problem, job.budget, method, lambda lam: quick_fit and quick_fit(problem, lam))
+    return default_range(problem, job.budget, method, lambda lam: quick_fit and quick_fit(problem, lam))
 
 
 def fits(job: Job) -> Fits:
@@ -38,7 +38,7 @@ def fits(job: Job) -> Fits:
     with quiet_blas(min(job.data.X.shape)):
         points, converged, _ = solve_path(
             *(problem, job.lambdas, starts, job.budget),
-            *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_lanes),
+            *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )
     coef, intercept = _lowered(problem, points) if plan.polish or job.given is None else job.given
     left_out = None if plan.goal == "fit" else _kernel(job, problem, points, None if plan.polish else starts)
@@ -115,7 +115,7 @@ def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> L
             lambda chunk: approximate(problem, chunk[0], chunk[1], chunk[2], job.request, plan.kernel),
             chunks,
             plan.label("leverage"),
-            plan.lanes,
+            plan.threads,
         )
     return unchunked(found, len(job.lambdas))
 

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled, one_kernel
-from alojax._core.control import scan
-from alojax._core.numeric_prox import derivative
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled, one_kernel
+from alojax._jax.control import scan
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
 from alojax._leave_out.refits import Refit, Refitted
+from alojax._operator.numeric_prox import derivative
 from alojax._problem.design import StoredDesign
 from alojax._problem.problem import Point, Problem, prepare
 from alojax._routes import elastic_net, general
@@ -28,6 +27,7 @@ from alojax._routes.protocol import Refits, Route
 from alojax._routes.strides import STRIDE, at, over_strides
 from alojax._routes.working_set import WorkingSet
 from alojax._solve.newton import Budget, satisfied
+from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import L1
 
 _CANDIDATES = 24  # Inactive columns in the working set, at least.
@@ -121,7 +121,7 @@ def _fits(job: Job) -> tuple[Fits, Array]:
     def step(trail: _Trail, lam: Array) -> tuple[_Trail, tuple]:
         return _advance(trail, model, lam, job.budget, job.plain_alo)
 
-    return _summary(problem, *scan(step, trail, job.lambdas, plan.label("path"), plan.solver_lanes))
+    return _summary(problem, *scan(step, trail, job.lambdas, plan.label("path"), plan.solver_threads))
 
 
 def _refits(job: Job) -> Refits:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from jax import Array
 
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.refits import Folds
@@ -16,27 +16,27 @@ from alojax._solve.newton import Budget
 
 Goal = Literal["fit", "alo", "refine", "loo"]
 
-_SOLVER_LANES = 2  # Each thread sees a coarser grid, and so needs more steps for each λ.
+_SOLVER_THREADS = 2  # Each thread sees a coarser grid, and so needs more steps for each λ.
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static part of a job. `lanes` counts the threads."""
+    """The static part of a job."""
 
     goal: Goal
     solver: Method
     kernel: Method
     solver_chunk: int
     kernel_chunk: int
-    lanes: int
+    threads: int
     polish: bool
     progress: bool
     repair: bool
     own_grid: bool = False  # Whether the library chose the ends of the grid.
 
     @property
-    def solver_lanes(self) -> int:
-        return min(self.lanes, _SOLVER_LANES)
+    def solver_threads(self) -> int:
+        return min(self.threads, _SOLVER_THREADS)
 
     def label(self, name: str) -> str | None:
         return name if self.progress else None

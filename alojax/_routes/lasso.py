@@ -7,13 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 from jax import Array
 
-from alojax._core.control import tracing
+from alojax._jax.control import tracing
 from alojax._leave_out.refits import Refit
 from alojax._routes import elastic_net, general, lasso_exact
 from alojax._routes.job import Fits, Job
 from alojax._routes.lasso_path import lasso_path
 from alojax._routes.protocol import Refits, Route, in_one_step
-from alojax._solve import grid
+from alojax._solve.lambda_range import null_range
 from alojax.regularizers._elastic_net import L1
 
 _WALKED, _REPAIRED = 128, 32  # Rows in a batch of walks: of all rows, and of a few.
@@ -35,9 +35,7 @@ def _lambda_range(job: Job) -> tuple[float, float]:
     root = np.sqrt(weights)
     residual = residual - free @ np.linalg.lstsq(root[:, None] * free, root * residual)[0]
     top = float(np.max(np.abs((weights * residual) @ X)[bounds > 0] / bounds[bounds > 0], initial=0))
-    return (
-        grid.null_range(top, int(np.count_nonzero(weights)), X.shape[1], X.dtype) if top else general.lambda_range(job)
-    )
+    return null_range(top, int(np.count_nonzero(weights)), X.shape[1], X.dtype) if top else general.lambda_range(job)
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:

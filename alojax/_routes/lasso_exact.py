@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import compiled
+from alojax._jax.backend import compiled
 from alojax._leave_out.refits import Folds, Refitted
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import compiled, one_kernel
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled, one_kernel
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
 from alojax._routes.job import Fits
@@ -20,6 +19,7 @@ from alojax._routes.least_squares import LeastSquares
 from alojax._routes.strides import at, largest, put
 from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
+from alojax._tolerances import tolerances
 
 
 class _Piece(NamedTuple):

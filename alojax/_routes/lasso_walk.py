@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import one_kernel
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import one_kernel
 from alojax._routes.lasso_path import coefficients
 from alojax._routes.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
+from alojax._tolerances import tolerances
 
 _LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2
 _MOST_SLOTS = 960

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.control import counted, tracing
-from alojax._core.lapack import unbatched
+from alojax._jax.control import counted, tracing
+from alojax._jax.lapack import unbatched
 from alojax._leave_out.refits import Refit
 from alojax._routes.job import Fits, Job
 

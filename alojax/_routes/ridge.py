@@ -5,14 +5,14 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._problem.problem import Data
 from alojax._routes import elastic_net, general
 from alojax._routes.job import Fits, Job
 from alojax._routes.least_squares import LeastSquares
 from alojax._routes.protocol import Route, in_one_step
+from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import Ridge
 
 

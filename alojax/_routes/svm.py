@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import compiled, one_kernel
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled, one_kernel
 from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
@@ -27,6 +26,7 @@ from alojax._routes.protocol import Route, in_one_step
 from alojax._routes.strides import at, largest, put
 from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
+from alojax._tolerances import tolerances
 from alojax.losses._base import sign
 from alojax.losses._kinked import Hinge
 from alojax.regularizers._elastic_net import Ridge

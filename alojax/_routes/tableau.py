@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import one_kernel
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import one_kernel
 from alojax._linear.matrix import flipped
 from alojax._routes.strides import STRIDE, at, combined, largest, put, window, written
+from alojax._tolerances import tolerances
 
 # Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
 DRIFT = 30

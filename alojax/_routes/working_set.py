@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.backend import one_kernel
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import one_kernel
 from alojax._linear.matrix import flipped
 from alojax._routes.strides import STRIDE, at, largest, over_strides, product, put, window, written
 from alojax._routes.tableau import Pending, exchanged, pivot_entry, pivot_vector
+from alojax._tolerances import tolerances
 
 _TILE = 64
 _EXCHANGES = 8  # Blocks of pivots that one step may take.

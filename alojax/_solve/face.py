@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.basis import Basis
-from alojax._core.tolerances import tolerances
 from alojax._linear import iterative, proximal
 from alojax._linear.curvature import Curvature
 from alojax._linear.factor import Factor, factorize
 from alojax._linear.matrix import Lazy, Matrix
 from alojax._linear.plan import Size, plan
+from alojax._operator.basis import Basis
 from alojax._problem.problem import Point, Problem
+from alojax._tolerances import tolerances
 
 LAMBDA_AXIS = "lambdas"
 

@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from alojax._core.tolerances import tolerances
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, arguments, balance, evaluate, sizes
 from alojax._solve.newton import gaps
+from alojax._tolerances import tolerances
 
 _ROUGH = 0.1  # The relative residual beyond which coefficients are taken to belong to another problem.
 

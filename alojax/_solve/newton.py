@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.control import choose
-from alojax._core.pytree import pytree
-from alojax._core.tolerances import tolerances
+from alojax._jax.control import choose
+from alojax._jax.pytree import pytree
 from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
 from alojax._solve.line_search import line_search
 from alojax._solve.recession import runs_off
+from alojax._tolerances import tolerances
 
 _PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
 _CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and safe rounds creep.

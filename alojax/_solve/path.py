@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import compiled
-from alojax._core.control import choose, chunked, scan, unchunked
+from alojax._jax.backend import compiled
+from alojax._jax.control import choose, chunked, scan, unchunked
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import LAMBDA_AXIS, Method
 from alojax._solve.implicit import attach
@@ -26,14 +26,14 @@ def solve_path(
     method: Method,
     size: int,
     label: str | None,
-    lanes: int,
+    threads: int,
 ) -> Solution:
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
     def step(trail: _Trail, chunk: tuple[Array, Point | None]) -> tuple[_Trail, Solution]:
         return solve_chunk(problem, trail, *chunk, budget, method)
 
-    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label, lanes), len(lambdas))
+    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label, threads), len(lambdas))
 
 
 @compiled

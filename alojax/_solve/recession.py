@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.tolerances import tolerances
 from alojax._problem.problem import Point, Problem
+from alojax._tolerances import tolerances
 
 _ROUNDS = 8
 _STEPS = 500

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from alojax._core.operator import Operator, Term
-from alojax._core.traced import Spec
+from alojax._jax.traced import Spec
+from alojax._operator.protocol import Operator, Term
 
 
 class Constraint(Operator):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import convexity
-from alojax._core.control import tracing
-from alojax._core.pytree import pytree, static
-from alojax._core.tolerances import tolerances
-from alojax._core.traced import Spec, Traced
+from alojax._jax.control import tracing
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec, Traced
+from alojax._operator import convexity
+from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.regularizers._custom import traced_prox
 

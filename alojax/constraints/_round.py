@@ -3,11 +3,11 @@
 from jax import Array
 from jax.typing import ArrayLike
 
+from alojax import _checks as checks
 from alojax import prox
-from alojax._core import checks
-from alojax._core.basis import Basis, aligned
-from alojax._core.pytree import pytree
-from alojax._core.traced import Spec
+from alojax._jax.pytree import pytree
+from alojax._jax.traced import Spec
+from alojax._operator.basis import Basis, aligned
 from alojax.constraints._base import Constraint
 from alojax.prox._spectral import decompose
 

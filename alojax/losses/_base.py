@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core.operator import Operator
-from alojax._core.pytree import pytree
-from alojax._core.traced import Spec
+from alojax._jax.pytree import pytree
+from alojax._jax.traced import Spec
+from alojax._operator.protocol import Operator
 
 
 class Response(enum.Enum):

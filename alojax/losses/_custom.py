@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from alojax._core import convexity
-from alojax._core.backend import compiled
-from alojax._core.control import readable, tracing
-from alojax._core.numeric_prox import scalar_prox
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Spec, Traced, trace_elementwise
+from alojax._jax.backend import compiled
+from alojax._jax.control import readable, tracing
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec, Traced, trace_elementwise
+from alojax._operator import convexity
+from alojax._operator.numeric_prox import scalar_prox
 from alojax.losses._base import Loss, Response
 
 _VALUE_FORM = "a function (u, y) that returns one value for each row, not their sum or mean"

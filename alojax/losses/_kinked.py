@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks
-from alojax._core.pytree import pytree
+from alojax import _checks as checks
+from alojax._jax.pytree import pytree
 from alojax.losses._base import Loss, Response, sign
 
 

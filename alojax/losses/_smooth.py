@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks
-from alojax._core.numeric_prox import newton_prox
-from alojax._core.pytree import pytree
+from alojax import _checks as checks
+from alojax._jax.pytree import pytree
+from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Loss, Response, sign
 
 

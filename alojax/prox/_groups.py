@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks
+from alojax import _checks as checks
 from alojax.prox._separable import floats
 
 

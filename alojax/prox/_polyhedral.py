@@ -12,8 +12,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from alojax._core import lapack
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
+from alojax._tolerances import tolerances
 from alojax.prox._separable import floats
 
 

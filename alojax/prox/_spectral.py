@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core.basis import Spectral
-from alojax._core.decompositions import divide_apart, eigh, svd
-from alojax._core.numeric_prox import scalar_prox
-from alojax._core.traced import Spec, Traced, trace_elementwise
+from alojax._jax.decompositions import divide_apart, eigh, svd
+from alojax._jax.traced import Spec, Traced, trace_elementwise
+from alojax._operator.basis import Spectral
+from alojax._operator.numeric_prox import scalar_prox
 from alojax.prox._separable import floats, l1, nonnegative
 
 Shrink = Callable[[Array, Any], Array]

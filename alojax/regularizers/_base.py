@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks, convexity
-from alojax._core.basis import Basis
-from alojax._core.control import namespace, tracing
-from alojax._core.operator import Operator, Term
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Spec, trace
+from alojax import _checks as checks
+from alojax._jax.control import namespace, tracing
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec, trace
+from alojax._operator import convexity
+from alojax._operator.basis import Basis
+from alojax._operator.protocol import Operator, Term
 from alojax.regularizers._smooth import SmoothFunction, check_smooth
 
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import convexity
-from alojax._core.backend import compiled
-from alojax._core.control import tracing
-from alojax._core.memory import require_matrix
-from alojax._core.numeric_prox import scalar_prox
-from alojax._core.operator import Operator, Term
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Spec, Traced, trace, trace_elementwise
+from alojax._jax.backend import compiled
+from alojax._jax.control import tracing
+from alojax._jax.memory import require_matrix
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
+from alojax._operator import convexity
+from alojax._operator.numeric_prox import scalar_prox
+from alojax._operator.protocol import Operator, Term
 from alojax.regularizers._base import Regularizer
 
 

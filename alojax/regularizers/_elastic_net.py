@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from alojax import _checks as checks
 from alojax import prox
-from alojax._core import checks
-from alojax._core.pytree import pytree
+from alojax._jax.pytree import pytree
 from alojax.regularizers._base import Penalty, Regularizer, require_length
 
 

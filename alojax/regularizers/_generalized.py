@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks
-from alojax._core.memory import require_matrix
-from alojax._core.operator import Term
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Spec
+from alojax import _checks as checks
+from alojax._jax.memory import require_matrix
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec
+from alojax._operator.protocol import Term
 from alojax.prox._polyhedral import differences
 from alojax.regularizers._base import Precomposed, Regularizer
 from alojax.regularizers._elastic_net import L1, l1

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from alojax._core import checks
-from alojax._core.basis import Basis, aligned
-from alojax._core.pytree import pytree
+from alojax import _checks as checks
+from alojax._jax.pytree import pytree
+from alojax._operator.basis import Basis, aligned
 from alojax.prox._groups import group_norms, shrink_groups
 from alojax.regularizers._base import Penalty, Regularizer, require_length
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import convexity
-from alojax._core.backend import compiled
-from alojax._core.memory import require_matrix
-from alojax._core.numeric_prox import smooth_prox
-from alojax._core.operator import Operator
-from alojax._core.pytree import pytree
-from alojax._core.traced import Spec, Traced
+from alojax._jax.backend import compiled
+from alojax._jax.memory import require_matrix
+from alojax._jax.pytree import pytree
+from alojax._jax.traced import Spec, Traced
+from alojax._operator import convexity
+from alojax._operator.numeric_prox import smooth_prox
+from alojax._operator.protocol import Operator
 
 KINK_ADVICE = (
     "A plain function must be smooth. Give one with kinks by its prox, with regularizers.from_prox, or build it from "

@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from alojax import _checks as checks
 from alojax import prox
-from alojax._core import checks
-from alojax._core.basis import Basis, aligned
-from alojax._core.control import readable
-from alojax._core.pytree import pytree
+from alojax._jax.control import readable
+from alojax._jax.pytree import pytree
+from alojax._operator.basis import Basis, aligned
 from alojax.prox._sorted import signs, slope_clusters, water_level
 from alojax.regularizers._base import Penalty, Regularizer, require_length
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax import prox
-from alojax._core import convexity
-from alojax._core.basis import Basis
-from alojax._core.control import tracing
-from alojax._core.operator import Operator, Term
-from alojax._core.pytree import pytree, static
-from alojax._core.traced import Spec, Traced, trace_elementwise
+from alojax._jax.control import tracing
+from alojax._jax.pytree import pytree, static
+from alojax._jax.traced import Spec, Traced, trace_elementwise
+from alojax._operator import convexity
+from alojax._operator.basis import Basis
+from alojax._operator.protocol import Operator, Term
 from alojax.prox._spectral import SPECTRAL_FORM, decompose
 from alojax.regularizers._base import Penalty, Regularizer
 

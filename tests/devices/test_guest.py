@@ -11,10 +11,10 @@ import pytest
 import threadpoolctl
 from samples import close
 
-from alojax._core import backend
-from alojax._core.backend import compiled, quiet_blas
-from alojax._core.control import each
-from alojax._core.programs import Programs
+from alojax._jax import backend
+from alojax._jax.backend import compiled, quiet_blas
+from alojax._jax.control import each
+from alojax._jax.programs import Programs
 
 MAPS = pathlib.Path("/proc/self/maps")
 
@@ -97,6 +97,6 @@ def test_worker_threads_have_all_the_callers_settings():
     with contextlib.ExitStack() as stack:
         for setting in [*settings, jax.set_mesh(jax.make_mesh((1,), ("rows",)))]:
             stack.enter_context(setting)
-        each(look, np.arange(4), lanes=2)
+        each(look, np.arange(4), threads=2)
     first, second = seen.values()
     assert first == second and first[0]["jax_debug_nans"]

@@ -49,7 +49,9 @@ def test_exports_for_accelerators_without_callbacks_or_reduced_precision(names):
 
 @EVERY_MODEL
 def test_float32_is_near_float64(names):
-    narrow, wide = (run(*arrays) for run, arrays in (model(names, dtype, repair=False) for dtype in ("f4", "f8")))
+    """Under `jit`, where float32 input is not widened."""
+    (run, narrow), (_, wide) = (model(names, dtype, repair=False) for dtype in (np.float32, np.float64))
+    narrow, wide = jax.jit(run)(*narrow), run(*wide)
     assert narrow.predictions.dtype == narrow.coef.dtype == narrow.risk.dtype == np.float32
     close(narrow.predictions, wide.predictions, 1e-3)
 
@@ -57,11 +59,13 @@ def test_float32_is_near_float64(names):
 def test_float32_says_when_it_is_not_enough():
     X, y = sample()
     X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
-    with pytest.warns(alojax.StatusWarning):
-        path = alojax.alo_path(
-            X.astype(np.float32), y, losses.squared(), regularizers.ridge(), [1.0, 1e-7], repair=False
-        )
+    narrow, model = X.astype(np.float32), (y, losses.squared(), regularizers.ridge(), [1.0, 1e-7])
+    path = jax.jit(lambda X: alojax.alo_path(X, *model, repair=False))(narrow)
     assert path.status.tolist() == [0, alojax.Status.ILL_CONDITIONED]
+    # On the host of a CPU the same numbers are computed in float64.
+    widened = alojax.alo_path(narrow, *model)
+    assert widened.risk.dtype == np.float32
+    same_path(widened, alojax.alo_path(narrow.astype(float), *model), 1e-6)
 
 
 @pytest.mark.parametrize(

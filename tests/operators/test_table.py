@@ -15,8 +15,8 @@ from hypothesis.extra.numpy import arrays
 from samples import P, close, sample
 
 from alojax import prox, regularizers
-from alojax._core.operator import Operator
-from alojax._core.traced import Spec
+from alojax._jax.traced import Spec
+from alojax._operator.protocol import Operator
 from alojax._problem.fusion import fuse
 from alojax._problem.inputs import as_loss
 from alojax.losses._base import WeightedLoss

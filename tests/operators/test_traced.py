@@ -8,8 +8,8 @@ from samples import N, P, close, same_path, sample
 
 import alojax
 from alojax import losses, regularizers
-from alojax._core.backend import compiled
-from alojax._core.traced import Spec, trace
+from alojax._jax.backend import compiled
+from alojax._jax.traced import Spec, trace
 
 X, Y = sample()
 POINT = np.array([-1.5, 0.3, 2.0])

@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 
 
 def both(X, y, loss, penalty, lambdas, **options):
-    """The tuned path, which must not fall back, and `alo`, which never takes it."""
+    """The faster route, which must not fall back, and `alo`, which never takes it."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("alojax._routes.general.fits", None)
         tuned = alojax.alo_path(X, y, loss, penalty, lambdas, **options)

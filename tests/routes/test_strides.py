@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies
 
-from alojax._core.backend import one_kernel
+from alojax._jax.backend import one_kernel
 from alojax._routes.strides import largest, over_strides
 
 

@@ -47,10 +47,13 @@ def test_docstring_examples():
 
 
 def test_imports_point_one_way():
-    layers = "_core prox losses regularizers constraints _linear _problem _solve _leave_out _routes".split()
+    layers = "_tolerances _status _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
+    layers += "_solve _leave_out _routes metrics _report _result _call".split()
     for rank, layer in enumerate(layers):
-        for file in (ROOT / "alojax" / layer).glob("*.py"):
-            used = set(re.findall(r"^\s*from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))
+        files = [*(ROOT / "alojax").glob(f"{layer}/*.py"), *(ROOT / "alojax").glob(f"{layer}.py")]
+        assert files, layer
+        for file in files:
+            used = set(re.findall(r"^from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))
             assert used <= set(layers[: rank + 1]), file
 
 

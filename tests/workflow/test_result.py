@@ -15,7 +15,7 @@ from samples import N, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, metrics, regularizers
-from alojax._core.control import each
+from alojax._jax.control import each
 
 X, Y = sample()
 LASSO = losses.squared(), regularizers.l1()
@@ -100,5 +100,5 @@ def test_interrupt_stops_every_thread():
 
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        each(work, np.arange(1000), lanes=2)
+        each(work, np.arange(1000), threads=2)
     assert len(done) < 500 and threading.active_count() == before

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from alojax._core import lifting
-from alojax._core.control import concrete
-from alojax._core.programs import equations
-from alojax._core.pytree import pytree, static
+from alojax._jax import lifting
+from alojax._jax.control import concrete
+from alojax._jax.programs import equations
+from alojax._jax.pytree import pytree, static
 
 Spec = jax.ShapeDtypeStruct
 

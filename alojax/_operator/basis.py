@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.pytree import pytree, static
+from alojax._jax.pytree import pytree, static
 
 
 class Basis(Protocol):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.basis import Basis, Explicit, Identity
-from alojax._core.decompositions import eigh
-from alojax._core.pytree import pytree, static
-from alojax._core.tolerances import tolerances
+from alojax._jax.decompositions import eigh
+from alojax._jax.pytree import pytree, static
+from alojax._operator.basis import Basis, Explicit, Identity
+from alojax._tolerances import tolerances
 
 _KERNEL_NODES = 32
 

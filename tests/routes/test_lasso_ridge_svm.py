@@ -1,4 +1,4 @@
-"""The tuned paths against the general route, scikit-learn and refits."""
+"""The faster routes against the general route, scikit-learn and refits."""
 
 import hypothesis
 import jax
@@ -81,7 +81,7 @@ def test_ridge_equals_refits_and_ridgecv(shape, intercept):
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_real_data_takes_the_tuned_path():
+def test_real_data_takes_the_faster_route():
     X, y = load_diabetes(return_X_y=True, scaled=False)
     path = alojax.alo_path(X, y, SQUARED, regularizers.l1())
     close(path.coef[30], Lasso(float(path.lambdas[30]) / len(y), tol=1e-14, max_iter=10**5).fit(X, y).coef_, 1e-6)

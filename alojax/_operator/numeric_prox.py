@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core import lapack
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
+from alojax._tolerances import tolerances
 
 Function = Callable[[Array], Array]
 

@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from alojax._core.control import tracing
-from alojax._core.lapack import unbatched
-from alojax._core.programs import PROGRAMS
+from alojax._jax.control import tracing
+from alojax._jax.lapack import unbatched
+from alojax._jax.programs import PROGRAMS
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

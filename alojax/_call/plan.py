@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from alojax._core import checks
-from alojax._core.backend import cores
-from alojax._core.control import tracing
-from alojax._core.memory import require_matrix
+from alojax import _checks as checks
+from alojax._jax.backend import cores
+from alojax._jax.control import tracing
+from alojax._jax.memory import require_matrix
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._routes.job import Goal, Plan
@@ -20,7 +20,7 @@ _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes
 FACTORED_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
 _SPARSE_GRAM_WORK = 2**25
 _BATCH_ENTRIES = 2**27
-_LANE_ENTRIES = 2**23
+_THREADED_ENTRIES = 2**23
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,12 +83,12 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     solver = Method(limit=limit, batched=batched)
     kernel = Method(framework, FACTORED_LIMIT if sparse and options.probes is None else limit, size > 1)
     # Large products use all cores by themselves, and two at once would double the memory.
-    alone = batched or accelerated or data.lazy or n * p > _LANE_ENTRIES
+    alone = batched or accelerated or data.lazy or n * p > _THREADED_ENTRIES
     # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
-    lanes = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
+    threads = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
     polish = bool(options.polish)  # Refits would not belong with coefficients that are not the solution.
     repair = checks.flag("repair", options.repair) and polish
-    return Plan(goal, solver, kernel, size if batched else 1, size, lanes, polish, progress, repair)
+    return Plan(goal, solver, kernel, size if batched else 1, size, threads, polish, progress, repair)

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core import checks
-from alojax._core.control import concrete, namespace, readable, take, tracing
-from alojax._core.memory import require_matrix
-from alojax._core.tolerances import tolerances
-from alojax._core.traced import Spec, trace_elementwise
-from alojax._grid import with_default_grid
+from alojax import _checks as checks
+from alojax._call.default_grid import with_default_grid
+from alojax._call.plan import Goal, Options, make_plan
+from alojax._jax.control import concrete, namespace, readable, take, tracing
+from alojax._jax.memory import require_matrix
+from alojax._jax.traced import Spec, trace_elementwise
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import pack
 from alojax._leave_out.refits import Folds
 from alojax._leave_out.risk import Scoring
-from alojax._plan import Goal, Options, make_plan
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
 from alojax._routes.job import Job
 from alojax._solve.newton import Budget
+from alojax._tolerances import tolerances
 
 _WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
 

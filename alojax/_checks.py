@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._core.control import readable
+from alojax._jax.control import readable
 
 
 def is_sparse(value: Any) -> bool:

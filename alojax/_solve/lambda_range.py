@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.control import take
-from alojax._core.tolerances import tolerances
+from alojax._jax.backend import compiled
+from alojax._jax.control import take
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method, arguments, evaluate
 from alojax._solve.newton import Budget, gaps
 from alojax._solve.path import null_trail, solve_chunk
+from alojax._tolerances import tolerances
 
 _DECADES = 18
 _FURTHER = 1e4

@@ -76,11 +76,11 @@ def repeat(condition: Callable[[T], Any], step: Callable[[T], T], state: T, labe
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None, lanes: int = 1
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None, threads: int = 1
 ) -> Any:
     """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host.
 
-    There the items are dealt out in turn to `lanes` threads, each with a carry of its own. XLA keeps only one core busy
+    There the items are dealt out in turn to the `threads`, each with a carry of its own. XLA keeps only one core busy
     with a chain of small steps, and it releases the interpreter's lock.
     """
     if tracing():
@@ -91,20 +91,20 @@ def scan(
 
     def run(carry: Any, indices: range) -> None:
         for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
-            with lock if index < lanes else contextlib.nullcontext():  # So that only one thread compiles.
+            with lock if index < threads else contextlib.nullcontext():  # So that only one thread compiles.
                 result = step(carry, take(inputs, index))
             carry, outputs[index] = jax.block_until_ready(result)
             with lock:
                 next(ticks, None)
 
     next(ticks)
-    with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         try:
             others = [
-                pool.submit(with_settings(run), jax.device_put(carry, may_alias=False), range(lane, count, lanes))
-                for lane in range(1, lanes)
+                pool.submit(with_settings(run), jax.device_put(carry, may_alias=False), range(thread, count, threads))
+                for thread in range(1, threads)
             ]
-            run(carry, range(0, count, lanes))
+            run(carry, range(0, count, threads))
             for other in others:
                 other.result()
         finally:
@@ -133,9 +133,9 @@ def with_settings(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, lanes: int = 1) -> Any:
+def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, threads: int = 1) -> Any:
     """`lax.map`, with the progress bar and the threads of `scan` on the host."""
-    return scan(lambda _, item: (None, function(item)), None, inputs, label, lanes)
+    return scan(lambda _, item: (None, function(item)), None, inputs, label, threads)
 
 
 def counted(items: Iterable[T], label: str | None) -> Iterable[T]:

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.tolerances import tolerances
+from alojax._call.pipeline import fitted
+from alojax._call.plan import FACTORED_LIMIT
+from alojax._jax.backend import compiled
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.review import review
 from alojax._leave_out.risk import Scoring
-from alojax._pipeline import fitted
-from alojax._plan import FACTORED_LIMIT
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._routes import route_for
 from alojax._routes.job import Fits, Job
+from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 
 _STRETCH = 1e-2  # Each further pilot covers this range.

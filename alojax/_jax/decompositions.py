@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._core import lapack
-from alojax._core.tolerances import tolerances
+from alojax._jax import lapack
+from alojax._tolerances import tolerances
 
 
 def divide_apart(numerator: Array | float, gap: Array, values: Array, tied: Array | float = 0.0) -> Array:

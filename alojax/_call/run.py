@@ -10,22 +10,23 @@ import numpy as np
 from jax import Array
 
 from alojax import metrics
-from alojax._core.backend import compiled
-from alojax._core.control import namespace, readable, take, tracing
-from alojax._core.status import Status
-from alojax._core.traced import Spec
-from alojax._job import build
-from alojax._pipeline import Job, run
-from alojax._plan import Goal, Options
+from alojax._call.keywords import build
+from alojax._call.pipeline import Job, run
+from alojax._call.plan import Goal, Options
+from alojax._jax.backend import compiled
+from alojax._jax.control import namespace, readable, take, tracing
+from alojax._jax.scope import rescoped, scope
+from alojax._jax.traced import Spec
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
 from alojax._problem.translation import of_difference
 from alojax._problem.units import Units
 from alojax._report import warn
 from alojax._result import Path
-from alojax._scope import rescoped, scope
+from alojax._status import Status
 from alojax.losses._custom import CustomLoss
 
+_WIDENED_ENTRIES = 2**26  # A float64 copy of this size takes 0.5 GB.
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 
@@ -34,11 +35,12 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
     program = rescoped(_program)
     with scope(), sharding.automatic_scope():
         names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
-        dtype, n = inputs.working_dtype(X), X.shape[0]
-        returned = jax.dtypes.canonicalize_dtype(dtype)
+        returned, n = jax.dtypes.canonicalize_dtype(inputs.working_dtype(X)), X.shape[0]
+        widen = _worth_widening(X, options)
+        dtype = inputs.working_dtype(X, widen)
         with _allowing(dtype):
             rows = inputs.read_rows(y, loss, n, options.fit_intercept, options.weights, options.offset, dtype)
-        dtype = inputs.working_dtype(X, widen=readable(rows.coarse) and bool(rows.coarse))
+        dtype = inputs.working_dtype(X, widen or (readable(rows.coarse) and bool(rows.coarse)))
         with _allowing(dtype):
             # A user's function may close over an array with an entry for each row, so it rules out added rows.
             pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
@@ -58,6 +60,13 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
             path = dataclasses.replace(_delivered(path, units, data.shape, n, returned), _columns=names)
         warn(path, stacklevel=3)
     return path
+
+
+def _worth_widening(X: Any, options: Options) -> bool:
+    """Whether to compute float32 input in float64, which on a CPU opens the faster routes and is the safer too."""
+    sequential = not (isinstance(options.schedule, str) and options.schedule == "batched")
+    on_cpu = not tracing() and jax.default_backend() == "cpu" and not sharding.spread_out(X)
+    return sequential and on_cpu and X.size <= _WIDENED_ENTRIES
 
 
 def _allowing(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._core.backend import compiled
-from alojax._core.numeric_prox import derivative
-from alojax._core.tolerances import tolerances
-from alojax._core.traced import Spec, Traced
+from alojax._jax.backend import compiled
+from alojax._jax.traced import Spec, Traced
+from alojax._operator.numeric_prox import derivative
+from alojax._tolerances import tolerances
 
 _SCALES = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 

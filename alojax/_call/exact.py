@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from alojax._core.backend import quiet_blas
-from alojax._core.control import namespace, scan, take, tracing
-from alojax._core.lapack import unbatched
-from alojax._core.status import Status
+from alojax._jax.backend import quiet_blas
+from alojax._jax.control import namespace, scan, take, tracing
+from alojax._jax.lapack import unbatched
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.derivative import carrier
 from alojax._leave_out.refine import next_lambda
@@ -22,6 +21,7 @@ from alojax._problem.problem import prepare
 from alojax._routes import general
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Refits, Route
+from alojax._status import Status
 
 _LABELS = {"alo": "repair", "refine": "refine", "loo": "leave-out"}
 
@@ -62,11 +62,11 @@ def _on_host(job: Job, route: Route, fits: Fits) -> Review:
 
 def _round(job: Job, refits: Refits, fits: Fits, left_out: LeftOut, wanted: Array) -> tuple[Refits, LeftOut]:
     """The λ are shared among the threads if they are many, and else the rows of each."""
-    indices, lanes, carries = np.flatnonzero(wanted.any(1)), job.plan.lanes, {}
-    outer = lanes if indices.size >= 2 * lanes or wanted.sum(1).max() < SHARED_QUEUE else 1
+    indices, threads, carries = np.flatnonzero(wanted.any(1)), job.plan.threads, {}
+    outer = threads if indices.size >= 2 * threads or wanted.sum(1).max() < SHARED_QUEUE else 1
 
     def step(carry: Any, index: int) -> tuple[Any, Refitted]:
-        carry, found = _refit_at(job, refits, carry, fits, index, wanted[index], lanes // outer)
+        carry, found = _refit_at(job, refits, carry, fits, index, wanted[index], threads // outer)
         if index == indices[-1]:
             carries["last"] = carry
         return carry, found
@@ -124,12 +124,12 @@ def _wanted(job: Job, verdict: Review, left_out: LeftOut) -> Array:
 
 
 def _refit_at(
-    job: Job, refits: Refits, carry: Any, fits: Fits, index: Any, wanted: Array, lanes: int
+    job: Job, refits: Refits, carry: Any, fits: Fits, index: Any, wanted: Array, threads: int
 ) -> tuple[Any, Refitted]:
     assert job.folds is not None and fits.left_out is not None
     lam, fit, fitted = take((job.lambdas, fits._replace(left_out=None), fits.left_out.fitted), index)
     carry, methods = refits.at(carry, lam, fit)
-    return carry, refit(methods, job.folds, wanted, fitted, lanes)
+    return carry, refit(methods, job.folds, wanted, fitted, threads)
 
 
 def _recorded(job: Job, before: LeftOut, wanted: Array, found: Refitted) -> LeftOut:

@@ -7,14 +7,14 @@ import dataclasses
 
 from jax import Array
 
-from alojax._core.control import namespace, take
-from alojax._core.status import Caution, Status
-from alojax._exact import reviewed
+from alojax._call.exact import reviewed
+from alojax._jax.control import namespace, take
 from alojax._leave_out.review import Review
 from alojax._result import Path
 from alojax._routes import GENERAL, general, route_for
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import with_fallback
+from alojax._status import Caution, Status
 
 
 def run(job: Job) -> Path:

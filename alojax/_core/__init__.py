@@ -1,1 +1,0 @@
-"""What every layer shares: pytrees, tolerances, control flow and the operator protocol."""
