@@ -52,8 +52,8 @@ _REMEDIES = {
         "regularizers.from_prox)"
     ),
     Status.SATURATED: (
-        "a row has leverage 1, so ALO is undefined and the risk unknown; repair=True refits such rows unless they "
-        "are most, refine=True settles whether these λ could win, and loo_path gives their exact risk"
+        "a row has leverage 1, so ALO is undefined and the risk unknown; use larger lambdas, repair=True if such rows "
+        "are few, refine=True to settle whether these λ could win, or loo_path for their exact risk"
     ),
     Status.ILL_CONDITIONED: (
         "the problem is too ill-conditioned for this dtype; pass float64, standardize the columns of X, "

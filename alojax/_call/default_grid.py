@@ -61,7 +61,7 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
         lambdas = np.concatenate([pilot.lambdas for pilot in pilots])
         best = lambdas[np.argmax(risk <= risk.min() + _LEVEL * abs(risk.min()))]
         return dataclasses.replace(job, lambdas=grid(top, max(best * _BEYOND, lambdas[np.isfinite(risk)].min())))
-    fits = first.fits if job.plain_alo else first.fits._replace(left_out=None)
+    fits = first.fits if job.plain_alo and job.data.constraint is None else first.fits._replace(left_out=None)
     return dataclasses.replace(job, lambdas=first.lambdas, fits=fits)
 
 
@@ -73,7 +73,8 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
         dataclasses.replace(job.plan, goal="alo", kernel=kernel),
         Scoring(data.loss, None, data.y, data.weights),
     )
-    fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=Request(), scoring=scoring, plan=plan))
+    request = Request(refitted=data.constraint is not None)  # Spares the whole steps that a projection would need.
+    fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
     verdict = review(fits.left_out, fits.left_out, fits.converged, lambdas, scoring, job.doubt)
     return _Pilot(lambdas, fits, np.asarray(verdict.rough), np.asarray(verdict.freedom))
 
