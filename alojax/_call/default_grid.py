@@ -7,20 +7,22 @@ ALO of single rows under the loss's own metric, with outlying rows capped instea
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from alojax._call.pipeline import fitted
 from alojax._call.plan import FACTORED_LIMIT
-from alojax._jax.backend import compiled
 from alojax._leave_out.approximate import Request
-from alojax._leave_out.review import review
+from alojax._leave_out.outliers import outliers
 from alojax._leave_out.risk import Scoring
-from alojax._problem.design import column_statistics
+from alojax._leave_out.score import score
 from alojax._problem.problem import Data
+from alojax._problem.sharding import on_host
+from alojax._problem.sparse import Sparse
 from alojax._routes import route_for
 from alojax._routes.job import Fits, Job
+from alojax._status import Status
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 
@@ -31,6 +33,7 @@ _RISEN, _LEVEL = 0.03, 0.002
 _BEYOND = 0.15  # A lengthened grid ends at this multiple of the best λ.
 _SEPARATED = 0.01  # Classes whose risk has fallen to this share can be told apart, and it will fall for ever.
 _SMALL_UNITS = 10.0
+_IN_USE = 0.6  # Of all directions. A column for every level of a category leaves some that are never used.
 
 
 class _Pilot(NamedTuple):
@@ -75,8 +78,11 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
     )
     request = Request(refitted=data.constraint is not None)  # Spares the whole steps that a projection would need.
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
-    verdict = review(fits.left_out, fits.left_out, fits.converged, lambdas, scoring, job.doubt)
-    return _Pilot(lambdas, fits, np.asarray(verdict.rough), np.asarray(verdict.freedom))
+    plain = jax.tree.map(np.asarray, score(fits.left_out, fits.converged, scoring))
+    with np.errstate(all="ignore"):
+        found = outliers(plain, jax.tree.map(np.asarray, scoring), job.doubt)
+    usable = np.isin(plain.status, [Status.OK, Status.SATURATED])
+    return _Pilot(lambdas, fits, np.where(usable, found.rough, np.inf), np.asarray(found.freedom))
 
 
 def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
@@ -88,21 +94,28 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     if not np.isfinite(risk[-1]) or abs(least) < negligible * abs(risk[0]):
         return False
     # Under a penalty that treats all columns alike, one in small units waits many decades for its turn.
-    waiting = float(_waiting_units(data, last.fits.multipliers[-1][: data.weights.size]))
+    waiting = _waiting_units(data, np.asarray(last.fits.multipliers)[-1, : data.weights.size])
     if waiting > _SMALL_UNITS and _STRETCH ** (len(pilots) - 1) * waiting**2 > 1:
         return True
-    lately = risk[-max(len(last.risk) // 8, 1) - 1 :]
-    # With every direction in use, or as many as there are rows, a level curve has nothing more to come.
-    full = last.freedom[-1] >= 0.98 * min(data.X.shape[1] + data.intercept, rows)
-    level = np.ptp(lately) <= _LEVEL * abs(least)
-    idle = len(pilots) > 1 and np.ptp(last.risk) <= _LEVEL * abs(least) and np.ptp(last.freedom) < 0.5
-    return not (risk[-1] > least + _RISEN * abs(least) or (full and level) or idle)
+    if risk[-1] > least + _RISEN * abs(least):
+        return False
+    falling = risk[-max(len(last.risk) // 8, 1) - 1] - risk[-1] > _LEVEL * abs(least)
+    # A level curve may fall again while many directions are unused, unless the last pilot has brought none into use.
+    unused = last.freedom[-1] < _IN_USE * min(data.X.shape[1] + data.intercept, rows)
+    return bool(falling or (unused and (len(pilots) == 1 or np.ptp(last.freedom) > 0.5)))
 
 
-@compiled
-def _waiting_units(data: Data, slopes: Array) -> Array:
+def _waiting_units(data: Data, slopes: np.ndarray) -> float:
     """Among columns that clearly explain the residuals, how many times smaller than the largest column one is."""
-    means, squares = column_statistics(data.X, data.weights, data.intercept)
-    noise = squares * jnp.sum(slopes**2 / jnp.where(data.weights > 0, data.weights, 1)) / data.weights.sum()
-    explains = (data.X.T @ slopes - means * slopes.sum()) ** 2 > (2 * np.log(squares.size) + 6) * noise
-    return jnp.sqrt(squares.max() / jnp.min(jnp.where(explains & (squares > 0), squares, jnp.inf)))
+    X, weights = jax.tree.map(np.asarray, data.X) if on_host(data.X) else data.X, np.asarray(data.weights)
+
+    def sums(by_row: np.ndarray, power: int) -> np.ndarray:
+        if isinstance(X, Sparse):
+            return np.bincount(X.columns, by_row[X.rows] * X.values**power, X.shape[1])
+        return np.asarray((np if on_host(X) else jnp).einsum("i" + ",ij" * power + "->j", by_row, *[X] * power))
+
+    share = weights / weights.sum()
+    variances = sums(share, 2) - data.intercept * sums(share, 1) ** 2
+    noise = variances * np.sum(slopes**2 / np.where(weights > 0, weights, 1))
+    explains = (variances > 0) & (sums(slopes, 1) ** 2 > (2 * np.log(X.shape[1]) + 6) * noise)
+    return np.sqrt(max(float(variances.max()), 0) / variances[explains].min(initial=np.inf))

@@ -14,9 +14,11 @@ from alojax._jax.control import namespace, scan, take, tracing
 from alojax._jax.lapack import unbatched
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.derivative import carrier
+from alojax._leave_out.outliers import Outliers
 from alojax._leave_out.refine import next_lambda
 from alojax._leave_out.refits import SHARED_QUEUE, Refitted, refit
 from alojax._leave_out.review import Review, review
+from alojax._leave_out.score import score
 from alojax._problem.problem import prepare
 from alojax._routes import general
 from alojax._routes.job import Fits, Job
@@ -32,10 +34,12 @@ def reviewed(job: Job, route: Route, fits: Fits) -> Review:
         with quiet_blas(min(job.data.X.shape)):
             return _on_host(job, route, fits)
     assert fits.left_out is not None and job.folds is not None
+    first = _review(job, fits, fits.left_out, None)
     if job.plan.goal == "alo" and not job.plan.repair:
-        return _review(job, fits, fits.left_out)
+        return first
     # The `jit` keeps constants inside, where `unbatched` does not see them.
-    exact, refitted = unbatched(jax.jit(lambda job, fits: _traced(job, route, fits)))(*stop_gradient((job, fits)))
+    refitting = unbatched(jax.jit(lambda job, fits, first: _traced(job, route, fits, first)))
+    exact, refitted = refitting(*stop_gradient((job, fits, first)))
     problem, method = prepare(job.data), dataclasses.replace(job.plan.solver, batched=False)
     fixed = stop_gradient(general.points(problem, fits[:3])), refitted, job.folds, job.budget
     predictions = exact.predictions + carrier(problem, job.lambdas, fixed, method)
@@ -45,16 +49,16 @@ def reviewed(job: Job, route: Route, fits: Fits) -> Review:
     if noisier is not None:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
     left_out = fits.left_out._replace(predictions=predictions, status=exact.status, exact=exact.exact, noisier=noisier)
-    return _review(job, fits, left_out)
+    return _review(job, fits, left_out, first.outliers)
 
 
 def _on_host(job: Job, route: Route, fits: Fits) -> Review:
     """In rounds, each of which refits what the last review asks for."""
-    left_out, refits = fits.left_out, None
+    left_out, refits, found = fits.left_out, None, None
     assert left_out is not None
     while True:
-        verdict = _review(job, fits, left_out)
-        wanted: Any = np.asarray(_wanted(job, verdict, left_out))
+        verdict = _review(job, fits, left_out, found)
+        found, wanted = verdict.outliers, _wanted(job, verdict)
         if not wanted.any():
             return verdict
         refits, left_out = _round(job, refits or route.refits(job), jax.tree.map(np.asarray, fits), left_out, wanted)
@@ -81,7 +85,7 @@ def _round(job: Job, refits: Refits, fits: Fits, left_out: LeftOut, wanted: Arra
     return refits._replace(carry=carries["last"]), left_out
 
 
-def _traced(job: Job, route: Route, fits: Fits) -> tuple[LeftOut, Array]:
+def _traced(job: Job, route: Route, fits: Fits, first: Review) -> tuple[LeftOut, Array]:
     """The same rounds in one loop over λ. Also returns which rows were refitted."""
     refits = route.refits(job)
 
@@ -96,20 +100,20 @@ def _traced(job: Job, route: Route, fits: Fits) -> tuple[LeftOut, Array]:
         return left_out, wanted, refitted.at[index].max(found.done), carry
 
     def next_round(left_out: LeftOut) -> Array:
-        return _wanted(job, _review(job, fits, left_out), left_out)
+        return _wanted(job, _review(job, fits, left_out, first.outliers))
 
     assert fits.left_out is not None
-    wanted = next_round(fits.left_out)
+    wanted = _wanted(job, first)
     start = fits.left_out, wanted, jnp.zeros_like(wanted), refits.carry
     return jax.lax.while_loop(lambda state: state[1].any(), step, start)[::2]
 
 
-def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
+def _review(job: Job, fits: Fits, left_out: LeftOut, found: Outliers | None) -> Review:
     assert job.scoring is not None
-    return review(fits.left_out, left_out, fits.converged, job.lambdas, job.scoring, job.doubt)
+    return review(score(left_out, fits.converged, job.scoring), found, job.lambdas, job.scoring, job.doubt)
 
 
-def _wanted(job: Job, verdict: Review, left_out: LeftOut) -> Array:
+def _wanted(job: Job, verdict: Review) -> Array:
     """The rows to refit in the next round, at each λ."""
     xp, plan = namespace(verdict), job.plan
     if plan.goal == "loo":
@@ -118,7 +122,7 @@ def _wanted(job: Job, verdict: Review, left_out: LeftOut) -> Array:
     refining = (plan.goal == "refine") | (xp.asarray(verdict.unanswered) & plan.repair)
     if not tracing() and (repairs.any() or not refining):
         return repairs
-    index = xp.asarray(next_lambda(verdict, left_out.fitted, job.lambdas, job.scoring))
+    index = xp.asarray(next_lambda(verdict, job.lambdas, job.scoring))
     whole = (xp.arange(len(repairs)) == index)[:, None] & xp.asarray(verdict.open)
     return xp.where(repairs.any() | ~refining, repairs, whole)
 

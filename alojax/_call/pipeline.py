@@ -30,7 +30,8 @@ def run(job: Job) -> Path:
         job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
     assert fits.left_out is not None
     verdict = reviewed(job, route_for(job), fits)
-    path = Path(job.lambdas, fits.coef, fits.intercept, *verdict[:7], fits.left_out.leaves_face, _caution(job, verdict))
+    rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
+    path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
     return path if order is None else take(path, xp.argsort(order))
 
 

@@ -9,9 +9,9 @@ about √df directions, where df is the sum of the leverages, and ALO divides by
 This is an estimate and not a bound. The accuracy benchmark measures how well it serves.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.risk import Scoring
 
@@ -29,28 +29,32 @@ class Doubt:
     kinked_loss: bool = static()
     kinked_penalty: bool = static()
 
-    def margin(self, optimism: Array, counted: Array, freedom: Array, lambdas: Array, scoring: Scoring) -> Array:
-        """The likely error of the risk at each λ, from the `counted` rows. `lambdas` fall."""
-        rows = jnp.sum(scoring.weights > 0, dtype=lambdas.dtype)
-        freedom = jnp.minimum(freedom + 1, rows - 0.5)
+    def margin(
+        self, optimism: Array, counted: Array, freedom: Array, units: Array, lambdas: Array, scoring: Scoring
+    ) -> Array:
+        """The likely error of the risk at each λ, from the `counted` rows, which leave in so many `units`."""
+        xp = namespace(optimism, counted, lambdas)
+        rows, sizes = (scoring.weights > 0).sum(dtype=lambdas.dtype), xp.where(counted, xp.abs(optimism), 0)
+        freedom = xp.minimum(freedom + 1, rows - 0.5)
         # With the squared loss this is a share of the risk. Put as a share of the optimism, it suits any metric.
-        share = jnp.sqrt(freedom * rows / scoring.units) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
-        expected = share * scoring.mean(jnp.where(counted, jnp.abs(optimism), 0))
+        share = xp.sqrt(freedom * rows / units) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
+        expected = share * scoring.mean(sizes)
         unmeasured = _UNMEASURED[not (self.kinked_loss or self.kinked_penalty)] * expected
-        measured = _departures(optimism, counted, lambdas, scoring)
-        return jnp.sqrt(expected * (jnp.where(jnp.isfinite(measured), measured, unmeasured) + _UNSEEN * expected))
+        measured = _departures(sizes, counted, lambdas, scoring)
+        return xp.sqrt(expected * (xp.where(xp.isfinite(measured), measured, unmeasured) + _UNSEEN * expected))
 
 
-def _departures(optimism: Array, counted: Array, lambdas: Array, scoring: Scoring) -> Array:
+def _departures(sizes: Array, counted: Array, lambdas: Array, scoring: Scoring) -> Array:
     """Their root mean square around each λ, or NaN if there are none. Optimism is interpolated as a power of λ."""
+    xp = namespace(sizes, lambdas)
     if lambdas.size < 3:
-        return jnp.full_like(lambdas, jnp.nan)
+        return xp.full_like(lambdas, xp.nan)
     before, here, after = slice(None, -2), slice(1, -1), slice(2, None)
     common = counted[before] & counted[here] & counted[after]
-    a, b, c = (scoring.mean(jnp.where(common, jnp.abs(optimism[part]), 0)) for part in (before, here, after))
-    position = jnp.log(lambdas)
+    a, b, c = (scoring.mean(common * sizes[part]) for part in (before, here, after))
+    position = xp.log(lambdas)
     weight = (position[here] - position[after]) / (position[before] - position[after])
-    departure = jnp.pad(b - a**weight * c ** (1 - weight), 1, constant_values=jnp.nan)
-    known = jnp.isfinite(departure) & jnp.pad(common.any(1), 1)
-    near = jnp.abs(jnp.arange(lambdas.size) - jnp.arange(lambdas.size)[:, None]) <= _POOLED // 2
-    return jnp.sqrt(jnp.sum(jnp.where(near & known, departure**2, 0), axis=1) / jnp.sum(near & known, axis=1))
+    departure = xp.pad(b - a**weight * c ** (1 - weight), 1, constant_values=xp.nan)
+    known = xp.isfinite(departure) & xp.pad(common.any(1), 1)
+    near = xp.abs(xp.arange(lambdas.size) - xp.arange(lambdas.size)[:, None]) <= _POOLED // 2
+    return xp.sqrt(xp.sum(xp.where(near & known, departure**2, 0), axis=1) / xp.sum(near & known, axis=1))

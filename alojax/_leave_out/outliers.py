@@ -8,67 +8,87 @@ where the error is spread over all rows, refitting only the worst would bias the
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.control import namespace
+from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.risk import Scoring
+from alojax._leave_out.score import Score
+from alojax._tolerances import tolerances
 
-_CLIP, _CLIPPINGS = 4, 12  # The typical size withstands outliers in up to a quarter of the rows.
+_CLIP, _CLIPPINGS = 4, 10  # The typical size withstands outliers in up to a quarter of the rows.
 _FAR, _FAR_WITH_LEVERAGE, _NOTABLE = 30, 6, 2  # Multiples of the typical optimism
 _HIGH_LEVERAGE = 4  # Multiple of the typical h/(1 − h)
 _MATTERS = 0.003, 3  # A far row moves the risk by this share, and by as much as this many average rows make up.
 _NOTABLE_SHARE = 0.01
-_CROWDED = 0.6  # Of the rows, as degrees of freedom
+_SURE = 0.25
+_CROWDED = 0.6, 0.95  # Of the rows, as degrees of freedom
 _ROUGH_CAP = 10
 
 
 class Outliers(NamedTuple):
-    """At each λ, from the plain ALO predictions. Arrays of rows have shape `(L, n)`."""
+    """What the plain ALO predictions show, at each λ. The first three have shape `(L, n)`."""
 
-    training: Array  # The metric at the fit, by row
-    optimism: Array  # By row; infinite where the step is
+    optimism: Array  # Infinite where the step is
     far: Array  # Rows that are undefined or surely far off
     notable: Array  # Rows that may be, once a table has shown that it has such rows
     modest: Array  # An optimism that an outlier's true one is likely to reach
-    rough: Array  # The risk with the outliers capped
+    freedom: Array  # The sum of the leverages
+    vertex: Array  # Whether the fit is the vertex of a linear program
+    undefined: Array  # Whether ALO is undefined for most rows, as it is at a vertex
+    exact: Array  # Whether ALO is exact in every row
+    rough: Array  # An estimate of the risk that needs no refit
 
 
-def outliers(fitted: Array, predictions: Array, leverage: Array, scoring: Scoring, kinked_loss: bool) -> Outliers:
-    """Find them among the plain ALO `predictions`."""
-    share, training = scoring.weights / scoring.weights.sum(), scoring.values(fitted)
-    rows = jnp.sum(share > 0, dtype=share.dtype)
-    optimism = scoring.values(predictions) - training
-    undefined = ~jnp.isfinite(predictions) | ~jnp.isfinite(optimism)
-    optimism = jnp.where(share > 0, jnp.where(undefined, jnp.inf, optimism), 0)
-    size, odds = jnp.abs(optimism), leverage / jnp.maximum(1 - leverage, jnp.finfo(share.dtype).eps)
-    typical, typical_odds = _typical(jnp.stack([size, odds]), share)
-
-    # Once two classes nearly separate, all the risk is in a few misjudged rows, and no optimism is typical.
-    y = scoring.y.reshape(len(share), -1)
-    classes = jnp.all((y == y.min()) | (y == y.max()))
-    guess = jnp.where(classes, jnp.abs(scoring.mean(training)).max(), 0)
+def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
+    """From the score of the plain ALO predictions."""
+    xp, tolerance = namespace(plain, scoring.weights, scoring.y), tolerances(plain.risk.dtype)
+    present, leverage, infinite = scoring.weights > 0, plain.leverage, xp.isinf(plain.predictions)
+    rows, freedom, training = present.sum(dtype=leverage.dtype), leverage.sum(1), scoring.mean(plain.training)
+    optimism = plain.values - plain.training
+    undefined = present & (infinite | ~xp.isfinite(optimism))
+    optimism = xp.where(undefined, xp.inf, optimism)
+    size, odds = xp.abs(optimism), leverage / xp.maximum(1 - leverage, tolerance.saturation)
+    typical, typical_odds = _typical(size, scoring), _typical(odds, scoring)
     cap = _FAR_WITH_LEVERAGE * typical
-    scale = jnp.abs(scoring.mean(training + jnp.minimum(optimism, cap)))[:, None]
+    scale = xp.abs(training + scoring.mean(xp.minimum(optimism, cap)))[:, None]
+    share = size * (scoring.weights / scoring.weights.sum())
 
     # Under a loss with kinks the leverage only tells whether a row lies on one.
-    high = (odds > _HIGH_LEVERAGE * typical_odds) & (not kinked_loss)
-    far = size > jnp.where(high, _FAR_WITH_LEVERAGE, _FAR) * typical
+    high = (odds > _HIGH_LEVERAGE * typical_odds) & (not doubt.kinked_loss)
+    far = (size > _FAR * typical) | (high & (size > cap))
+    # A row of low leverage owes its optimism to y, and its step is mostly right.
+    unsure = 1 if doubt.kinked_loss else xp.clip(leverage / _SURE, _SURE, 1)
+    far &= share * unsure > xp.maximum(_MATTERS[0], _MATTERS[1] / rows) * scale
     # Near saturation the leverages of like rows scatter widely by chance.
-    far &= (leverage.sum(1, keepdims=True) < _CROWDED * rows) | (odds > _HIGH_LEVERAGE**3 * typical_odds)
-    far &= share * size > jnp.maximum(_MATTERS[0], _MATTERS[1] / rows) * scale
-    notable = (size > _NOTABLE * typical) & (share * size > _NOTABLE_SHARE * scale)
+    crowded, full = (freedom > level * rows for level in _CROWDED)
+    far &= ~full[:, None] & (~crowded[:, None] | (odds > _HIGH_LEVERAGE**3 * typical_odds))
     # A metric that counts errors cannot be inflated.
-    bounded = jnp.all(undefined | (size == 0) | (size == jnp.max(jnp.where(undefined, 0, size))))
-    far = (far & ~bounded) | jnp.isinf(optimism)
-    rough = scoring.mean(training + jnp.minimum(optimism, jnp.maximum(cap, _ROUGH_CAP * guess)))
-    return Outliers(training, optimism, far, far | notable, jnp.maximum(_NOTABLE * typical, guess), rough)
+    counts = xp.all(undefined | (size == 0) | (size == xp.max(xp.where(undefined, 0, size))))
+    far = (far & ~counts) | undefined
+    notable = far | ((size > _NOTABLE * typical) & (share > _NOTABLE_SHARE * scale))
+
+    # Once two classes nearly separate, all the risk is in a few misjudged rows, and no optimism is typical.
+    classes = xp.all((scoring.y == scoring.y.min()) | (scoring.y == scoring.y.max()))
+    guess = classes * xp.max(xp.where(xp.isfinite(training), xp.abs(training), 0))
+    rough = training + scoring.mean(xp.minimum(optimism, xp.maximum(cap, _ROUGH_CAP * guess)))
+
+    # At a vertex the rows on a kink pin every direction. Their steps are infinite unless they tie; no other row moves.
+    small = tolerance.stiff
+    pinned = xp.all((leverage < small) | (leverage > 1 - small), axis=1) & (freedom > 0.5) & doubt.kinked_loss
+    tied = doubt.kinked_penalty & (scoring.mean(size) <= small * xp.abs(training))
+    vertex = pinned & (infinite.any(1) | tied)
+    most = (2 * xp.sum(infinite & present, axis=1) > rows) | (full & infinite.any(1))
+    rough = xp.where(vertex, training * (rows + freedom) / xp.maximum(rows - freedom, 1), rough)
+    rough = xp.where(most | ~xp.isfinite(rough), xp.inf, rough)
+    modest = xp.maximum(_NOTABLE * typical, guess)
+    return Outliers(optimism, far, notable, modest, freedom, vertex, vertex | most, plain.exact.all(1), rough)
 
 
-def _typical(sizes: Array, share: Array) -> Array:
+def _typical(sizes: Array, scoring: Scoring) -> Array:
     """The m that is the mean of the sizes clipped at a multiple of m. A median would need a sort, which is slow."""
-
-    def clipped(_: int, typical: Array) -> Array:
-        return (jnp.minimum(sizes, _CLIP * typical) @ share)[..., None]
-
-    return jax.lax.fori_loop(0, _CLIPPINGS, clipped, (jnp.where(jnp.isfinite(sizes), sizes, 0) @ share)[..., None])
+    xp = namespace(sizes, scoring.weights)
+    typical = scoring.mean(xp.where(xp.isfinite(sizes), sizes, 0))[:, None]
+    for _ in range(_CLIPPINGS):
+        typical = scoring.mean(xp.minimum(sizes, _CLIP * typical))[:, None]
+    return typical

@@ -20,14 +20,14 @@ _MARGINS = 4.0  # A refit is cheaper than a wrong choice, so a floor lies this m
 
 
 @compiled
-def next_lambda(verdict: Review, fitted: Array, lambdas: Array, scoring: Scoring) -> Array:
-    """The index of the λ to refit next, or −1 if none could win. `fitted` holds the full fits' predictions."""
-    count, index, risk, predictions = lambdas.size, jnp.arange(lambdas.size), verdict.risk, verdict.predictions
-    values, open_ = scoring.values(predictions), verdict.open.any(1)
+def next_lambda(verdict: Review, lambdas: Array, scoring: Scoring) -> Array:
+    """The index of the λ to refit next, or −1 if none could win."""
+    count, index, open_ = lambdas.size, jnp.arange(lambdas.size), verdict.open.any(1)
+    risk, predictions, values = verdict.score.risk, verdict.score.predictions, verdict.score.values
     exact = ~open_ & jnp.isfinite(risk)
 
     floor = jnp.where(jnp.isfinite(verdict.estimate), verdict.estimate - _MARGINS * verdict.margin, -jnp.inf)
-    floor = jnp.maximum(floor, jnp.minimum(scoring.mean(scoring.values(fitted)), verdict.estimate))
+    floor = jnp.maximum(floor, jnp.minimum(scoring.mean(verdict.score.training), verdict.estimate))
     above = jax.lax.cummax(jnp.where(exact, index, -1))
     below = jax.lax.cummin(jnp.where(exact, index, count), reverse=True)
     between = (above >= 0) & (below < count)
@@ -43,8 +43,8 @@ def next_lambda(verdict: Review, fitted: Array, lambdas: Array, scoring: Scoring
     inner, tail = could_win & between, could_win & (below == count)
     # Where ALO says nothing the rough estimate gives a start. An open end is closed at its far side, which brackets
     # all the rest.
-    guess = jnp.argmin(verdict.rough)
-    blind = open_[guess] & jnp.isfinite(verdict.rough[guess]) & ~jnp.isfinite(verdict.estimate[guess])
+    guess = jnp.argmin(verdict.outliers.rough)
+    blind = open_[guess] & jnp.isfinite(verdict.outliers.rough[guess]) & ~jnp.isfinite(verdict.estimate[guess])
     return jnp.select(
         [blind, open_[best] & jnp.isfinite(risk[best]), inner.any(), tail.any(), could_win.any()],
         [

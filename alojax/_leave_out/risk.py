@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut
@@ -46,7 +47,8 @@ class Scoring:
         return jnp.where(known & (self.weights > 0), values, 0)
 
     def mean(self, values: Array) -> Array:
-        return values @ self.weights / self.weights.sum()
+        xp = namespace(values, self.weights)  # NumPy's product would wake the threads of BLAS.
+        return xp.einsum("...i,i->...", values, self.weights) / self.weights.sum()
 
     def standard_error(self, values: Array) -> Array:
         """Of the weighted mean along the last axis, taking groups as independent."""
