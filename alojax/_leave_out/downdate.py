@@ -87,8 +87,8 @@ def method(
     def start() -> Any:
         return functools.partial(_refit, problem, lam, _shared(problem, lam, point, hessian(), tol), folds)
 
-    # A refit by itself factors the face a few times.
-    return Refit(start, min(folds.count, _QUEUE), least=size**3 / (n * min(n, p) ** 2))
+    # The inverse, and the steps of a batch that is not full, must cost less than factoring each fold's face.
+    return Refit(start, min(folds.count, _QUEUE), least=4 * size**3 / (n * min(n, p) ** 2))
 
 
 def applies(problem: Problem) -> bool:

@@ -21,8 +21,8 @@ from alojax._status import Status
 
 _REGRET = 0.02  # A rival matters if it could be better by this share of the risk.
 _MARGINS = 1.5  # Between a risk and its floor
-_WALL = 0.05  # A floor this far above the least risk shows that the curve has turned for good.
-_ROUND = 4  # λ in one round of repairs, so that the wall is found before much beyond it is refitted.
+_WALL = 0.04  # A floor this far above the least risk shows that the curve has turned for good.
+_ROUND = 2  # λ in one round of repairs, so that the wall is found before much beyond it is refitted.
 _FEW = 1 / 64  # Outliers in this share of the rows are refitted at every λ.
 _MANY = 1 / 8  # To refit the worst rows alone, when they are more than this share, would bias the risk.
 _SPARSE_FIT = 1 / 4  # Of the rows, as degrees of freedom. Beyond it refits are dear, and such a λ seldom wins.
@@ -55,7 +55,12 @@ def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scorin
 
     # Where a λ has far rows, the notable ones count as outliers too.
     suspect = found.notable & (far > 0)[:, None] & inexact
-    estimate = scoring.mean(xp.where(suspect, score.training + xp.minimum(found.optimism, found.modest), score.values))
+    modest = score.training + xp.minimum(found.optimism, found.modest)
+    # Exact values are continuous in λ, so a row's refit at the λ just before says more.
+    for back in range(min(_ROUND, risk.size - 1), 0, -1):
+        known, before = (xp.concatenate([x[:back], x[:-back]]) for x in (score.exact, score.values))
+        modest = xp.where(known, before, modest)
+    estimate = scoring.mean(xp.where(suspect, modest, score.values))
     estimate = xp.where(unknown | ~xp.isfinite(estimate), xp.inf, estimate)
     able = inexact & ~unknown[:, None]
     margin = doubt.margin(found.optimism, able & ~found.far, found.freedom, score.units, lambdas, scoring)
@@ -66,7 +71,9 @@ def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scorin
     least, size = risk[best], xp.abs(risk[best])
     # Beyond a wall the fit only overfits more, so a λ there could win only if a few rows hide a low risk.
     hidden = (far <= xp.maximum(_FEW * rows, 4)) & (estimate + _MARGINS * margin < least)
-    beaten = (xp.cumsum((index > best) & (floor > least + _WALL * size)) > 0) & ~hidden
+    # Refitting the worst rows leaves a risk that errs low, and is a floor itself.
+    repaired = (far > 0) & ~unknown & ~suspect.any(1)
+    beaten = (xp.cumsum((index > best) & (xp.where(repaired, estimate, floor) > least + _WALL * size)) > 0) & ~hidden
     ceiling = xp.where(xp.isfinite(least), least + margin[best] * in_doubt[best] / 2 - _REGRET * size, xp.inf)
     rivals = (in_doubt | in_doubt[best]) & (index != best) & ~beaten & (floor < ceiling)
     contends = ~unknown & ~beaten & ~(estimate - margin / 2 > least + _REGRET * size)

@@ -14,6 +14,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._operator.protocol import Term
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
@@ -88,7 +89,8 @@ class Problem:
 
     def without(self, dropped: Array) -> "Problem":
         """The same problem with zero weight on the dropped rows."""
-        loss = dataclasses.replace(self.loss, weights=jnp.where(dropped, 0, self.loss.weights))
+        weights = namespace(dropped, self.loss.weights).where(dropped, 0, self.loss.weights)
+        loss = dataclasses.replace(self.loss, weights=weights)
         return dataclasses.replace(
             self, rows=dataclasses.replace(self.rows, operators=(loss, *self.rows.operators[1:]))
         )

@@ -107,32 +107,36 @@ def _capacity(job: Job) -> int:
 
 def _lambda_range(job: Job) -> tuple[float, float]:
     def quick_fit(problem: Problem, lam: float) -> Point | None:
-        model, trail = _started(job, problem, _parts(job))
-        point, _, _, trusted = _advance(trail, model, np.float64(lam), job.budget, job.plain_alo)[1]
+        model = _model(job, problem)
+        point, _, _, trusted = _advance(_null_trail(job, model), model, np.float64(lam), job.budget, job.plain_alo)[1]
         return point if trusted else None
 
     return general.lambda_range(job, quick_fit)
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:
-    problem, plan = prepare(job.data), job.plan
-    model, trail = _started(job, problem, _parts(job))
+    model, plan = _model(job, prepare(job.data)), job.plan
 
     def step(trail: _Trail, lam: Array) -> tuple[_Trail, tuple]:
         return _advance(trail, model, lam, job.budget, job.plain_alo)
 
-    return _summary(problem, *scan(step, trail, job.lambdas, plan.label("path"), plan.solver_threads))
+    found = scan(step, _null_trail(job, model), job.lambdas, plan.label("path"), plan.solver_threads)
+    return _summary(model.problem, *found)
 
 
 def _refits(job: Job) -> Refits:
     """A fold's refit is one more step of the path, by the same program."""
     assert job.folds is not None
-    labels, parts = job.folds.labels, functools.cache(lambda: _parts(job))
+    labels, capacity, models = job.folds.labels, _capacity(job), []
 
-    def methods(problem: Problem, lam: Array, point: Point) -> Iterable[Refit]:
+    def methods(problem: Problem, lam: Array, full: Point) -> Iterable[Refit]:
+        if not models:
+            models.append(_model(job, problem)._replace(refitting=np.True_))
+
         def run(batch: Array) -> Refitted:
             dropped = labels == batch[0]
-            model, trail = _started(job, problem.without(dropped), parts(), point)
+            model = models[0]._replace(problem=problem.without(dropped))
+            trail = _trail(model, full.coef, full.fitted, capacity)
             found, _, _, trusted = _advance(trail, model, lam, job.budget, job.plain_alo)[1]
             return Refitted(found.fitted, dropped & np.asarray(trusted))
 
@@ -141,27 +145,24 @@ def _refits(job: Job) -> Refits:
     return general.refits(job, methods)
 
 
-def _parts(job: Job) -> tuple[Array, Array]:
-    return elastic_net.parts(job.data.terms, job.data.X.shape[1])
+def _model(job: Job, problem: Problem) -> _Model:
+    penalty = _penalty(problem, elastic_net.parts(job.data.terms, job.data.X.shape[1]))
+    return _Model(problem, *penalty, np.False_)  # type: ignore[arg-type, call-arg]
 
 
-def _started(
-    job: Job, problem: Problem, parts: tuple[Array, Array], full: Point | None = None
-) -> tuple[_Model, _Trail]:
-    """At zero coefficients, or for a refit at those of the `full` fit."""
-    start = (np.zeros(problem.column_step.shape), problem.offset) if full is None else (full.coef, full.fitted)
-    penalty, trail = _start(problem, parts, start, _capacity(job))
-    return _Model(problem, *penalty, np.bool_(full is not None)), trail  # type: ignore[arg-type, call-arg]
+@compiled
+def _penalty(problem: Problem, parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    bounds, ridge = (jnp.pad(part, (0, int(problem.intercept))) for part in parts)
+    return bounds, ridge, problem.design.matrix.T.row_norms(problem.loss.weights) > 0
+
+
+def _null_trail(job: Job, model: _Model) -> _Trail:
+    return _trail(model, np.zeros(model.bounds.shape), model.problem.offset, _capacity(job))
 
 
 @functools.partial(compiled, static="capacity")
-def _start(
-    problem: Problem, parts: tuple[Array, Array], start: tuple[Array, Array], capacity: int
-) -> tuple[tuple[Array, Array, Array], _Trail]:
-    bounds, ridge = (jnp.pad(part, (0, int(problem.intercept))) for part in parts)
-    varying = problem.design.matrix.T.row_norms(problem.loss.weights) > 0
-    point = _Model(problem, bounds, ridge, varying, jnp.array(False)).point(*start)
-    return (bounds, ridge, varying), _Trail(point, WorkingSet.empty(capacity, point.coef.dtype), jnp.array(True))
+def _trail(model: _Model, coef: Array, fitted: Array, capacity: int) -> _Trail:
+    return _Trail(model.point(coef, fitted), WorkingSet.empty(capacity, coef.dtype), jnp.array(True))
 
 
 @compiled

@@ -55,9 +55,9 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
     ("loss", "penalty", "constraint", "groups"),
     [
         ("huber", "elastic_net", None, None),
-        ("logistic", "l1", None, np.arange(N) // 3),
+        pytest.param("logistic", "l1", None, np.arange(N) // 3, marks=slow),
         ("logistic", "group_lasso", None, None),
-        ("hinge", "ridge", None, None),
+        pytest.param("hinge", "ridge", None, None, marks=slow),
         pytest.param("squared", "slope", None, None, marks=slow),
         pytest.param("poisson", "ridge", "ball", None, marks=slow),
         pytest.param("squared", "fused_lasso", "box", None, marks=slow),
@@ -90,6 +90,7 @@ def test_large_folds_equal_k_fold():
     close(path.predictions[0], cross_val_predict(Ridge(3.0), X, y, cv=KFold(3)))
 
 
+@pytest.mark.slow
 def test_many_rows_in_groups_under_a_constraint():
     X, y = sample(n=30_000, p=4)
     groups, loose = np.arange(30_000) // 3, alojax.constraints.box(-9, 9)

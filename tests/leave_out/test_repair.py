@@ -125,6 +125,7 @@ def test_gradient_under_vmap():
 
 
 @formula_may_saturate
+@pytest.mark.slow
 def test_quantile_lasso_refines_by_itself():
     problem = *sample(), losses.quantile(0.3), regularizers.l1(), np.geomspace(8, 0.3, 8)
     path, exact = alojax.alo_path(*problem), alojax.loo_path(*problem)
