@@ -33,7 +33,8 @@ COUNT = 3 if SMALL else 8
 
 def compare(ax, title, model, intercept=False):
     options = model.options | {"fit_intercept": intercept}
-    exact, alo = (run(*model.arguments, **options) for run in (alojax.loo_path, alojax.alo_path))
+    exact = alojax.loo_path(*model.arguments, **options)
+    alo = alojax.alo_path(*model.arguments, repair=False, **options)  # The paper's formula in every row.
     assert np.isfinite(exact.risk).all()
     ax.plot(model.lambdas, exact.risk, "o-", label="leave-one-out")
     ax.plot(model.lambdas, alo.risk, "x--", label="ALO")

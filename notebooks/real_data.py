@@ -46,8 +46,9 @@ problems = {
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
 for ax, (title, problem) in zip(axes, problems.items(), strict=True):
-    for run, style, label in ((alojax.loo_path, "o-", "leave-one-out"), (alojax.alo_path, "x--", "ALO")):
-        path = run(*problem, metric=alojax.metrics.zero_one)
+    exact = alojax.loo_path(*problem, metric=alojax.metrics.zero_one)
+    alo = alojax.alo_path(*problem, metric=alojax.metrics.zero_one, repair=False)  # The paper's formula in every row.
+    for path, style, label in ((exact, "o-", "leave-one-out"), (alo, "x--", "ALO")):
         ax.plot(path.lambdas, path.risk, style, label=label)
     ax.set(xscale="log", xlabel="λ", ylabel="error rate", title=f"{title}, {len(problem[0])} × {problem[0].shape[1]}")
 _ = axes[0].legend()

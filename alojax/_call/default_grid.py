@@ -41,6 +41,7 @@ class _Pilot(NamedTuple):
     fits: Fits
     risk: np.ndarray
     freedom: np.ndarray
+    error: np.ndarray  # The size of ALO's own, as a share of the risk
 
 
 def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
@@ -59,11 +60,12 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
         end = pilots[-1].lambdas[-1]
         pilots.append(_pilot(job, grid(end, end * _STRETCH)))
 
-    first, risk = pilots[0], np.concatenate([pilot.risk for pilot in pilots])
-    if risk.min() < first.risk.min() - _GAIN * abs(risk.min()):
+    first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
+    if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):
         lambdas = np.concatenate([pilot.lambdas for pilot in pilots])
         best = lambdas[np.argmax(risk <= risk.min() + _LEVEL * abs(risk.min()))]
-        return dataclasses.replace(job, lambdas=grid(top, max(best * _BEYOND, lambdas[np.isfinite(risk)].min())))
+        low = max(min(best * _BEYOND, bottom), lambdas[np.isfinite(risk)].min())
+        return dataclasses.replace(job, lambdas=grid(top, low))
     fits = first.fits if job.plain_alo and job.data.constraint is None else first.fits._replace(left_out=None)
     return dataclasses.replace(job, lambdas=first.lambdas, fits=fits)
 
@@ -82,7 +84,9 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
     with np.errstate(all="ignore"):
         found = outliers(plain, jax.tree.map(np.asarray, scoring), job.doubt)
     usable = np.isin(plain.status, [Status.OK, Status.SATURATED])
-    return _Pilot(lambdas, fits, np.where(usable, found.rough, np.inf), np.asarray(found.freedom))
+    spare = np.maximum(np.count_nonzero(data.weights) - found.freedom, 1)
+    error = np.where(found.exact, tolerances(spare.dtype).accuracy, np.sqrt(found.freedom + 1) / spare)
+    return _Pilot(lambdas, fits, np.where(usable, found.rough, np.inf), np.asarray(found.freedom), error)
 
 
 def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
@@ -91,7 +95,7 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     least, rows = risk.min(), int(np.count_nonzero(data.weights))
     labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
     negligible = _SEPARATED if labelled else tolerances(risk.dtype).root
-    if not np.isfinite(risk[-1]) or abs(least) < negligible * abs(risk[0]):
+    if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
     # Under a penalty that treats all columns alike, one in small units waits many decades for its turn.
     waiting = _waiting_units(data, np.asarray(last.fits.multipliers)[-1, : data.weights.size])

@@ -13,7 +13,7 @@ from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import chunked, each, namespace, take, tracing, unchunked
 from alojax._leave_out import downdate, follow
 from alojax._leave_out.approximate import LeftOut, approximate
-from alojax._leave_out.refits import Refit, Refitted
+from alojax._leave_out.refits import MEMBERS, Refit, Refitted
 from alojax._problem.problem import Point, Problem, prepare
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Refits, Route
@@ -62,6 +62,7 @@ def refits(job: Job, faster: Methods | None = None) -> Refits:
     hessian = functools.cache(lambda: downdate.constant_hessian(prepared()) if job.data.loss.quadratic else None)
     # A traced program holds every method, and a few repairs are not worth compiling more than the solver.
     shared = not tracing() or job.plan.goal != "alo"
+    shared &= folds.labels.size <= MEMBERS * folds.count  # Without a large fold the full fit is of little help.
 
     def methods(lam: Array, fit: Fits) -> Iterator[Refit]:
         problem = prepared()

@@ -40,7 +40,7 @@ def model(names, dtype, **options):
 @EVERY_MODEL
 def test_exports_for_accelerators_without_callbacks_or_reduced_precision(names):
     with jax.enable_x64(False):
-        run, arrays = model(names, np.float32, schedule="batched")
+        run, arrays = model(names, np.float32, schedule="batched", repair=names in QUICK)
         text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(*arrays).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv)", text) and "f64" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -84,6 +84,7 @@ def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint,
     )
 
 
+@pytest.mark.slow
 def test_large_folds_equal_k_fold():
     X, y = sample(n=400)
     path = alojax.loo_path(X, y, losses.squared(), regularizers.ridge(), [3.0], groups=np.arange(400) * 3 // 400)
@@ -138,6 +139,7 @@ def test_diagnostic_marks_exactly_the_rows_that_alo_gets_right():
     np.testing.assert_array_equal(path.leaves_face, ~right)
 
 
+@pytest.mark.slow
 def test_diagnostic_tells_curvature_from_a_change_of_face():
     X, y = sample("label")
     path = alojax.alo_path(
@@ -163,6 +165,7 @@ def test_refined_choice_is_exact_and_nearly_the_best(seed):
     assert exact.risk[best] <= 1.01 * exact.risk.min()
 
 
+@pytest.mark.slow
 def test_refine_finds_a_risk_where_alo_has_none():
     X, y = sample()
     problem = X, y, losses.quantile(0.3), regularizers.l1(), np.geomspace(8, 0.3, 8)

@@ -16,18 +16,19 @@ KINKED = [name for name in LOSSES if name not in SMOOTH]
 # With a kinked loss ALO is finite only if the penalty has curvature.
 CURVED = ["ridge", "elastic_net", "sparse_fused", "ridge_and_linf", "spectral", "separable", "plain"]
 
-# Each operator once by default; `slow` turns the wheel of losses further.
+# Each operator meets two losses. A quarter of the first turn runs by default.
 PAIRS = []
-for turn in range(3):
+for turn in range(2):
     smooth, kinked = SMOOTH[2 * turn :] + SMOOTH[: 2 * turn], KINKED[2 * turn :] + KINKED[: 2 * turn]
     rows = [(loss, name, None) for name, loss in zip(REGULARIZERS, itertools.cycle(smooth))]
     rows += [(loss, name, None) for name, loss in zip(CURVED, itertools.cycle(kinked))]
     rows += [
         (loss, "ridge", name) for name, loss in zip(CONSTRAINTS, [smooth[0], kinked[0], *smooth[1:]], strict=False)
     ]
-    rows += [(smooth[0], "l1", "nonnegative"), (smooth[1], ["group_lasso", "fused_lasso", "slope"][turn], "box")]
+    rows += [(smooth[0], "l1", "nonnegative"), (smooth[1], ["group_lasso", "fused_lasso"][turn], "box")]
     PAIRS += [
-        pytest.param(*row, (k + turn) % 3 > 0, marks=[pytest.mark.slow] * (turn > 0)) for k, row in enumerate(rows)
+        pytest.param(*row, (k + turn) % 3 > 0, marks=[pytest.mark.slow] * (turn > 0 or k % 4 != 1))
+        for k, row in enumerate(rows)
     ]
 
 

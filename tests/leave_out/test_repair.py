@@ -150,3 +150,13 @@ def test_a_refit_without_a_solution_says_so():
     with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
         path = alojax.loo_path(X, np.arange(N) == 3, losses.logistic(), regularizers.l1(), LAMBDAS)
     assert (path.status == alojax.Status.NOT_CONVERGED).all() and (path.risk == np.inf).all()
+
+
+def test_a_refit_in_which_an_unpenalized_column_separates_says_so():
+    """Rows 0 to 2 have the last column, and only row 0 among them is negative."""
+    X, y = sample("label")
+    X[:, -1], y[:3] = np.arange(N) < 3, [0, 1, 1]
+    problem = X, y, losses.logistic(), regularizers.l1(np.arange(P) < P - 1), LAMBDAS
+    assert not alojax.fit_path(*problem).status.any()
+    with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
+        assert (alojax.loo_path(*problem).risk == np.inf).all()

@@ -40,11 +40,13 @@ def test_operators_of_like_structure_never_share_a_program():
         assert first != second
 
 
+@pytest.mark.slow
 def test_naive_formula_that_overflows_matches_the_built_in():
     y = sample("label")[1]
     same_path(path(lambda u, y: jnp.log(1 + jnp.exp(u)) - y * u, y=y), path(losses.logistic(), y=y))
 
 
+@pytest.mark.slow
 def test_loss_with_a_restricted_domain():
     y = np.random.default_rng(0).exponential(1 / (2 + 0.3 * X[:, 0].clip(-3, 3)))
     got = path(lambda u, y: y * u - jnp.log(u), regularizers.ridge(), y=y)
@@ -52,6 +54,7 @@ def test_loss_with_a_restricted_domain():
     np.testing.assert_allclose((y - 1 / u) @ X, -np.array(LAMBDAS)[:, None] * got.coef, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_scalar_loss_with_several_columns_of_y():
     def loss(u, y):
         return jax.lax.cond(y[1] > 0, lambda: (u - y[0]) ** 2 / 2, lambda: 0 * u)
@@ -60,6 +63,7 @@ def test_scalar_loss_with_several_columns_of_y():
     same_path(path(loss, y=np.column_stack([Y, seen])), path(weights=seen), fields=("coef", "predictions"))
 
 
+@pytest.mark.slow
 def test_penalty_with_no_derivative_at_zero_in_jax():
     same_path(path(regularizer=lambda b: jnp.linalg.norm(b) ** 2 / 2), path(regularizer=regularizers.ridge()))
 

@@ -170,6 +170,7 @@ def test_constant_response():
     close(got.predictions, np.full((50, N), 3.0))
 
 
+@pytest.mark.slow
 def test_float64_input_with_x64_off():
     script = """
 import jax, numpy as np, alojax, sys

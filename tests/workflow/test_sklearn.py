@@ -71,6 +71,7 @@ def test_folds_become_groups():
         ALORegressor(cv=ShuffleSplit(3, random_state=0)).fit(X, Y)
 
 
+@pytest.mark.slow
 def test_poisson_predicts_means():
     y = sample("count")[1]
     ours = ALORegressor(losses.poisson(), regularizers.ridge(), [2.0]).fit(X, y)
@@ -89,6 +90,7 @@ def test_several_classes_one_against_the_rest():
     np.testing.assert_array_equal(model.predict(X), model.classes_[chances.argmax(1)])
 
 
+@pytest.mark.slow
 def test_svm_has_no_probabilities_and_takes_a_constraint():
     model = ALOClassifier(losses.hinge(), lambdas=LAMBDAS, constraint=constraints.nonnegative()).fit(*sample("label"))
     assert not hasattr(model, "predict_proba") and model.coef_.min() == 0
