@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 MODELS = [(loss, "ridge", None) for loss in LOSSES]
 MODELS += [("squared", name, None) for name in REGULARIZERS if name != "ridge"]
 MODELS += [("squared", "ridge", name) for name in CONSTRAINTS]
-QUICK = [("hinge", "ridge", None), ("squared", "nuclear", None), ("squared", "fused_lasso", None)]
+QUICK = [("hinge", "ridge", None)]
 EVERY_MODEL = pytest.mark.parametrize(
     "names", [pytest.param(m, marks=[slow] * (m not in QUICK), id="-".join(filter(None, m))) for m in MODELS]
 )
@@ -72,7 +72,7 @@ def test_float32_says_when_it_is_not_enough():
     ("function", "loss", "options"),
     [
         (alojax.alo_path, "squared", {}),
-        (alojax.alo_path, "logistic", {"refine": True}),
+        pytest.param(alojax.alo_path, "logistic", {"refine": True}, marks=slow),
         pytest.param(alojax.loo_path, "squared", {}, marks=slow),
         pytest.param(alojax.alo_path, "huber", {"diagnose": True, "groups": np.arange(N) // 2}, marks=slow),
     ],

@@ -26,7 +26,7 @@ slow = pytest.mark.slow
 def test_frameworks_agree_from_rough_coefficients(loss, penalty, constraint):
     X, y = sample(LOSSES[loss].kind)
     problem = X, y, LOSSES[loss].loss, REGULARIZERS[penalty].operator, [4.0, 1.0]
-    options = weights_and_offset() | {"constraint": constraint and CONSTRAINTS[constraint].operator}
+    options = weights_and_offset() | {"constraint": constraint and CONSTRAINTS[constraint].operator} | {"repair": False}
     want = alojax.alo_path(*problem, **options)
     rough = want.coef + 0.01 * np.random.default_rng(0).standard_normal(want.coef.shape)
     for framework in ("primal", "dual", "proximal"):
@@ -113,6 +113,7 @@ def test_smoothing_exactly_on_a_kink_lies_between_the_two_faces():
     ("loss", "penalty", "lam", "probes"),
     [("squared", regularizers.l1(), 5.0, 100), ("hinge", regularizers.ridge(), 200.0, 400)],
 )
+@pytest.mark.slow
 def test_probes_estimate_the_risk_without_bias(loss, penalty, lam, probes):
     X, y = sample(LOSSES[loss].kind, n=256, p=200)
     problem = X, y, LOSSES[loss].loss, penalty, [lam]

@@ -86,6 +86,7 @@ def test_own_loss_with_a_column_of_responses(loss):
     close(alojax.fit_path(X, Y[:, None], loss, LASSO[1], LAMBDAS).coef, alojax.fit_path(X, Y, *LASSO, LAMBDAS).coef)
 
 
+@pytest.mark.slow
 def test_sparse_matrices_of_jax():
     dense = np.where(np.abs(X) > 0.7, X, 0)
     want = alojax.alo_path(dense, Y, *LASSO, LAMBDAS, repair=False)

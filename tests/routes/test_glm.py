@@ -28,7 +28,7 @@ def both(X, y, loss, penalty, lambdas, **options):
     ("loss", "shape"),
     [
         ("logistic", (N, P)),
-        ("poisson", (40, 80)),
+        pytest.param("poisson", (40, 80), marks=slow),
         pytest.param("logistic", (40, 80), marks=slow),
         pytest.param("squared", (40, 80), marks=slow),
         pytest.param("huber", (N, P), marks=slow),
@@ -51,6 +51,7 @@ def test_equals_the_general_route(loss, shape, seed, correlation, scale, ratio):
     same_path(*both(X, y, LOSSES[loss].loss, penalty, 10**scale * np.array([40, 4, 3, 1.5]), **options), 1e-6)
 
 
+@pytest.mark.slow
 def test_users_loss_with_a_sum_of_penalties_and_equal_columns():
     X, y = sample()
     X[:, 4] = X[:, 0]
@@ -58,6 +59,7 @@ def test_users_loss_with_a_sum_of_penalties_and_equal_columns():
     same_path(*both(X, y, lambda u, y: jnp.log(jnp.cosh(u - y)), penalty, [8.0, 1.0, 0.0001]), 1e-6)
 
 
+@pytest.mark.slow
 def test_real_data_with_columns_of_all_scales():
     X, y = load_breast_cancer(return_X_y=True)
     same_path(*both(X, y, losses.logistic(), regularizers.l1(), np.geomspace(1e4, 0.3, 12)), 1e-6)
@@ -82,6 +84,7 @@ def test_weighted_ridge_is_exact():
     assert path.exact.all()
 
 
+@pytest.mark.slow
 def test_face_beyond_the_working_set_falls_back():
     X, y = sample(n=20, p=300)
     path = alojax.alo_path(X, y, losses.squared(), regularizers.elastic_net(0.001), [1.0])

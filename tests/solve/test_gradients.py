@@ -39,7 +39,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (k > 3)) for k, name in enumerate(MODELS)]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (k > 1)) for k, name in enumerate(MODELS)]
 )
 def test_gradient_matches_differences(name):
     risk = jax.jit(jax.value_and_grad(lambda t: MODELS[name](t).risk[0]))

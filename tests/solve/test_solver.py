@@ -69,6 +69,7 @@ def test_cold_start_meets_the_optimality_conditions(seed, exponent, ties):
     close(gradient[beta != 0], -np.sign(beta[beta != 0]), 1e-6)
 
 
+@pytest.mark.slow
 def test_higher_differences_on_many_columns():
     """At the top of the grid the model is a polynomial, although DDᵀ has a condition number of 1e12."""
     X, y = sample(n=64, p=150)
@@ -133,6 +134,7 @@ def test_fresh_objects_and_a_few_more_rows_compile_nothing(model, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_equal_columns_of_unequal_weight_do_not_run_off(monkeypatch):
     """The step along their difference is huge, and at 1e26 both residuals round to zero."""
     (X, y), lambdas = sample("label", seed=334), np.geomspace(20, 0.2, 8)
