@@ -91,7 +91,8 @@ def tune(
 
     @jax.jit
     def update(params: Any, state: Any, risk: Array, gradient: Any) -> tuple[Any, Any]:
-        def value(params: Any) -> Array:
+        def value(params: Any, obj_fn: Any = None) -> Array:
+            del obj_fn  # A line search refuses any keyword that this function does not take.
             return objective(params)[0]
 
         extra = {"value": risk, "grad": gradient, "value_fn": value, "obj_fn": value}

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +36,12 @@ def nets(job: Job) -> list[Net]:
 def only(job: Job, kind: type) -> bool:
     """Whether `nets` gives one term, of this kind."""
     return [type(net) for net in nets(job)] == [kind]
+
+
+def weighted(operator: Operator) -> bool:
+    """Whether any net in `operator` has a weight for each column."""
+    parts = jax.tree.leaves(operator, is_leaf=lambda node: isinstance(node, Net))
+    return any(isinstance(part, Net) and part.weights is not None for part in parts)
 
 
 def factor(operator: Operator) -> Any:

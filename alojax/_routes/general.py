@@ -22,7 +22,7 @@ from alojax._solve.path import solve_chunk, solve_path
 
 Methods = Callable[[Problem, Array, Point], Iterable[Refit]]
 
-_FOLLOWED = 64
+_FOLLOWED = 12  # They step together, and wait less for a slow one the more they are.
 
 
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
@@ -71,7 +71,7 @@ def refits(job: Job, faster: Methods | None = None) -> Refits:
             yield downdate.method(problem, lam, point, hessian, folds, job.budget.tol)
         if shared and follow.applies(problem):
             size = min(_FOLLOWED, folds.count)
-            yield Refit(functools.partial(_following, job, problem, lam, point), size, least=size / 4)
+            yield Refit(functools.partial(_following, job, problem, lam, point), size, least=size)
         if faster is not None and not tracing():
             yield from faster(problem, lam, point)
         yield Refit(lambda: lambda batch: _solved(job, problem, lam, point, batch[0]), 1)

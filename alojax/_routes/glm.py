@@ -27,6 +27,7 @@ from alojax._routes.protocol import Refits, Route
 from alojax._routes.strides import STRIDE, at, over_strides
 from alojax._routes.working_set import WorkingSet
 from alojax._solve.newton import Budget, satisfied
+from alojax._solve.recession import runs_off
 from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import L1
 
@@ -218,10 +219,12 @@ def _advance(
     # Where the loss has flattened in every row, a small residual does not show a solution.
     trusted = done & (jnp.max(curvature * problem.row_step) > tolerance.stiff)
     if not problem.loss.piecewise_quadratic:
-        # An unpenalized column may have separated the rows that have flattened, which the general route can tell.
-        unpenalized = jnp.sum((model.bounds + model.ridge == 0) & model.varying) > problem.intercept
+        # Unpenalized columns may have separated the rows that have flattened. The search for such a direction is dear
+        # to compile, so it is there only if weights could leave some columns free. If all are, the general route looks.
         flat = (problem.loss.weights > 0) & (curvature * problem.row_step < jnp.sqrt(budget.tol))
-        trusted &= ~(unpenalized & flat.any())
+        trusted &= jnp.any(model.bounds + model.ridge > 0) | ~flat.any()
+        if elastic_net.weighted(problem.columns.operators[0]):
+            trusted &= ~runs_off(problem, lam, point, budget.tol)
     if leave_out:
         hat, magnification = working.hat(model.design)
         whole = jnp.count_nonzero(working.signs) == jnp.count_nonzero(_signs(model, point))

@@ -57,6 +57,7 @@ def test_min_ratio_is_obeyed():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Status SATURATED")  # At the grid's end the fit interpolates.
 def test_higher_differences_start_where_the_model_is_null():
     t = np.linspace(0, 1, 150)
     y, D = np.sin(8 * t) + 0.3 * np.random.default_rng(0).standard_normal(150), np.diff(np.eye(150), 4, axis=0)
