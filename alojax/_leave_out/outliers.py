@@ -49,9 +49,12 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     undefined = present & (infinite | ~xp.isfinite(optimism))
     optimism = xp.where(undefined, xp.inf, optimism)
     size, odds = xp.abs(optimism), leverage / xp.maximum(1 - leverage, tolerance.saturation)
-    typical, typical_odds = _typical(size, scoring), _typical(odds, scoring)
+    # Under the hinge most rows may have no slope and no step, and the typical size is that among the others.
+    moving = scoring.mean(xp.sign(size))[:, None] if doubt.kinked_loss else 1
+    typical, typical_odds = _typical(size, scoring, xp.maximum(moving, tolerance.eps)), _typical(odds, scoring, 1)
     cap = _FAR_WITH_LEVERAGE * typical
-    scale = xp.abs(training + scoring.mean(xp.minimum(optimism, cap)))[:, None]
+    # A loss such as the Poisson has an arbitrary level, so its risk can pass through zero where its values do not.
+    scale = scoring.mean(xp.abs(plain.training + xp.minimum(optimism, cap)))[:, None]
     share = size * (scoring.weights / scoring.weights.sum())
 
     # Under a loss with kinks the leverage only tells whether a row lies on one.
@@ -85,10 +88,10 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     return Outliers(optimism, far, notable, modest, freedom, vertex, vertex | most, plain.exact.all(1), rough)
 
 
-def _typical(sizes: Array, scoring: Scoring) -> Array:
-    """The m that is the mean of the sizes clipped at a multiple of m. A median would need a sort, which is slow."""
+def _typical(sizes: Array, scoring: Scoring, share: Array | int) -> Array:
+    """The m that is the mean, over a `share` of the rows, of the sizes clipped at a multiple of m. Sorting is slow."""
     xp = namespace(sizes, scoring.weights)
-    typical = scoring.mean(xp.where(xp.isfinite(sizes), sizes, 0))[:, None]
+    typical = scoring.mean(xp.where(xp.isfinite(sizes), sizes, 0))[:, None] / share
     for _ in range(_CLIPPINGS):
-        typical = scoring.mean(xp.minimum(sizes, _CLIP * typical))[:, None]
+        typical = scoring.mean(xp.minimum(sizes, _CLIP * typical))[:, None] / share
     return typical
