@@ -53,8 +53,10 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     moving = scoring.mean(xp.sign(size))[:, None] if doubt.kinked_loss else 1
     typical, typical_odds = _typical(size, scoring, xp.maximum(moving, tolerance.eps)), _typical(odds, scoring, 1)
     cap = _FAR_WITH_LEVERAGE * typical
-    # A loss such as the Poisson has an arbitrary level, so its risk can pass through zero where its values do not.
-    scale = scoring.mean(xp.abs(plain.training + xp.minimum(optimism, cap)))[:, None]
+    # A far row is held against the risk. That of the Poisson loss can pass through zero, where all rows would be
+    # notable, so those are held against the size of its values.
+    capped = plain.training + xp.minimum(optimism, cap)
+    scale, spread = xp.abs(scoring.mean(capped))[:, None], scoring.mean(xp.abs(capped))[:, None]
     share = size * (scoring.weights / scoring.weights.sum())
 
     # Under a loss with kinks the leverage only tells whether a row lies on one.
@@ -69,7 +71,7 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     # A metric that counts errors cannot be inflated.
     counts = xp.all(undefined | (size == 0) | (size == xp.max(xp.where(undefined, 0, size))))
     far = (far & ~counts) | undefined
-    notable = far | ((size > _NOTABLE * typical) & (share > _NOTABLE_SHARE * scale))
+    notable = far | ((size > _NOTABLE * typical) & (share > _NOTABLE_SHARE * spread))
 
     # Once two classes nearly separate, all the risk is in a few misjudged rows, and no optimism is typical.
     classes = xp.all((scoring.y == scoring.y.min()) | (scoring.y == scoring.y.max()))

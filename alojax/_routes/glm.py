@@ -128,11 +128,12 @@ def _fits(job: Job) -> tuple[Fits, Array]:
 def _refits(job: Job) -> Refits:
     """A fold's refit is one more step of the path, by the same program."""
     assert job.folds is not None
-    labels, capacity, models = job.folds.labels, _capacity(job), []
+    labels, capacity = job.folds.labels, _capacity(job)
+    models: list[_Model] = []
 
     def methods(problem: Problem, lam: Array, full: Point) -> Iterable[Refit]:
         if not models:
-            models.append(_model(job, problem)._replace(refitting=np.True_))
+            models.append(_model(job, problem)._replace(refitting=np.True_))  # type: ignore[arg-type]
 
         def run(batch: Array) -> Refitted:
             dropped = labels == batch[0]
