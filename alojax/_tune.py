@@ -1,7 +1,6 @@
 """Gradient descent on the risk, over many hyperparameters."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -120,9 +119,7 @@ def tune(
                 params = jax.tree.map(lambda a, b: (a + b) / 2, last, params)
         assert best is not None
         result = Tuning(*best, jnp.stack(risks), jax.tree.map(lambda *leaves: jnp.stack(leaves), *history))
-        narrowed = jax.tree.map(lambda leaf: leaf.astype(returned) if leaf.dtype == np.float64 else leaf, result)
-    # Rounding a path leaf by leaf would lose the intercept of columns far from zero, which a path function keeps.
-    return narrowed if returned == np.float64 else dataclasses.replace(narrowed, path=model(narrowed.params))
+        return jax.tree.map(lambda leaf: leaf.astype(returned) if leaf.dtype == np.float64 else leaf, result)
 
 
 def _on_plain_params(optimizer: "optax.GradientTransformation", params: Any) -> "optax.GradientTransformationExtraArgs":

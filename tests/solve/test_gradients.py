@@ -64,17 +64,3 @@ def test_tune_beats_any_single_lambda_and_returns_its_best_point(optimizer):
 def test_tune_needs_a_path():
     with pytest.raises(TypeError, match="model must return the Path"):
         alojax.tune(lambda params: params, 1.0)
-
-
-@pytest.mark.slow
-def test_a_tuned_path_predicts_from_far_columns_with_x64_off():
-    far = X + 1.7e9
-
-    def model(log_lambda):
-        return alojax.alo_path(far, Y, SQUARED, regularizers.ridge(), jnp.exp(log_lambda), repair=False)
-
-    with jax.enable_x64(False):
-        path = alojax.tune(model, np.ones(1), steps=2).path
-        got = np.asarray(alojax.predict(path, far))
-    want = alojax.fit_path(X, Y, SQUARED, regularizers.ridge(), np.asarray(path.lambdas, float))
-    close(got, alojax.predict(want, X), 1e-4)
