@@ -4,7 +4,8 @@ import importlib
 from types import ModuleType
 
 from alojax import constraints, losses, metrics, prox, regularizers
-from alojax._path import alo, alo_path, fit_path, loo_path
+from alojax._models import LeftOutModels, predict_interval
+from alojax._path import alo, alo_path, fit_path, left_out_models, loo_path
 from alojax._result import Path, predict, select
 from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
@@ -12,6 +13,7 @@ from alojax._tune import Tuning, tune
 __version__ = "0.1.0"
 
 __all__ = [
+    "LeftOutModels",
     "Path",
     "Status",
     "StatusWarning",
@@ -20,10 +22,12 @@ __all__ = [
     "alo_path",
     "constraints",
     "fit_path",
+    "left_out_models",
     "loo_path",
     "losses",
     "metrics",
     "predict",
+    "predict_interval",
     "prox",
     "regularizers",
     "select",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._jax.control import readable
+from alojax._jax.control import in_host_memory, readable
 
 
 def is_sparse(value: Any) -> bool:
@@ -68,16 +68,17 @@ def numbers(name: str, value: Any, ndim: int | None = None) -> Any:
 def finite(name: str, value: Any, ndim: int | None = None) -> Any:
     """`value` as an array of finite real numbers."""
     array = numbers(name, value, ndim)
-    if readable(array):
-        host = np.asarray(array)
-        with np.errstate(all="ignore"):
-            # The sum needs no array of flags, which matters for a large X.
-            suspect = not np.isfinite(host.sum())
-        if suspect:
-            columns = getattr(value, "columns", None)
-            reject(name, host, np.isnan(host), "must not hold NaN or missing values", columns)
-            reject(name, host, np.isinf(host), "must be finite, without infinity", columns)
+    if readable(array) and not _surely_finite(array):
+        host, columns = np.asarray(array), getattr(value, "columns", None)
+        reject(name, host, np.isnan(host), "must not hold NaN or missing values", columns)
+        reject(name, host, np.isinf(host), "must be finite, without infinity", columns)
     return array
+
+
+def _surely_finite(array: Any) -> bool:
+    """By the sum, which needs no array of flags, and no copy of an array on a device."""
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        return bool(np.isfinite((np.asarray(array) if in_host_memory(array) else array).sum()))
 
 
 def parameter(
@@ -110,6 +111,17 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
+
+
+def plain_function(name: str, value: Any, module: str, form: str) -> Any:
+    """A user's own function, given in place of an object from one of the library's modules."""
+    if getattr(value, "__module__", "").startswith(f"alojax.{module}"):
+        raise TypeError(f"{name} is the factory itself; call it: {module}.{value.__name__}(...).")
+    if not callable(value) or type(value).__module__.startswith("alojax."):
+        raise TypeError(
+            f"{name} must come from alojax.{module} or be a function {form}, but is {type(value).__name__}."
+        )
+    return value
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:

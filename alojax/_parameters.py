@@ -11,6 +11,7 @@ from alojax import constraints, losses, regularizers
 from alojax.constraints._polyhedral import Box, Polyhedron
 from alojax.constraints._round import Ball
 from alojax.losses._kinked import EpsilonInsensitive, Quantile
+from alojax.losses._log_link import NegativeBinomial, Tweedie
 from alojax.losses._smooth import Huber
 from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
 from alojax.regularizers._generalized import TrendFilter
@@ -22,6 +23,8 @@ _FACTORIES: dict[type, Callable[..., Any]] = {
     Huber: losses.huber,
     Quantile: losses.quantile,
     EpsilonInsensitive: losses.epsilon_insensitive,
+    Tweedie: losses.tweedie,
+    NegativeBinomial: losses.negative_binomial,
     L1: regularizers.l1,
     Ridge: regularizers.ridge,
     ElasticNet: regularizers.elastic_net,

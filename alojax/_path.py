@@ -1,12 +1,14 @@
-"""The four path functions."""
+"""The four path functions, and the left-out models at one λ."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
 from jax import Array
 
+from alojax._call.models import compute_models
 from alojax._call.plan import Options
 from alojax._call.run import compute
+from alojax._models import LeftOutModels
 from alojax._result import Path
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss
@@ -54,7 +56,7 @@ def alo_path(
     Args:
         X: `(n, *shape)`: an array, nested lists, a DataFrame, or a SciPy sparse matrix. Float32 gives float32
             results; all else is computed in float64.
-        y: `(n,)` responses, or two labels for a classification loss.
+        y: `(n,)` responses or labels, or `(n, K)` responses for K outputs.
         loss: From `alojax.losses`, or a convex function `(u, y)` with one value for each row.
         regularizer: From `alojax.regularizers`, or a smooth convex function of β.
         lambdas: Values ≥ 0 in any order. The default is a log grid from the least λ at which the model is null, or
@@ -62,7 +64,7 @@ def alo_path(
         constraint: From `alojax.constraints`.
         fit_intercept: Whether to fit b₀, which is never penalized.
         weights: `(n,)` row weights ≥ 0. A zero weight drops the row.
-        offset: `(n,)`, added to each row's prediction.
+        offset: `(n,)` or `(n, K)`, added to each row's prediction.
         metric: A function `(u, y)` whose weighted mean is the risk. The default is the squared error for the squared
             loss, and the loss itself otherwise.
         groups: `(n,)` labels. Rows with the same label are left out together.
@@ -123,7 +125,14 @@ def fit_path(
     progress: bool = False,
     standardize: bool = False,
 ) -> Path:
-    """The fits alone. The arguments are those of `alo_path`."""
+    """The fits alone. The arguments are those of `alo_path`.
+
+    Examples:
+        >>> from alojax import losses, regularizers
+        >>> path = fit_path([[1.0], [2.0]], [1.0, 2.0], losses.squared(), regularizers.l1(), [2.5], fit_intercept=False)
+        >>> round(float(path.coef[0, 0]), 6)
+        0.5
+    """
     return compute("fit", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
 
@@ -153,6 +162,12 @@ def loo_path(
 
     Each refit ends with a check of its optimality conditions; a failure shows in `status`.
     λ stays the same in every refit, and `leverage` is that of the full fit.
+
+    Examples:
+        >>> from alojax import losses, regularizers
+        >>> path = loo_path([[1.0], [2.0], [4.0]], [0.0, 2.0, 4.0], losses.squared(), regularizers.l1(), [100.0])
+        >>> path.predictions[0].round(6).tolist()  # The mean of the other rows
+        [3.0, 2.0, 1.0]
     """
     return compute("loo", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
@@ -196,8 +211,59 @@ def alo(
         framework: `"primal"` factors the face (§4 of the paper), `"dual"` the n × n side (§3), and `"proximal"`
             solves the linearized fixed point of the prox (§5). They agree. The default takes the cheaper of the first
             two at each λ.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from sklearn.linear_model import Lasso
+        >>> from alojax import losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> fit = Lasso(alpha=0.1).fit(X, y)
+        >>> path = alo(X, y, losses.squared(), regularizers.l1(), [0.1 * len(y)], fit.coef_, intercept=fit.intercept_)
+        >>> round(float(path.risk[0]), -2)
+        3000.0
     """
     if lambdas is None:
         raise ValueError("lambdas must be given: alo needs the λ at which coef was fitted.")
     options = Options.named_in(locals() | {"fit_intercept": intercept is not None, "given": (coef, intercept)})
     return compute("alo", X, y, loss, regularizer, lambdas, options)
+
+
+def left_out_models(
+    X: Any,
+    y: Any,
+    loss: Loss | RowFunction,
+    regularizer: Regularizer | Callable[[Array], Array],
+    lam: Any,
+    *,
+    exact: bool = False,
+    constraint: Constraint | None = None,
+    fit_intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    metric: RowFunction | None = None,
+    groups: Any = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+    repair: bool = True,
+    standardize: bool = False,
+) -> LeftOutModels:
+    """The model without each row, or group, at one λ. Arguments not listed are those of `alo_path`.
+
+    Each is an ALO step from the full fit, or a refit where `alo_path` would repair that step or it is infinite.
+
+    Args:
+        lam: One λ, such as `path.lambdas[select(path)]`.
+        exact: Whether to refit without every row or group.
+        metric: By which a step is judged to be far off.
+
+    Examples:
+        >>> import numpy as np
+        >>> from alojax import losses, regularizers
+        >>> X = np.arange(8.0)[:, None]
+        >>> y = np.array([0, 1, 2, 3, 4, 5, 6, 20.0])
+        >>> models = left_out_models(X, y, losses.squared(), regularizers.ridge(), 0.0)
+        >>> round(float(models.coef[7, 0]), 4)  # The slope without the outlier
+        1.0
+    """
+    options = Options.named_in(locals() | {"schedule": "auto", "batch_size": None, "progress": False})
+    return compute_models(X, y, loss, regularizer, lam, exact, options)

@@ -11,8 +11,9 @@ from alojax._status import Caution, Status, StatusWarning
 if TYPE_CHECKING:
     from alojax._result import Path
 
-_SHOWN_ROWS = 12
-_LEVEL, _NOTHING = 0.002, 0.01
+_SHOWN_ROWS, _NAMED = 12, 10
+# Shares of the risk: a change that counts as none, and a remainder that shows classes to be separated.
+LEVEL, SEPARATED = 0.002, 0.01
 
 
 def describe(path: "Path", choices: tuple[int, int] | None) -> str:
@@ -41,10 +42,29 @@ def describe(path: "Path", choices: tuple[int, int] | None) -> str:
         shown.update(choices)
     columns = f"{'index':>6}{'λ':>12}{'nonzero':>9}" + (f"{'risk':>12}{'± se':>10}" if path.risk is not None else "")
     rows = [f"{i:6d}{lambdas[i]:12.5g}{nonzero[i]:9d}{cells[i]}  {', '.join(notes[i])}".rstrip() for i in sorted(shown)]
+    if path._classes is not None:
+        header += f", classes {_listed([str(name) for name in path._classes])}"
+    if path._columns is not None:
+        index = choices[0] if choices else int(np.argmin(lambdas))
+        names = [path._columns[j] for j in entering(path) if np.asarray(path.coef)[index, j].any()]
+        footer.insert(0, f"Columns in use at index {index}, the first to enter first: {_listed(names) or 'none'}.")
     against = cautions(path)
     if not against and choices is not None and path.in_doubt is not None and np.asarray(path.in_doubt)[choices[0]]:
         footer.append("The chosen λ's risk is approximate and in doubt. Use refine=True to make it exact.")
     return "\n".join([header, columns, *rows, *footer, *against, *failures(path)])
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+
+
+def entering(path: "Path") -> np.ndarray:
+    """The columns that are ever in use, in the order in which they enter as λ falls; among ties, the largest first."""
+    coef = np.asarray(path.coef)[np.argsort(-np.asarray(path.lambdas))]
+    sizes = np.abs(coef).reshape(len(coef), -1, np.asarray(path.intercept)[0].size).max(2)
+    first = np.argmax(sizes > 0, axis=0)
+    order = np.lexsort((-sizes[first, np.arange(first.size)], first))
+    return order[sizes.any(0)[order]]
 
 
 def cautions(path: "Path") -> list[str]:
@@ -64,7 +84,7 @@ def cautions(path: "Path") -> list[str]:
     own = codes[0] & Caution.OWN_GRID > 0
     if best == len(risk) - 1 > 0 and lambdas[-1] > 0:
         # The default grid ends where the curve is level, or next to nothing.
-        falling = risk[-2] - risk[-1] > _LEVEL * abs(risk[-1]) and abs(risk[-1]) > _NOTHING * abs(risk[0])
+        falling = risk[-2] - risk[-1] > LEVEL * abs(risk[-1]) and abs(risk[-1]) > SEPARATED * abs(risk[0])
         if falling or not own:
             lines.append("The least risk is at the end of the grid, its smallest λ. Pass lambdas that go lower.")
     elif best == 0 < len(risk) - 1 and not own and np.asarray(path.coef)[order[0]].any() and risk[0] < risk[1]:

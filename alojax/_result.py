@@ -1,6 +1,5 @@
 """The result of the path functions, and what is read from it."""
 
-import math
 from typing import Any, Literal
 
 import jax
@@ -16,14 +15,15 @@ from alojax._jax.scope import scope
 from alojax._problem import inputs, sharding
 from alojax._problem.intercept import intercept_at
 from alojax._problem.sparse import Sparse
-from alojax._problem.units import centred
+from alojax._problem.units import by_output, centred
 
 
 @pytree
 class Path:
     """Fits along a path of L values of λ, in the order given. A frozen dataclass and a pytree.
 
-    `fit_path` leaves the fields from `predictions` on as `None`.
+    `fit_path` leaves the fields from `predictions` on as `None`. With K outputs, `coef`, `intercept` and `predictions`
+    have a last axis of length K.
 
     Attributes:
         lambdas: `(L,)`.
@@ -54,6 +54,12 @@ class Path:
     _caution: Array | None = None  # `(L,)` codes of `Caution`: why this λ speaks against the choice.
     _remainder: Array | None = None  # `(L, 2)`: what rounding took from `intercept`, which far columns make huge.
     _columns: tuple[str, ...] | None = static(default=None)  # The names of a DataFrame's columns.
+    _classes: tuple[Any, ...] | None = static(default=None)
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """Under the multinomial loss, the label of each output; else `None`."""
+        return None if self._classes is None else np.array(self._classes)
 
     @scope()
     def __repr__(self) -> str:
@@ -85,6 +91,14 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
 
     Raises:
         ValueError: If no λ has a finite risk.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from alojax import alo_path, losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> path = alo_path(X, y, losses.squared(), regularizers.l1())
+        >>> bool(path.lambdas[select(path, "1se")] > path.lambdas[select(path)])
+        True
     """
     checks.one_of("rule", rule, "min", "1se")
     if path.risk is None:
@@ -108,38 +122,46 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
 
 @scope()
 def predict(path: Path, X: Any, offset: Any = None) -> Array:
-    """Predictions on the link scale for m new rows, at every λ: shape `(L, m)`.
+    """Predictions on the link scale for m new rows, at every λ: shape `(L, m)`, or `(L, m, K)` for K outputs.
 
     Args:
         path: A result of any path function.
         X: `(m, *shape)`, dense or SciPy sparse, with the columns in the order of the fit. If both are DataFrames,
             other names or another order are refused.
-        offset: `(m,)`, added to each prediction.
+        offset: `(m,)` or `(m, K)`, added to each prediction.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from alojax import alo_path, losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> path = alo_path(X, y, losses.squared(), regularizers.l1())
+        >>> predict(path, X[:3]).shape
+        (50, 3)
     """
-    _require_columns(path._columns, inputs.column_names(X))
+    require_columns(path._columns, inputs.column_names(X))
     X = inputs.features(X)
-    shape = path.coef.shape[path.lambdas.ndim :]
-    if tuple(X.shape[1:]) != shape:
-        raise ValueError(
-            f"X has rows of shape {tuple(X.shape[1:])}, but the model was fitted on columns of shape {shape}."
-        )
+    outputs = path.intercept.shape[path.lambdas.ndim :]
+    require_rows(X, path.coef.shape[path.lambdas.ndim : path.coef.ndim - len(outputs)])
     dtype, m = jax.dtypes.canonicalize_dtype(path.coef.dtype), X.shape[0]
-    offset = inputs.per_row("offset", offset, m, 0.0, dtype)
-    on_host = sharding.on_host(path, X, offset) and (jax.default_backend() == "cpu" or not isinstance(X, Array))
+    offset = inputs.per_prediction("offset", offset, (m, *outputs), dtype)
+    on_host = sharding.on_host(path, X, offset)
     xp = np if on_host else jnp
-    coef, intercept = xp.asarray(path.coef).reshape(-1, math.prod(shape)), xp.asarray(path.intercept).reshape(-1)
-    terms = [intercept]
+    coef = by_output(xp.asarray(path.coef).reshape(path.lambdas.size, -1), path.intercept)
+    terms = [intercept := xp.asarray(path.intercept).reshape(-1)]
     if path._remainder is not None:
         remainder = xp.asarray(path._remainder).reshape(-1, 2)
         # A remainder beyond the intercept's rounding belongs to an intercept that has since been replaced.
         if len(remainder) == len(intercept):
             belongs = xp.abs(remainder.sum(1)) <= np.finfo(intercept.dtype).eps * xp.abs(intercept)
             terms += list(xp.where(belongs, remainder.T, 0))
+    offset = xp.tile(xp.asarray(offset).reshape(m, -1).T, (path.lambdas.size, 1)) if outputs else offset
     if on_host:
         matrix = X if checks.is_sparse(X) else np.asarray(X).reshape(m, -1)
-        u = (matrix @ coef.T.astype(float)).T + np.sum(terms, axis=0, dtype=float)[:, None] + offset
-        return jax.device_put(u.astype(dtype).reshape(*path.lambdas.shape, m))
-    return _on_device(inputs.flattened(X, dtype), coef, terms, offset).reshape(*path.lambdas.shape, m)
+        u = ((matrix @ coef.T.astype(float)).T + np.sum(terms, axis=0, dtype=float)[:, None] + offset).astype(dtype)
+    else:
+        u = _on_device(inputs.flattened(X, dtype), coef, terms, offset)
+    u = u.reshape(path.lambdas.size, -1, m).swapaxes(1, 2).reshape(*path.lambdas.shape, m, *outputs)
+    return jax.device_put(u, sharding.committed_device(path.coef)) if on_host else u
 
 
 def _on_device(X: Any, coef: Array, terms: list[Array], offset: Any) -> Array:
@@ -153,7 +175,16 @@ def _on_device(X: Any, coef: Array, terms: list[Array], offset: Any) -> Array:
     return level[:, None] + inputs.to(offset, dtype) + remainder.sum(1, keepdims=True) + product
 
 
-def _require_columns(fitted: tuple[str, ...] | None, given: tuple[str, ...] | None) -> None:
+def require_rows(X: Any, shape: tuple[int, ...]) -> None:
+    """Raise unless new rows have the shape of those fitted."""
+    if tuple(X.shape[1:]) != shape:
+        raise ValueError(
+            f"X has rows of shape {tuple(X.shape[1:])}, but the model was fitted on columns of shape {shape}."
+        )
+
+
+def require_columns(fitted: tuple[str, ...] | None, given: tuple[str, ...] | None) -> None:
+    """Raise unless two DataFrames have the same names, in the same order."""
     if fitted is None or given is None or fitted == given:
         return
     missing, unseen = (sorted(set(a) - set(b)) for a, b in ((fitted, given), (given, fitted)))

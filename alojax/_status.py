@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     """With `polish=False`, the given coefficients are far from the solution. The risk is theirs, and finite."""
     METRIC_NOT_FINITE = 7
     """The metric is NaN or infinite at some left-out prediction."""
+    LONE_CLASS = 8
+    """A class leaves with one row or group, and no model without it can predict it. The fit itself is good."""
 
     @property
     def remedy(self) -> str:
@@ -56,8 +58,8 @@ _REMEDIES = {
         "are few, refine=True to settle whether these λ could win, or loo_path for their exact risk"
     ),
     Status.ILL_CONDITIONED: (
-        "the problem is too ill-conditioned for this dtype; pass float64, standardize the columns of X, "
-        "or use larger lambdas"
+        "the problem is too ill-conditioned for this dtype; standardize the columns of X, use larger lambdas, "
+        "or pass float64 on a CPU or GPU (a TPU has none)"
     ),
     Status.TOO_LARGE: "the face is too large to factor; pass probes=100 and a key, or use larger lambdas",
     Status.INVALID_INPUT: (
@@ -66,5 +68,9 @@ _REMEDIES = {
     Status.NOT_OPTIMAL: "coef is far from the solution at this λ, so its face may be wrong; use polish=True",
     Status.METRIC_NOT_FINITE: (
         "the metric is NaN or infinite at a left-out prediction; use a metric that is defined there, or larger lambdas"
+    ),
+    Status.LONE_CLASS: (
+        "a class has only one member, or lies within one group, so the fit without it has no solution; "
+        "drop that class or merge it with another"
     ),
 }

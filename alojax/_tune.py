@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
+from alojax._jax.backend import platform
 from alojax._jax.control import counted
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import scope
@@ -99,7 +100,7 @@ def tune(
         return optax.apply_updates(params, updates), state
 
     # Inside `grad` a call cannot switch to float64 by itself, so the scope opens here.
-    with scope(), contextlib.nullcontext() if jax.default_backend() == "tpu" else jax.enable_x64(True):
+    with scope(), contextlib.nullcontext() if platform() == "tpu" else jax.enable_x64(True):
         params = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("params", leaf), float), params)
         solver = _on_plain_params(optax.adam(0.1) if optimizer is None else optimizer, params)
         state, last, risks, history, best = solver.init(params), params, [], [], None

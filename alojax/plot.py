@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from alojax import _checks as checks
+from alojax._report import entering
 from alojax._result import Path, predict, select
 
 try:
@@ -12,15 +14,23 @@ try:
 except ModuleNotFoundError as cause:
     raise ModuleNotFoundError('alojax.plot needs matplotlib, which the "plot" extra installs.') from cause
 
-__all__ = ["coefficients", "influence", "risk"]
+__all__ = ["coefficients", "influence", "intervals", "risk"]
 
-_LABELLED_ROWS = 5
+_LABELLED_ROWS, _NAMED_COLUMNS = 5, 10
 
 
 def risk(path: Path, ax: Axes | None = None, *, label: str = "risk") -> Axes:
     """The risk curve with one standard error, both choices of λ, and crosses on the λ in doubt.
 
     A λ without a finite risk is a triangle on the upper edge.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from alojax import alo_path, losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> path = alo_path(X, y, losses.squared(), regularizers.l1())
+        >>> risk(path).get_ylabel()
+        'left-out risk'
     """
     choices = select(path), select(path, "1se")
     ax, order, lambdas = _lambda_axes(path, ax)
@@ -47,14 +57,56 @@ def risk(path: Path, ax: Axes | None = None, *, label: str = "risk") -> Axes:
 
 
 def coefficients(path: Path, ax: Axes | None = None) -> Axes:
-    """Each coefficient that is ever nonzero against λ, with the λ of least risk if the path has one."""
+    """Each coefficient that is ever nonzero against λ, with the λ of least risk if the path has one.
+
+    The legend names the first columns of a DataFrame to enter. With several outputs, a column's lines share a colour.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from alojax import alo_path, losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+        >>> ax = coefficients(alo_path(X, y, losses.squared(), regularizers.l1()))
+        >>> ax.get_legend().get_texts()[0].get_text()
+        'bmi'
+    """
     ax, order, lambdas = _lambda_axes(path, ax)
-    coef = np.asarray(path.coef).reshape(len(lambdas), -1)[order]
-    ax.plot(lambdas, coef[:, coef.any(0)], linewidth=1)
+    coef, handles = np.asarray(path.coef).reshape(len(lambdas), -1, np.asarray(path.intercept)[0].size)[order], []
+    for rank, j in enumerate(entering(path)):
+        named = path._columns is not None and rank < _NAMED_COLUMNS
+        colour = f"C{rank}" if named or path._columns is None else "0.8"
+        line = ax.plot(lambdas, coef[:, j, coef[:, j].any(0)], linewidth=1, color=colour, zorder=2 + named)[0]
+        if named and path._columns is not None:
+            line.set_label(path._columns[j])
+            handles.append(line)
     if path.risk is not None and np.isfinite(path.risk).any():
-        line = ax.axvline(float(path.lambdas[select(path)]), color="black", linestyle="--", label="least risk")
-        ax.legend(handles=[line], fontsize="small")
+        handles.append(ax.axvline(float(path.lambdas[select(path)]), color="black", linestyle="--", label="least risk"))
+    if handles:
+        ax.legend(handles, [handle.get_label() for handle in handles], fontsize="small")
     ax.set_ylabel("coefficient")
+    return ax
+
+
+def intervals(lower: Any, upper: Any, y: Any = None, ax: Axes | None = None) -> Axes:
+    """The result of `predict_interval`, in the order of the midpoints; with `y`, the truth and the share covered.
+
+    Examples:
+        >>> intervals([0, 1], [2, 3], [1, 4]).get_title()
+        '50% of 2 rows covered'
+    """
+    lower, upper = (np.asarray(checks.finite(name, ends, 1)) for name, ends in (("lower", lower), ("upper", upper)))
+    y = None if y is None else np.asarray(checks.finite("y", y, 1))
+    for name, array in (("upper", upper), ("y", y)):
+        if array is not None and array.size != lower.size:
+            raise ValueError(f"{name} has {array.size} entries, but lower has {lower.size}; their lengths must match.")
+    ax, rank = _axes(ax), np.argsort(np.argsort(lower + upper))
+    ax.vlines(rank, lower, upper, color="C0", alpha=0.35, label="interval")
+    if y is not None:
+        inside = (lower <= y) & (y <= upper)
+        ax.plot(rank[inside], y[inside], ".", color="black", markersize=3, label="y inside")
+        ax.plot(rank[~inside], y[~inside], "x", color="crimson", markersize=4, label="y outside")
+        ax.set_title(f"{inside.mean():.0%} of {y.size} rows covered")
+    ax.set(xlabel="new rows, by their interval's midpoint", ylabel="y")
+    ax.legend(fontsize="small")
     return ax
 
 
@@ -69,20 +121,31 @@ def influence(path: Path, X: Any, ax: Axes | None = None, *, index: int | None =
         ax: Where to draw.
         index: The position of the λ to show. The default is that of least risk.
         offset: The offset that it was fitted with.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from alojax import alo_path, losses, regularizers
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> path = alo_path(X, y, losses.squared(), regularizers.l1())
+        >>> len(influence(path, X).texts)
+        5
     """
     if path.predictions is None or path.leverage is None:
         raise ValueError("path holds fits alone and no leverages; get it from alo_path instead of fit_path.")
     index = select(path) if index is None else index
     fitted, leverage = np.asarray(predict(path, X, offset))[index], np.asarray(path.leverage)[index]
-    if fitted.shape != leverage.shape:
-        raise ValueError(f"X has {fitted.size} rows, but path was fitted on {leverage.size}.")
+    if len(fitted) != len(leverage):
+        raise ValueError(f"X has {len(fitted)} rows, but path was fitted on {leverage.size}.")
     moves = fitted - np.asarray(path.predictions)[index]
+    label = "fitted − left-out prediction"
+    if moves.ndim > 1:
+        moves, label = np.linalg.norm(moves, axis=1), f"length of {label}"
     ax = _axes(ax)
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.scatter(leverage, moves, s=12, alpha=0.6)
     for row in np.argsort(-np.where(np.isfinite(moves), np.abs(moves), 0))[:_LABELLED_ROWS]:
         ax.annotate(str(row), (leverage[row], moves[row]), xytext=(3, 3), textcoords="offset points", fontsize="small")
-    ax.set(xlabel=f"leverage at λ = {float(path.lambdas[index]):.3g}", ylabel="fitted − left-out prediction")
+    ax.set(xlabel=f"leverage at λ = {float(path.lambdas[index]):.3g}", ylabel=label)
     return ax
 
 

@@ -10,13 +10,15 @@ import scipy.special
 
 from alojax import _checks as checks
 from alojax import losses, regularizers
+from alojax._models import predict_interval
 from alojax._parameters import parameters, with_parameters
-from alojax._path import alo_path
+from alojax._path import alo_path, left_out_models
 from alojax._problem.inputs import as_loss, features, per_row
 from alojax._report import warn_of_choice
 from alojax._result import Path, select
-from alojax.losses._base import Response
+from alojax.losses._base import Loss, Response
 from alojax.losses._smooth import Logistic
+from alojax.losses._vector import Multinomial
 from alojax.regularizers._base import Multiple, Sum
 
 try:
@@ -25,7 +27,7 @@ try:
     from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ModuleNotFoundError as cause:
     raise ModuleNotFoundError('alojax.sklearn needs scikit-learn, which the "sklearn" extra installs.') from cause
 
@@ -48,6 +50,7 @@ class _Estimator(BaseEstimator):
     # Older pickles lack these, so every new argument or attribute needs its default here too.
     repair = True
     _remainder: Any = 0.0  # What rounding to float32 took from `intercept_`.
+    _training: Any = None  # The arguments of `left_out_models`
 
     _default_regularizer: Any
 
@@ -145,7 +148,7 @@ class _Estimator(BaseEstimator):
         """The coefficients, intercept, λ and risk that `rule` takes, and the intercept's remainder."""
         index = select(path, self.rule)  # type: ignore[arg-type]
         warn_of_choice(path, stacklevel=3)
-        fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(1)
+        fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(-1)
         return tuple(np.asarray(field)[index].copy() for field in fields)
 
     def _folds(self, X: Any, y: Any, groups: Any) -> Any:
@@ -184,27 +187,63 @@ class ALORegressor(RegressorMixin, _Estimator):
             splits leaves out its test folds, still from one fit.
 
     Attributes:
-        coef_: `(p,)`.
-        intercept_: A number.
+        coef_: `(p,)`, or `(K, p)` for K outputs, which share one λ.
+        intercept_: A number, or `(K,)`.
         lambda_: The chosen λ.
         risk_: Its left-out risk.
         path_: The whole `Path`, with NumPy arrays.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> model = ALORegressor().fit(X[:400], y[:400])
+        >>> lower, upper = model.predict_interval(X[400:])
+        >>> bool(np.all((lower < model.predict(X[400:])) & (model.predict(X[400:]) < upper)))
+        True
     """
 
     _default_regularizer = regularizers.l1()
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = not (isinstance(self.loss, Loss) and self.loss.kinked)
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the path and choose λ. Rows that share a label in `groups` are left out together."""
-        X, checked = self._validated(X, y, y_numeric=True, ensure_min_samples=2)
+        X, checked = self._validated(X, y, y_numeric=True, multi_output=True, ensure_min_samples=2)
+        if checked.shape[1:] == (1,):
+            checked = column_or_1d(checked, warn=True)
         loss = losses.squared() if self.loss is None else self.loss
-        self.path_ = self._path(X, y, loss, **self._rows(X, checked, sample_weight, groups))
-        self.coef_, self.intercept_, self.lambda_, self.risk_, self._remainder = self._chosen(self.path_)
+        if isinstance(loss, Multinomial):
+            raise ValueError("loss is multinomial, which predicts classes; use ALOClassifier.")
+        rows = self._rows(X, checked, sample_weight, groups)
+        self.path_ = self._path(X, y, loss, **rows)
+        coef, self.intercept_, self.lambda_, self.risk_, self._remainder = self._chosen(self.path_)
+        shared = {
+            name: getattr(self, name) for name in ("constraint", "fit_intercept", "standardize", "metric", "repair")
+        }
+        self.coef_, self._training = coef.T, ((X.copy(), checked.copy(), loss, self._regularizer()), rows | shared)
         return self
 
+    def predict_interval(self, X: Any, level: float = 0.9, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of `alojax.predict_interval` at the chosen λ: jackknife+, or CV+ with `cv` or `groups`.
+
+        Each call finds the left-out models from the training rows, of which the estimator keeps a copy. With `exact`
+        they are refits.
+        """
+        check_is_fitted(self)
+        if self._training is None:
+            raise ValueError("This estimator was stored without its training rows, which intervals need; fit it again.")
+        X, (problem, options) = self._validated(X, reset=False), self._training
+        with jax.enable_x64(True):
+            models = left_out_models(*problem, self.lambda_, exact=exact, **options)  # type: ignore[call-arg]
+            return jax.device_get(predict_interval(models, X, level))
+
     def predict(self, X: Any) -> np.ndarray:
-        """The prediction on the scale of y: exp(u) for the Poisson loss, a proportion for the logistic, else u."""
-        response = None if self.loss is None else as_loss(self.loss).response
-        inverse_link = {Response.COUNT: np.exp, Response.PROPORTION: scipy.special.expit, None: np.asarray}
+        """The prediction on the scale of y: exp(u) under a log link, a proportion for the logistic, else u."""
+        response = Response.REAL if self.loss is None else as_loss(self.loss).response
+        inverse_link = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
         return inverse_link.get(response, np.asarray)(self._linear(X))
 
 
@@ -212,7 +251,8 @@ class ALOClassifier(ClassifierMixin, _Estimator):
     """Penalized classification, with λ chosen from one fit. The default is logistic ridge regression.
 
     The arguments are those of `ALORegressor`. More than two classes are fitted one against the rest, each with its own
-    λ. A loss of your own gets y as 0 and 1, or as −1 and 1 if those are the labels.
+    λ; with `losses.multinomial()` they are one model, with one λ and one path. A loss of your own gets y as 0 and 1,
+    or as −1 and 1 if those are the labels.
 
     A class without weight, as in a bootstrap sample, is not fitted: it gets a constant score at which its probability
     is lost in rounding, its λ and risk are NaN, and its path is `None`.
@@ -224,6 +264,13 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         lambda_: The chosen λ of each.
         risk_: Their left-out risks.
         paths_: A `Path` for each, with NumPy arrays.
+
+    Examples:
+        >>> from sklearn.datasets import load_wine
+        >>> X, y = load_wine(return_X_y=True)
+        >>> model = ALOClassifier(losses.multinomial(), standardize=True).fit(X, y)
+        >>> model.coef_.shape, model.predict_proba(X[:1]).round(1).tolist()
+        ((3, 13), [[1.0, 0.0, 0.0]])
     """
 
     _default_regularizer = regularizers.ridge()
@@ -236,10 +283,12 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError(f"y has one class only ({self.classes_[0]}), but a classifier needs at least two classes.")
+        rows = self._rows(X, y, sample_weight, groups)
+        if isinstance(self.loss, Multinomial):
+            return self._fit_multinomial(X, y, rows)
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         targets = [y] if self.classes_.tolist() == [-1, 1] else [(y == positive) * 1.0 for positive in positives]
         loss = losses.logistic() if self.loss is None else self.loss
-        rows = self._rows(X, y, sample_weight, groups)
         left_out = np.arange(len(y)) if rows["groups"] is None else rows["groups"]
         self.paths_: list[Path | None] = []
         chosen = []
@@ -260,6 +309,17 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         )
         return self
 
+    def _fit_multinomial(self, X: Any, y: Any, rows: dict[str, Any]) -> Self:
+        self.paths_ = [path := self._path(X, y, self.loss, **rows)]
+        coef, intercept, lam, risk, remainder = self._chosen(path)
+        table = np.zeros((len(self.classes_), X.shape[1] + 2), coef.dtype)
+        table[:, -2] = -2 * _CERTAIN  # For a class without weight
+        table[np.isin(self.classes_, np.asarray(path.classes))] = np.column_stack([coef.T, intercept, remainder])
+        table = table[1:] - table[:1] if len(table) == 2 else table  # scikit-learn's shape for two classes
+        self.coef_, self.intercept_, self._remainder = table[:, :-2], table[:, -2], table[:, -1]
+        self.lambda_, self.risk_ = np.array([lam]), np.array([risk])
+        return self
+
     def decision_function(self, X: Any) -> np.ndarray:
         """u: shape `(m,)` for two classes, else `(m, classes)`."""
         scores = self._linear(X)
@@ -270,9 +330,11 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
-    @available_if(lambda self: self.loss is None or isinstance(self.loss, Logistic))
+    @available_if(lambda self: self.loss is None or isinstance(self.loss, Logistic | Multinomial))
     def predict_proba(self, X: Any) -> np.ndarray:
-        """`(m, classes)` probabilities, for the logistic loss. Those of several classes are scaled to sum to 1."""
+        """`(m, classes)` probabilities, for the multinomial or logistic loss. The latter's are scaled to sum to 1."""
         scores = self.decision_function(X)
+        if isinstance(self.loss, Multinomial) and scores.ndim == 2:
+            return scipy.special.softmax(scores, axis=1)
         scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
         return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)

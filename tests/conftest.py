@@ -9,6 +9,8 @@ import hypothesis
 import jax
 import pytest
 
+from alojax import _routes
+
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -26,3 +28,17 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def general_route(monkeypatch):
+    """No faster route applies."""
+    monkeypatch.setattr(_routes, "ROUTES", [_routes.GENERAL])
+    monkeypatch.setattr(_routes.working_set, "applies", lambda _: False)
+
+
+@pytest.fixture(params=["first", pytest.param("general", marks=pytest.mark.slow)])
+def either_route(request):
+    """The route that a user's call takes, and then the general one."""
+    if request.param == "general":
+        request.getfixturevalue("general_route")

@@ -15,11 +15,13 @@ from alojax._call.pipeline import fitted
 from alojax._call.plan import FACTORED_LIMIT
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.outliers import outliers
+from alojax._leave_out.packs import packs_for
 from alojax._leave_out.risk import Scoring
 from alojax._leave_out.score import score
 from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
+from alojax._report import LEVEL, SEPARATED
 from alojax._routes import route_for
 from alojax._routes.job import Fits, Job
 from alojax._status import Status
@@ -28,10 +30,10 @@ from alojax.losses._base import Response
 
 _STRETCH = 1e-2  # Each further pilot covers this range.
 _MOST_STRETCHES = 7
+_ROUGH = tolerances(np.float64).accuracy
 _GAIN = 0.005  # The share of the risk that a longer grid must gain.
-_RISEN, _LEVEL = 0.03, 0.002
+_RISEN = 0.03
 _BEYOND = 0.15  # A lengthened grid ends at this multiple of the best λ.
-_SEPARATED = 0.01  # Classes whose risk has fallen to this share can be told apart, and it will fall for ever.
 _SMALL_UNITS = 10.0
 _IN_USE = 0.6  # Of all directions. A column for every level of a category leaves some that are never used.
 
@@ -56,14 +58,16 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     if min_ratio is not None or count < 3 or getattr(job.data.loss, "value", True) is None:
         return dataclasses.replace(job, lambdas=grid(top, bottom if min_ratio is None else top * min_ratio))
     pilots = [_pilot(job, grid(top, bottom))]
+    # The fits of further pilots are not kept.
+    rough = dataclasses.replace(job, budget=dataclasses.replace(job.budget, tol=np.maximum(job.budget.tol, _ROUGH)))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
         end = pilots[-1].lambdas[-1]
-        pilots.append(_pilot(job, grid(end, end * _STRETCH)))
+        pilots.append(_pilot(rough, grid(end, end * _STRETCH)))
 
     first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):
         lambdas = np.concatenate([pilot.lambdas for pilot in pilots])
-        best = lambdas[np.argmax(risk <= risk.min() + _LEVEL * abs(risk.min()))]
+        best = lambdas[np.argmax(risk <= risk.min() + LEVEL * abs(risk.min()))]
         low = max(min(best * _BEYOND, bottom), lambdas[np.isfinite(risk)].min())
         return dataclasses.replace(job, lambdas=grid(top, low))
     fits = first.fits if job.plain_alo and job.data.constraint is None else first.fits._replace(left_out=None)
@@ -76,9 +80,10 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
         kernel = dataclasses.replace(kernel, limit=FACTORED_LIMIT)
     plan, scoring = (
         dataclasses.replace(job.plan, goal="alo", kernel=kernel),
-        Scoring(data.loss, None, data.y, data.weights),
+        Scoring(data.loss, None, data.y, data.weights, outputs=data.outputs),
     )
-    request = Request(refitted=data.constraint is not None)  # Spares the whole steps that a projection would need.
+    # One output needs no whole steps, if the projection on a constraint is ignored.
+    request = Request(packs_for(data, None)) if data.outputs else Request(refitted=data.constraint is not None)
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
     plain = jax.tree.map(np.asarray, score(fits.left_out, fits.converged, scoring))
     with np.errstate(all="ignore"):
@@ -93,17 +98,18 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     """Whether a smaller λ than those tried could have a lower risk."""
     risk, last = np.concatenate([pilot.risk for pilot in pilots]), pilots[-1]
     least, rows = risk.min(), int(np.count_nonzero(data.weights))
-    labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
-    negligible = _SEPARATED if labelled else tolerances(risk.dtype).root
+    labelled = data.loss.response in (Response.LABEL, Response.PROPORTION, Response.CLASS)
+    negligible = SEPARATED if labelled else tolerances(risk.dtype).root
     if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
     # Under a penalty that treats all columns alike, one in small units waits many decades for its turn.
-    waiting = _waiting_units(data, np.asarray(last.fits.multipliers)[-1, : data.weights.size])
+    slopes = np.asarray(last.fits.multipliers)[-1, : data.offset.size].reshape(data.weights.size, -1)
+    waiting = _waiting_units(data, slopes[:, np.argmax(np.abs(slopes).sum(0))])
     if waiting > _SMALL_UNITS and _STRETCH ** (len(pilots) - 1) * waiting**2 > 1:
         return True
     if risk[-1] > least + _RISEN * abs(least):
         return False
-    falling = risk[-max(len(last.risk) // 8, 1) - 1] - risk[-1] > _LEVEL * abs(least)
+    falling = risk[-max(len(last.risk) // 8, 1) - 1] - risk[-1] > LEVEL * abs(least)
     # A level curve may fall again while many directions are unused, unless the last pilot has brought none into use.
     unused = last.freedom[-1] < _IN_USE * min(data.X.shape[1] + data.intercept, rows)
     return bool(falling or (unused and (len(pilots) == 1 or np.ptp(last.freedom) > 0.5)))

@@ -1,6 +1,5 @@
 """The stage that replaces ALO predictions by exact ones: a few rows, the λ that could win, or everything."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import quiet_blas
-from alojax._jax.control import namespace, scan, take, tracing
+from alojax._jax.control import choose, namespace, scan, take, tracing
 from alojax._jax.lapack import unbatched
 from alojax._leave_out.approximate import LeftOut
 from alojax._leave_out.derivative import carrier
@@ -40,11 +39,11 @@ def reviewed(job: Job, route: Route, fits: Fits) -> Review:
     # The `jit` keeps constants inside, where `unbatched` does not see them.
     refitting = unbatched(jax.jit(lambda job, fits, first: _traced(job, route, fits, first)))
     exact, refitted = refitting(*stop_gradient((job, fits, first)))
-    problem, method = prepare(job.data), dataclasses.replace(job.plan.solver, batched=False)
+    problem, method = prepare(job.data), job.plan.single
     fixed = stop_gradient(general.points(problem, fits[:3])), refitted, job.folds, job.budget
     predictions = exact.predictions + carrier(problem, job.lambdas, fixed, method)
-    unrefitted = jnp.where(exact.exact & (job.data.weights == 0), fits.left_out.fitted, fits.left_out.predictions)
-    predictions = jnp.where(refitted, predictions, unrefitted)
+    unrefitted = choose(exact.exact & (job.data.weights == 0), fits.left_out.fitted, fits.left_out.predictions)
+    predictions = choose(refitted, predictions, unrefitted)
     noisier = fits.left_out.noisier
     if noisier is not None:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
@@ -113,18 +112,22 @@ def _review(job: Job, fits: Fits, left_out: LeftOut, found: Outliers | None) -> 
     return review(score(left_out, fits.converged, job.scoring), found, job.lambdas, job.scoring, job.doubt)
 
 
+def refining(job: Job, verdict: Review) -> Array:
+    """Whether the call refits whole λ: because it was asked to, or because repairs cannot answer."""
+    return (job.plan.goal != "alo") | (namespace(verdict).asarray(verdict.unanswered) & job.plan.repair)
+
+
 def _wanted(job: Job, verdict: Review) -> Array:
     """The rows to refit in the next round, at each λ."""
     xp, plan = namespace(verdict), job.plan
     if plan.goal == "loo":
         return verdict.open
-    repairs = xp.asarray(verdict.repairs) & plan.repair
-    refining = (plan.goal == "refine") | (xp.asarray(verdict.unanswered) & plan.repair)
-    if not tracing() and (repairs.any() or not refining):
+    repairs, further = xp.asarray(verdict.repairs) & plan.repair, refining(job, verdict)
+    if not tracing() and (repairs.any() or not further):
         return repairs
     index = xp.asarray(next_lambda(verdict, job.lambdas, job.scoring))
     whole = (xp.arange(len(repairs)) == index)[:, None] & xp.asarray(verdict.open)
-    return xp.where(repairs.any() | ~refining, repairs, whole)
+    return xp.where(repairs.any() | ~further, repairs, whole)
 
 
 def _refit_at(
@@ -141,7 +144,7 @@ def _recorded(job: Job, before: LeftOut, wanted: Array, found: Refitted) -> Left
     xp = namespace(before, wanted, found, job.data.weights)
     exact = found.done | before.known
     whole = xp.all(exact | (xp.asarray(job.data.weights) == 0), axis=-1, keepdims=True)
-    predictions = xp.where(found.done, found.predictions, xp.where(whole & ~exact, before.fitted, before.predictions))
+    predictions = choose(found.done, found.predictions, choose(whole & ~exact, before.fitted, before.predictions))
     failed = xp.any(wanted & ~found.done, axis=-1)
     status = xp.where(failed, Status.NOT_CONVERGED, xp.where(whole[..., 0], Status.OK, before.status)).astype("int32")
     noisier = before.noisier

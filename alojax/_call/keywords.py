@@ -12,10 +12,9 @@ from alojax import _checks as checks
 from alojax._call.default_grid import with_default_grid
 from alojax._call.plan import Goal, Options, make_plan
 from alojax._jax.control import concrete, namespace, readable, take, tracing
-from alojax._jax.memory import require_matrix
 from alojax._jax.traced import Spec, trace_elementwise
 from alojax._leave_out.approximate import Request
-from alojax._leave_out.packs import pack
+from alojax._leave_out.packs import packs_for
 from alojax._leave_out.refits import Folds
 from alojax._leave_out.risk import Scoring
 from alojax._problem import inputs, sharding
@@ -23,8 +22,7 @@ from alojax._problem.problem import Data
 from alojax._routes.job import Job
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
-
-_WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
+from alojax.losses._base import Response
 
 
 def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tuple[Job, Any]:
@@ -44,6 +42,7 @@ def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tup
     request = _request(goal, data, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
     folds = None if goal == "fit" else Folds.of(np.arange(n) if groups is None else groups, data.X.shape[0])
+    plan = dataclasses.replace(plan, lone_class=folds is not None and _lone_class(data, folds))
     job = Job(data, lambdas, None, budget, request, scoring, folds, plan)
     if lambdas is None:
         if tracing() or not readable(job):
@@ -59,7 +58,7 @@ def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tup
     else:
         order = namespace(lambdas).argsort(-lambdas, stable=True)
         lambdas = take(lambdas, order)
-    given = None if options.given is None else take(_given(options.given, count, data.shape, dtype), order)
+    given = None if options.given is None else take(_given(options.given, count, data, dtype), order)
     return dataclasses.replace(job, lambdas=lambdas, given=given), order
 
 
@@ -73,17 +72,17 @@ def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
     return inputs.to(array, dtype)
 
 
-def _given(given: tuple[Any, Any], count: int, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
-    coef, intercept = checks.finite("coef", given[0]), given[1]
+def _given(given: tuple[Any, Any], count: int, data: Data, dtype: np.dtype) -> tuple[Any, Any]:
+    coef, intercept, shape, levels = checks.finite("coef", given[0]), given[1], data.shape, (count, *data.outputs)
     if coef.shape != (count, *shape) and (count, coef.shape) != (1, shape):
         hint = "; transpose it" if coef.shape == (*shape, count) else ""
         raise ValueError(f"coef must have shape {(count, *shape)}, a row for each λ, but has shape {coef.shape}{hint}.")
     intercept = checks.numbers("intercept", 0.0 if intercept is None else intercept)
     if intercept.dtype == bool:
         raise TypeError("intercept holds the fitted values, or is None for a model without one; it is not a flag.")
-    if intercept.shape not in ((), (count,)):
-        raise ValueError(f"intercept must have shape {(count,)}, a value for each λ, but has shape {intercept.shape}.")
-    intercept = namespace(intercept).broadcast_to(checks.finite("intercept", intercept), (count,))
+    if intercept.shape not in ((), levels) and (count, intercept.shape) != (1, data.outputs):
+        raise ValueError(f"intercept must have shape {levels}, a value for each λ, but has shape {intercept.shape}.")
+    intercept = namespace(intercept).broadcast_to(checks.finite("intercept", intercept), levels)
     return inputs.to(coef.reshape(count, -1), dtype), inputs.to(intercept, dtype)
 
 
@@ -99,8 +98,17 @@ def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
     return index
 
 
+def _lone_class(data: Data, folds: Folds) -> bool:
+    """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead."""
+    if data.loss.response is not Response.CLASS or not readable(data.y):
+        return False
+    present = np.asarray(data.weights) > 0 if readable(data.weights) else slice(None)
+    pairs = np.unique(np.stack([np.asarray(data.y), np.asarray(folds.labels)])[:, present], axis=1)
+    return bool(np.any(np.bincount(pairs[0]) == 1))
+
+
 def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options) -> Request:
-    (rows, p), dtype = data.X.shape, np.dtype(data.weights.dtype)
+    dtype = np.dtype(data.weights.dtype)
     automatic = isinstance(options.smoothing, str) and bool(checks.one_of("smoothing", options.smoothing, "auto"))
     smoothing = 0 if automatic else checks.parameter("smoothing", options.smoothing, 0, low=0)
     bandwidth = None if concrete(smoothing) and smoothing == 0 else inputs.to(smoothing, dtype)
@@ -108,7 +116,12 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
         "groups": groups is not None,
         "diagnose": bool(options.diagnose),
         "constraint": data.constraint is not None,
+        "several outputs": bool(data.outputs),
     }
+    if automatic and data.outputs:
+        raise ValueError(
+            'smoothing="auto" sizes the step of one output, so with several give the bandwidth as a number.'
+        )
     key = options.key
     if options.probes is None and key is not None:
         raise ValueError("key seeds the random probes, so it needs probes= too.")
@@ -122,11 +135,7 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
                 raise ValueError(f"probes estimates leverages alone, so it cannot be combined with {name}; drop one.")
     packs = None
     if goal in ("alo", "refine") and any(whole_steps.values()):
-        index = np.arange(rows) if groups is None else groups
-        whole = data.loss.kinked or options.diagnose
-        width, largest = rows + p if whole else p, int(np.bincount(index).max())
-        require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
-        packs = pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
+        packs = packs_for(data, groups, bool(options.diagnose))
     return Request(
         packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo", automatic
     )
@@ -137,12 +146,22 @@ def _scoring(data: Data, groups: np.ndarray | None, metric: Any, probes: int | N
     if metric is not None:
         if not callable(metric):
             raise TypeError(f"metric must be a function (u, y), such as alojax.metrics.zero_one, but is {metric!r}.")
-        specs = (Spec((rows,), dtype), Spec(data.y.shape, dtype))
+        specs = (Spec(data.offset.shape, dtype), Spec(data.y.shape, data.y.dtype))
         form = "a function (u, y) that returns one value for each row, not their mean"
-        metric = inputs.cast(trace_elementwise("metric", metric, specs, form), dtype)
+        metric = inputs.cast(trace_elementwise("metric", _summed(metric, data), specs, form), dtype)
     elif getattr(data.loss, "value", True) is None:
         raise ValueError("loss has no value to serve as the metric; pass metric=, or value= to losses.from_prox.")
     if groups is None:
-        return Scoring(data.loss, metric, data.y, data.weights, probes=probes)
+        return Scoring(data.loss, metric, data.y, data.weights, probes=probes, outputs=data.outputs)
     index = np.pad(groups, (0, rows - groups.size)).astype(np.int32)
-    return Scoring(data.loss, metric, data.y, data.weights, index, int(groups.max()) + 1)  # type: ignore[arg-type]
+    return Scoring(data.loss, metric, data.y, data.weights, index, int(groups.max()) + 1, None, data.outputs)  # type: ignore[arg-type]
+
+
+def _summed(metric: Any, data: Data) -> Any:
+    """A metric that gives a value for each output is summed over them."""
+
+    def total(u: Array, y: Array) -> Array:
+        values = jnp.asarray(metric(u, y))
+        return values.sum(1) if values.shape == data.offset.shape else values
+
+    return total if data.outputs else metric

@@ -4,10 +4,12 @@ This runs on the host, calling compiled steps, or is traced whole into one progr
 """
 
 import dataclasses
+import math
 
+import chex
 from jax import Array
 
-from alojax._call.exact import reviewed
+from alojax._call.exact import refining, reviewed
 from alojax._jax.control import namespace, take
 from alojax._leave_out.review import Review
 from alojax._result import Path
@@ -20,6 +22,10 @@ from alojax._status import Caution, Status
 def run(job: Job) -> Path:
     """The path, in the order of `job.lambdas`, with flat coefficients."""
     fits = fitted(job)
+    if fits.left_out is not None and job.plan.lone_class:
+        status = namespace(fits).full(len(fits.coef), Status.LONE_CLASS, "int32")
+        fits = fits._replace(left_out=fits.left_out._replace(status=status))
+        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="alo", repair=False))
     if fits.left_out is None:
         status = namespace(fits).where(fits.converged, Status.OK, Status.NOT_CONVERGED).astype("int32")
         return Path(job.lambdas, fits.coef, fits.intercept, status)
@@ -38,19 +44,23 @@ def run(job: Job) -> Path:
 def _caution(job: Job, verdict: Review) -> Array:
     xp = namespace(verdict)
     # Refining has ruled out every λ that it has left open.
-    refined = (job.plan.goal != "alo") | (xp.asarray(verdict.unanswered) & job.plan.repair)
-    rivals = xp.asarray(verdict.rivals) & ~(refined & xp.asarray(verdict.open).any(1))
+    rivals = xp.asarray(verdict.rivals) & ~(refining(job, verdict) & xp.asarray(verdict.open).any(1))
     return (Caution.RIVAL * rivals + Caution.OWN_GRID * job.plan.own_grid).astype("int32")
 
 
 def fitted(job: Job) -> Fits:
     """By the job's route, or by the general one if that fails its checks."""
     if job.fits is not None:
-        return general.completed(job, job.fits)
-    route = route_for(job)
-
-    def checked(job: Job) -> tuple[Fits, object]:
-        fits, trusted = route.fits(job)
-        return general.completed(job, fits), trusted
-
-    return general.fits(job) if route is GENERAL else with_fallback(checked, general.fits, job)  # type: ignore[arg-type]
+        fits = general.completed(job, job.fits)
+    elif (route := route_for(job)) is GENERAL:
+        fits = general.fits(job)
+    else:
+        fits = with_fallback(route.fits, general.completed, general.fits, job)
+    data, count = job.data, len(job.lambdas)
+    chex.assert_shape(fits.coef, (count, math.prod(data.shape)))
+    chex.assert_shape(fits.intercept, (count, *data.outputs))
+    chex.assert_shape(fits.multipliers, (count, data.offset.size + data.further_rows))
+    if fits.left_out is not None:
+        chex.assert_shape([fits.left_out.fitted, fits.left_out.predictions], (count, *data.offset.shape))
+        chex.assert_shape([fits.left_out.leverage, fits.left_out.exact], (count, data.weights.size))
+    return fits

@@ -4,13 +4,12 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from alojax import _checks as checks
-from alojax._jax.backend import cores
+from alojax._jax.backend import cores, platform
 from alojax._jax.control import tracing
-from alojax._jax.memory import require_matrix
+from alojax._jax.memory import available_bytes, require_bytes, require_matrix
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._routes.job import Goal, Plan
@@ -19,7 +18,10 @@ from alojax._solve.face import Method
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
 FACTORED_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
 _SPARSE_GRAM_WORK = 2**25
-_BATCH_ENTRIES = 2**27
+_CHUNK = 8  # Neighbouring λ have like faces, and a chunk is factored at the size of its largest.
+_PRODUCT_WIDTH = 64
+_MEMORY_SHARE = 1 / 8
+_COPIES = 6  # Of the design on a face, and of its factors, that a step holds at once.
 _THREADED_ENTRIES = 2**23
 
 
@@ -68,18 +70,21 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
             side, side, f"The system of framework={framework!r}", f"Use framework={other!r}, or the default."
         )
     schedule = checks.one_of("schedule", options.schedule, "auto", "sequential", "batched")
-    accelerated = jax.default_backend() != "cpu"
+    accelerated = platform() != "cpu"
     batched = schedule == "batched" or (schedule == "auto" and (accelerated or sharded_lambdas))
-    if options.batch_size is not None:
-        size = min(checks.whole("batch_size", options.batch_size), count)
-    elif batched or accelerated:
-        size = count if sharded_lambdas else int(np.clip(_BATCH_ENTRIES // (4 * n * p), 1, count))
-        size = math.ceil(count / math.ceil(count / size))
-    else:
-        size = 1  # On a CPU a loop of factorizations beats a batch of them.
     limit = _SOLVER_LIMIT if sparse or options.probes is not None else Method.limit
     if isinstance(data.X, Sparse):  # Each column of a Gram matrix costs as much as a step of conjugate gradients.
         limit = min(limit, max(_SPARSE_GRAM_WORK // max(data.X.values.size, n, p), 64))
+    each, memory = _scratch_bytes(data, FACTORED_LIMIT if sparse else limit), available_bytes()
+    room = int(np.clip(_MEMORY_SHARE * memory // each, 1, _CHUNK))
+    if options.batch_size is not None:
+        size = min(checks.whole("batch_size", options.batch_size), count)
+    elif batched or accelerated:
+        size = count if sharded_lambdas else math.ceil(count / math.ceil(count / room))
+    else:
+        size = 1  # On a CPU a loop of factorizations beats a batch of them.
+    if size > 1 and not (sharded_lambdas or data.sharded):
+        require_bytes(size * each, f"A chunk of {size} λ", "Pass a smaller batch_size.")
     solver = Method(limit=limit, batched=batched)
     kernel = Method(framework, FACTORED_LIMIT if sparse and options.probes is None else limit, size > 1)
     # Large products use all cores by themselves, and two at once would double the memory.
@@ -91,4 +96,15 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
     polish = bool(options.polish)  # Refits would not belong with coefficients that are not the solution.
     repair = checks.flag("repair", options.repair) and polish
-    return Plan(goal, solver, kernel, size if batched else 1, size, threads, polish, progress, repair)
+    return Plan(
+        goal, solver, kernel, size if batched else 1, size, room if batched else 1, threads, polish, progress, repair
+    )
+
+
+def _scratch_bytes(data: Data, limit: int) -> int:
+    """What a Newton step, or the leverage kernel, holds for each λ."""
+    rows, columns = data.offset.size + data.further_rows, math.prod(data.shape) + math.prod(data.outputs)
+    design = rows * columns if not data.lazy else _PRODUCT_WIDTH * (rows + columns)
+    design += data.X.batch * data.X.values.size if isinstance(data.X, Sparse) else 0
+    jacobians = sum(columns**2 for term in data.all_terms if not term.operator.structured)
+    return _COPIES * (design + min(rows, columns, limit) ** 2 + jacobians) * data.weights.dtype.itemsize

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from alojax import metrics
 from alojax._call.keywords import build
 from alojax._call.pipeline import Job, run
 from alojax._call.plan import Goal, Options
-from alojax._jax.backend import compiled
+from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.scope import rescoped, scope
 from alojax._jax.traced import Spec
@@ -24,7 +26,9 @@ from alojax._problem.units import Units
 from alojax._report import warn
 from alojax._result import Path
 from alojax._status import Status
-from alojax.losses._custom import CustomLoss
+from alojax.losses._base import Response
+
+T = TypeVar("T")
 
 _WIDENED_ENTRIES = 2**26  # A float64 copy of this size takes 0.5 GB.
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
@@ -33,8 +37,50 @@ _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
     program = rescoped(_program)
-    with scope(), sharding.automatic_scope():
+    with opened(goal, X, y, loss, regularizer, lambdas, options) as call:
+        job, rows = call.job, call.rows
+        path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)
+        if job.data.weights.dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
+            path = sharding.call_automatically(_mark_coarse, path, job.data, rows.coarse, rows.limit)
+        path = _delivered(take(path, namespace(call.order).argsort(call.order)), call)
+        warn(path, stacklevel=3)
+    return path
+
+
+class Call(NamedTuple):
+    """A job, with what it takes to return its results in the user's terms."""
+
+    job: Job
+    order: Any  # Of the given λ in the job's
+    rows: inputs.Rows
+    units: Units
+    dtype: Any
+    names: tuple[str, ...] | None
+    device: Any  # That of an X that is committed to one
+
+    @property
+    def whole(self) -> bool:
+        """Whether to run as one program, which on several devices keeps every array where it is."""
+        return (tracing() or any(map(sharding.spread_out, jax.tree.leaves(self.job)))) and not self.job.plan.progress
+
+    def placed(self, tree: T) -> T:
+        """On the device of X, and in the dtype of the results."""
+
+        def place(leaf: Any) -> Array:
+            leaf = leaf.astype(self.dtype, copy=False) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            return jax.device_put(leaf, self.device) if isinstance(leaf, np.ndarray) else leaf
+
+        return jax.tree.map(place, tree)
+
+
+@contextlib.contextmanager
+def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Iterator[Call]:
+    """The checked call, within the settings of JAX that it needs."""
+    device = sharding.committed_device(X)
+    with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
         names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
+        if platform() == "tpu" and X.dtype == np.float64:
+            warnings.warn("X is float64, which a TPU lacks, so it is computed in float32.", stacklevel=5)
         returned, n = jax.dtypes.canonicalize_dtype(inputs.working_dtype(X)), X.shape[0]
         widen = _worth_widening(X, options)
         dtype = inputs.working_dtype(X, widen)
@@ -43,7 +89,7 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
         dtype = inputs.working_dtype(X, widen or (readable(rows.coarse) and bool(rows.coarse)))
         with _allowing(dtype):
             # A user's function may close over an array with an entry for each row, so it rules out added rows.
-            pads = not (tracing() or isinstance(loss, CustomLoss) or options.metric not in _PLAIN_METRICS)
+            pads = not (tracing() or loss.response is Response.ANY or options.metric not in _PLAIN_METRICS)
             padded = inputs.padded_rows(n) if pads and isinstance(X, np.ndarray) and readable(rows) else n
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
@@ -51,21 +97,13 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
             job, order = build(goal, data, n, lambdas, options)
             job = _in_units(job, units, rows.given_y, options.metric)
             sharding.require_unchecked_map(job)
-            # On several devices one program keeps every array where it is.
-            whole = (tracing() or not sharding.on_host(job)) and not job.plan.progress
-            path = sharding.call_automatically(program, job, rows.valid) if whole else run(job)
-            if dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
-                path = sharding.call_automatically(_mark_coarse, path, data, rows.coarse, rows.limit)
-            path = take(path, namespace(order).argsort(order))
-            path = dataclasses.replace(_delivered(path, units, data.shape, n, returned), _columns=names)
-        warn(path, stacklevel=3)
-    return path
+            yield Call(job, order, rows, units, returned, names, device)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:
     """Whether to compute float32 input in float64, which on a CPU opens the faster routes and is the safer too."""
     sequential = not (isinstance(options.schedule, str) and options.schedule == "batched")
-    on_cpu = not tracing() and jax.default_backend() == "cpu" and not sharding.spread_out(X)
+    on_cpu = not tracing() and platform() == "cpu" and not sharding.spread_out(X)
     return sequential and on_cpu and X.size <= _WIDENED_ENTRIES
 
 
@@ -80,8 +118,7 @@ def _in_units(job: Job, units: Units, y: Any, metric: Any) -> Job:
     rows = Spec(job.data.weights.shape, job.data.weights.dtype)
     if job.scoring is None or metric is None or units.shift is None or of_difference(metric, rows):
         return job
-    spare = rows.size - len(y)
-    shift, y = (inputs.to(np.pad(x, (0, spare), "edge") if spare else x, rows.dtype) for x in (units.shift, y))
+    shift, y = (inputs.to(inputs.with_rows(x, rows.size), rows.dtype) for x in (units.shift, y))
     unshifted: Any = jax.tree_util.Partial(_unshifted, job.scoring.metric, shift, y)
     return dataclasses.replace(job, scoring=dataclasses.replace(job.scoring, metric=unshifted))
 
@@ -90,13 +127,19 @@ def _unshifted(metric: Any, shift: Array, y: Array, u: Array, _: Array) -> Array
     return metric(u + shift, y)
 
 
+def checked(job: Job, valid: Array) -> tuple[Job, Array]:
+    """The job, allowed no step unless its traced values are valid; and whether they are."""
+    valid = valid & inputs.in_range(job.data, job.lambdas)
+    budget = dataclasses.replace(job.budget, max_iter=jnp.where(valid, job.budget.max_iter, -1))
+    return dataclasses.replace(job, budget=budget), valid
+
+
 @compiled
 def _program(job: Job, valid: Array) -> Path:
     """The whole job as one program, with the checks of values inside it."""
-    valid = valid & inputs.in_range(job.data, job.lambdas)
-    budget = dataclasses.replace(job.budget, max_iter=jnp.where(valid, job.budget.max_iter, -1))
+    job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
-        path = run(dataclasses.replace(job, budget=budget))
+        path = run(job)
     return _failed(path, ~valid, Status.INVALID_INPUT)
 
 
@@ -115,24 +158,21 @@ def _failed(path: Path, where: Array, status: Status) -> Path:
     return dataclasses.replace(path, **fields)
 
 
-def _delivered(path: Path, units: Units, shape: tuple[int, ...], n: int, dtype: Any) -> Path:
+def _delivered(path: Path, call: Call) -> Path:
     """The path without added rows, in the user's units and dtype."""
-
-    def deliver(leaf: Any) -> Array:
-        leaf = leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-    solved, xp = path, namespace(path, units)
+    units, n, xp = call.units, len(call.rows.y), namespace(path, call.units)
+    by_row: dict[str, Any] = {name: getattr(path, name) for name in ("predictions", "leverage", "exact", "leaves_face")}
+    by_row = jax.tree.map(lambda leaf: leaf[:, :n], by_row)
     with np.errstate(over="ignore"):
-        coef, intercept, remainder = units.out_of(path.coef, path.intercept, dtype)
-        path = jax.tree.map(lambda leaf: leaf[:, :n] if leaf.ndim == 2 else leaf, path)
+        coef, intercept, remainder = units.out_of(path.coef, path.intercept, call.dtype)
         if path.predictions is not None and units.shift is not None:
             shift = xp.asarray(units.shift)
-            path = dataclasses.replace(path, predictions=path.predictions + xp.where(xp.isfinite(shift), shift, 0))
-        path = dataclasses.replace(path, coef=coef.reshape(-1, *shape), intercept=intercept, _remainder=remainder)
-        if xp is np and solved.coef.dtype != dtype:
-            _require_range(solved, units, dtype)
-        return jax.tree.map(deliver, path)
+            by_row["predictions"] = by_row["predictions"] + xp.where(xp.isfinite(shift), shift, 0)
+        if xp is np and path.coef.dtype != call.dtype:
+            _require_range(path, units, call.dtype)
+        private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}
+        coef = coef.reshape(-1, *call.job.data.shape)
+        return call.placed(dataclasses.replace(path, coef=coef, intercept=intercept, **by_row, **private))
 
 
 def _require_range(path: Path, units: Units, dtype: Any) -> None:

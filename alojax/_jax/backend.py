@@ -27,18 +27,22 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width":
 
 
 def compiled(
-    function: Callable[..., T], static: str | tuple[str, ...] | None = "method", donate: str | None = None
+    function: Callable[..., T],
+    static: str | tuple[str, ...] | None = "method",
+    donate: str | None = None,
+    brief: bool = False,
 ) -> Callable[..., T]:
     """`jax.jit` with quicker compilation, for programs that are released when they have long been out of use.
 
     The arguments named in `static` are hashable, and the others trees of arrays. `donate` names one that is used up.
+    A `brief` program goes without the compiler's options, which add 0.1 ms to each call.
     """
     signature = inspect.signature(function)
     names = list(signature.parameters)
     statics = (static,) if isinstance(static, str) else static or ()
     fixed = [index for index, name in enumerate(names) if name in statics]
 
-    def build(constants: tuple[Any, ...], structure: Any, nested: bool) -> Any:
+    def build(constants: tuple[Any, ...], structure: Any, nested: bool, cpu: bool) -> Any:
         def program(*leaves: Any) -> Any:
             trees = structure.unflatten(map(_unfolded, leaves) if nested else leaves)
             given = dict(zip(fixed, constants, strict=True))
@@ -49,7 +53,9 @@ def compiled(
             return jax.jit(program)
         places = structure.unflatten(range(structure.num_leaves))
         donated = () if donate is None else jax.tree.leaves(places[names.index(donate)])
-        return jax.jit(program, donate_argnums=donated, compiler_options=_quick_options())
+        return jax.jit(
+            program, donate_argnums=donated, compiler_options=_quick_options() if cpu and not brief else None
+        )
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -58,7 +64,7 @@ def compiled(
             bound.apply_defaults()
             arguments = bound.args
         leaves, structure = jax.tree.flatten([None if index in fixed else x for index, x in enumerate(arguments)])
-        form = tuple(arguments[index] for index in fixed), structure, tracing()
+        form = tuple(arguments[index] for index in fixed), structure, tracing(), platform() == "cpu"
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         return PROGRAMS.get((function, form, types), lambda: build(*form), leaves)(*leaves)
 
@@ -71,7 +77,7 @@ def _unfolded(leaf: Any) -> Any:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
+def _quick_options() -> dict[str, Any]:
     """Those of the options that this release of XLA knows."""
 
     def known(name: str) -> bool:
@@ -81,7 +87,7 @@ def _quick_options() -> dict[str, Any] | None:
             return False
         return True
 
-    return {name: _OPTIONS[name] for name in filter(known, _OPTIONS)} if jax.default_backend() == "cpu" else None
+    return {name: _OPTIONS[name] for name in filter(known, _OPTIONS)}
 
 
 def one_kernel(function: F) -> F:
@@ -110,6 +116,17 @@ def one_kernel(function: F) -> F:
     )
 
 
+def device() -> Any:
+    """Where new arrays go, which `jax.default_device` may have set."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def platform() -> str:
+    """That of `device`: "cpu", "gpu" or "tpu"."""
+    return device().platform
+
+
 def cores() -> int:
     """How many threads are worth starting."""
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
@@ -122,7 +139,7 @@ def quiet_blas(size: int) -> Iterator[None]:
     JAX takes Cholesky factors from SciPy's BLAS, whose threads spin after each call and halve the speed of the matrix
     products that XLA runs next.
     """
-    wanted = not tracing() and jax.default_backend() == "cpu" and size <= _THREADED_SIZE
+    wanted = not tracing() and platform() == "cpu" and size <= _THREADED_SIZE
     with contextlib.ExitStack() as stack:
         # The limit belongs to the process, so a call that overlaps another would take the lowered one for the user's.
         if wanted and _BLAS_LIMITED.acquire(blocking=False):

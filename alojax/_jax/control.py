@@ -35,6 +35,12 @@ def readable(*trees: Any) -> bool:
     return concrete(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
 
 
+def in_host_memory(array: Any) -> bool:
+    """Whether NumPy can read a concrete array without copying it from an accelerator, or from several devices."""
+    devices = array.devices() if isinstance(array, jax.Array) else ()
+    return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy for work on readable arrays, since each eager JAX operation compiles; else `jax.numpy`."""
     return np if readable(trees) else jnp
@@ -64,15 +70,15 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return change(value) if condition else value
 
 
-def repeat(condition: Callable[[T], Any], step: Callable[[T], T], state: T, label: str | None = None) -> T:
-    """`lax.while_loop`, with a counter named `label` on the host."""
-    if tracing():
-        return jax.lax.while_loop(condition, step, state)
-    for _ in counted(itertools.count(), label):
-        if not condition(state):
-            break
-        state = step(state)
-    return state
+@jax.custom_batching.custom_vmap
+def in_any_of_a_batch(flag: jax.Array) -> jax.Array:
+    """A branch on this stays a branch under `vmap`, which would take both."""
+    return flag
+
+
+@in_any_of_a_batch.def_vmap
+def _any_of_the_batch(_size: int, _batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_of_a_batch(flags.any()), False
 
 
 def scan(
@@ -156,6 +162,6 @@ def chunked(tree: T, size: int) -> T:
     return jax.tree.map(lambda leaf: xp.reshape(leaf, (-1, size, *leaf.shape[1:])), tree)
 
 
-def unchunked(tree: T, length: int) -> T:
+def unchunked(tree: T, length: int | None) -> T:
     """Undo `chunked`."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:length], tree)

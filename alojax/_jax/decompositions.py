@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax import lapack
+from alojax._jax.scope import precise
 from alojax._tolerances import tolerances
 
 
@@ -26,6 +27,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
+@precise
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = eigh(*primals)
     inner = vectors.T @ ((tangents[0] + tangents[0].T) / 2) @ vectors
@@ -41,6 +43,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 @svd.defjvp
+@precise
 def _svd_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:

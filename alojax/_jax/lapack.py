@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from alojax._jax.scope import precise
+
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of trees of arrays, with that rule for `vmap`. It has no reverse derivative."""
     wrapped = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))  # Else it would trace defaults too.
 
     @wrapped.def_vmap
+    @precise
     def rule(size: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
         def together() -> Any:
             return jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))(*arrays)
@@ -85,6 +88,7 @@ def as_factor(lower: Array, matrix: Array) -> Array:
 
 
 @as_factor.defjvp
+@precise
 def _as_factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     lower = as_factor(*primals)
     inner = solve_lower(lower, solve_lower(lower, tangents[1]).T)

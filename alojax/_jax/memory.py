@@ -2,7 +2,7 @@
 
 import os
 
-import jax
+from alojax._jax.backend import device
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -11,7 +11,7 @@ class TooLargeError(MemoryError, ValueError):
 
 def available_bytes() -> float:
     """The memory of the default device, or infinity where the system does not tell."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    limit = (device().memory_stats() or {}).get("bytes_limit")
     if limit:
         return float(limit)
     try:
@@ -23,9 +23,16 @@ def available_bytes() -> float:
 def require_matrix(rows: int, columns: int, what: str, way_out: str) -> None:
     """Raise unless a dense matrix of this shape, and the copies that factoring it takes, fit in memory."""
     copies, entry_bytes = 5, 8
-    needed, available = float(copies * entry_bytes) * rows * columns, available_bytes()
-    if needed > available:
+    require_bytes(
+        copies * entry_bytes * rows * columns,
+        f"{what} is a dense {rows:,} × {columns:,} matrix, and working with it",
+        way_out,
+    )
+
+
+def require_bytes(needed: float, what: str, way_out: str) -> None:
+    """Raise unless the device has this much memory."""
+    if needed > (available := available_bytes()):
         raise TooLargeError(
-            f"{what} is a dense {rows:,} × {columns:,} matrix, and working with it needs about {needed / 1e9:,.0f} GB "
-            f"of memory where there are {available / 1e9:,.0f} GB. {way_out}"
+            f"{what} needs about {needed / 1e9:,.0f} GB of memory where there are {available / 1e9:,.0f} GB. {way_out}"
         )

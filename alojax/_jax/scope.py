@@ -1,11 +1,14 @@
 """The settings of JAX that the library is written for. They hold in the calling thread, for one call."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.custom_derivatives import SymbolicZero
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @contextlib.contextmanager
@@ -24,6 +27,17 @@ def scope() -> Iterator[None]:
         jax.transfer_guard("allow"),
     ):
         yield
+
+
+def precise(function: F) -> F:
+    """`function` with matrix products at full precision, for one that a user or a rule of JAX calls outside `scope`."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return cast(F, call)
 
 
 def rescoped(function: Callable[..., Any]) -> Callable[..., Any]:

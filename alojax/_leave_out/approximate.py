@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +11,23 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import chunked, unchunked
+from alojax._jax.control import chunked, namespace, unchunked
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
 from alojax._leave_out.leverage import ratio, step_sizes
 from alojax._leave_out.packs import Packs
 from alojax._leave_out.probes import probed_step_sizes
-from alojax._leave_out.steps import leave_out_steps, predicted, respond, smooth_steps
+from alojax._leave_out.steps import leave_out_steps, predicted, projected, respond, smooth_steps
+from alojax._operator.basis import along
+from alojax._operator.protocol import Operator
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance
 from alojax._solve.given import as_given
 from alojax._solve.path import over_lambdas
 from alojax._status import Status
 from alojax._tolerances import tolerances
+from alojax.losses._base import Loss
 
 _STEP_ENTRIES = 2**22
 
@@ -60,14 +64,24 @@ class LeftOut(NamedTuple):
     @property
     def known(self) -> Array:
         """Where the prediction is that of a refit."""
-        return self.exact & (self.status == Status.OK)[..., None] & (abs(self.predictions) < jnp.inf)
+        return self.exact & (self.status == Status.OK)[..., None] & ~in_any_output(~self.finite, self.exact)
+
+    @property
+    def finite(self) -> Array:
+        return abs(self.predictions) < jnp.inf
 
     @staticmethod
     def of_steps(fitted: Array, steps: Array, leverage: Array, saturated: Array, exact: bool) -> "LeftOut":
         """For a whole path, from each row's change of prediction."""
-        predictions = jnp.where(saturated, jnp.copysign(jnp.inf, steps), fitted + steps)
-        status = jnp.full(len(steps), Status.OK, jnp.int32)
-        return LeftOut(fitted, predictions, jnp.where(saturated, 1, leverage), status, jnp.full(steps.shape, exact))
+        xp = namespace(steps)
+        predictions = xp.where(along(saturated, steps), xp.copysign(xp.inf, steps), fitted + steps)
+        status = xp.full(len(steps), Status.OK, "int32")
+        return LeftOut(fitted, predictions, xp.where(saturated, 1, leverage), status, xp.full(leverage.shape, exact))
+
+
+def in_any_output(flags: Any, rows: Any) -> Any:
+    """Flags in the shape of the predictions, reduced to that of `rows`."""
+    return flags.any(-1) if flags.ndim > rows.ndim else flags
 
 
 @compiled
@@ -110,13 +124,13 @@ def _approximate(
     sizes, leverage, slack, error, factored, halves = _rows(face, request)
     noisier = None if halves is None else fitted + halves * slopes
     predictions = fitted + sizes * slopes
-    exact, leaves = jnp.full(n, newton_is_exact(problem) and request.probes is None), None
+    quadratic = newton_is_exact(problem.loss.loss, problem.columns.operators + problem.rows.operators[1:])
+    exact, leaves = jnp.full(n, quadratic and request.probes is None), None
 
     if request.refitted:
-        exact &= not request.grouped
-    elif request.grouped or request.diagnose or problem.constraint is not None:
+        exact &= not (request.grouped or problem.outputs)
+    elif request.packs is not None:
         packs = request.packs
-        assert packs is not None
         by_place = _by_place(face, lam, point, packs, request.diagnose)
         predictions, slack = packs.spread(by_place[0], fitted), packs.spread(by_place[1], jnp.ones_like(fitted))
         if request.diagnose:
@@ -131,10 +145,30 @@ def _approximate(
         [Status.TOO_LARGE, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
         Status.OK,
     ).astype(jnp.int32)
-    predictions = jnp.where(saturated, jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)
+    if problem.outputs:  # A row leaves with all its outputs. Its leverage is the mean over those that the loss sees.
+        fitted, predictions, slopes = map(problem.by_row, (fitted, predictions, slopes))
+        levelled = problem.loss.loss.ignores_level(*stop_gradient((fitted, problem.loss.y)))
+        predictions -= jnp.where(levelled, (predictions - fitted).mean(1, keepdims=True), 0)
+        seen = fitted.shape[1] - jnp.asarray(levelled, fitted.dtype)
+        leverage, saturated = problem.by_row(leverage).sum(1) / seen, problem.by_row(saturated).any(1)
+        exact, leaves = problem.by_row(exact).all(1), None if leaves is None else problem.by_row(leaves).any(1)
+    predictions = jnp.where(along(saturated, slopes), jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)
     return LeftOut(
         fitted, predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
     )
+
+
+@compiled
+def left_out_coefficients(
+    problem: Problem, lam: Array, point: Point, packs: Packs, method: Method
+) -> tuple[Array, Array, Array]:
+    """For each place of the packs its group, and the user's coefficients and intercept after that group's step."""
+    face = Face.at(problem, lam, arguments(problem, point, balance(problem, point)), method)
+    if problem.loss.kinked:
+        coef = jax.lax.map(lambda pack: leave_out_steps(face, point, pack)[0].coef, packs)
+    else:
+        coef = smooth_steps(face, point, lambda coef, *_: coef, packs)[0]
+    return packs.groups.ravel(), *jax.vmap(problem.lowered)(projected(problem, coef.reshape(packs.rows.size, -1)))
 
 
 class _Rows(NamedTuple):
@@ -171,7 +205,8 @@ def _by_place(face: Face, lam: Array, point: Point, packs: Packs, diagnosing: bo
         return jax.lax.map(functools.partial(_whole_steps, face, lam, point, diagnosing), packs)
     count, size = packs.rows.shape
     together = min(max(_STEP_ENTRIES // (size * point.coef.size), 1), count)
-    return unchunked(jax.lax.map(functools.partial(smooth_steps, face, point), chunked(packs, together)), count)
+    steps = functools.partial(smooth_steps, face, point, functools.partial(predicted, face.problem, point))
+    return unchunked(jax.lax.map(steps, chunked(packs, together)), count)
 
 
 def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: Packs) -> tuple[Array, ...]:
@@ -187,7 +222,6 @@ def _whole_steps(face: Face, lam: Array, point: Point, diagnosing: bool, pack: P
     return *found, *jax.lax.map(lambda item: check(*item), (jnp.arange(pack.rows.size), moved))
 
 
-def newton_is_exact(problem: Problem) -> bool:
+def newton_is_exact(loss: Loss, penalties: Iterable[Operator]) -> bool:
     """Whether the whole problem is quadratic."""
-    penalties = (*problem.columns.operators, *problem.rows.operators[1:])
-    return problem.loss.loss.quadratic and all(op.piecewise_quadratic and not op.kinked for op in penalties)
+    return loss.quadratic and all(operator.piecewise_quadratic and not operator.kinked for operator in penalties)

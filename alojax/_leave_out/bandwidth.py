@@ -15,7 +15,7 @@ def typical_moves(problem: Problem, moves: Array) -> tuple[Array, Array]:
 
     That change comes from p coefficients, and is about √n times that of another row's prediction.
     """
-    n, p, present = problem.n, problem.means.size, jnp.sum(problem.loss.weights > 0, dtype=moves.dtype)
+    n, p, present = problem.n, problem.p, jnp.sum(problem.loss.weights > 0, dtype=moves.dtype)
     variance = jnp.sum(moves**2) / present + tolerances(moves.dtype).eps ** 2
     unit = variance / (p * problem.row_step[0])
     rows = jnp.where(jnp.arange(problem.row_step.size) < n, variance / present, unit * problem.row_step)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._jax.control import choose, in_any_of_a_batch
 from alojax._leave_out.refits import Folds
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method
@@ -24,9 +25,9 @@ _SKIPPED = 64  # Folds that are passed over at once.
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def carrier(problem: Problem, lambdas: Array, fixed: tuple[Point, Array, Folds, Budget], method: Method) -> Array:
-    """Zeros of shape `(L, n)`. `fixed` holds the full fits, which rows were refitted, the folds and the budget."""
-    del problem, method
-    return jnp.zeros(fixed[1].shape, lambdas.dtype)
+    """Zeros in the shape of the predictions. `fixed` holds the fits, the refitted rows, the folds and the budget."""
+    del method
+    return jnp.zeros(fixed[1].shape + problem.outputs, lambdas.dtype)
 
 
 @carrier.defjvp
@@ -34,13 +35,15 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
     points, refitted, folds, budget = primals[2]
 
     def predictions(problem: Problem, lambdas: Array) -> Array:
-        zeros = jnp.zeros(problem.n, lambdas.dtype)
+        zeros = problem.by_row(jnp.zeros_like(problem.offset))
 
         def at_lambda(lam: Array, point: Point, rows: Array) -> Array:
             def one(fold: Array) -> Array:
                 without = problem.without(folds.labels == fold)
                 solution = solve(*stop_gradient((without, lam, point)), budget, method).point
-                return jnp.where(folds.labels == fold, attach(without, lam, solution, method).fitted[: problem.n], 0)
+                return choose(
+                    folds.labels == fold, problem.by_row(attach(without, lam, solution, method).fitted), zeros
+                )
 
             def total(function: Callable[[Array], Array], items: Array) -> Array:
                 def add(total: Array, item: Array) -> tuple[Array, None]:
@@ -60,15 +63,4 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 
 def _if(needed: Array, function: Callable[[], Array], otherwise: Array) -> Array:
-    return jax.lax.cond(_in_any_of_a_batch(needed), function, lambda: otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_of_a_batch(flag: Array) -> Array:
-    """A branch on this stays a branch under `vmap`, which would take both."""
-    return flag
-
-
-@_in_any_of_a_batch.def_vmap
-def _any_of_the_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_of_a_batch(flags.any()), False
+    return jax.lax.cond(in_any_of_a_batch(needed), function, lambda: otherwise)

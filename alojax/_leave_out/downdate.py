@@ -14,7 +14,7 @@ next. Under the squared loss no step touches the rows of X, so on tall data a re
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,10 @@ from jax import Array
 
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
-from alojax._leave_out.refits import Folds, Refit, Refitted
+from alojax._leave_out.refits import Folds, Refitted
 from alojax._linear.matrix import flipped
 from alojax._operator.basis import Basis, split
-from alojax._operator.numeric_prox import derivative
-from alojax._problem.problem import Point, Problem
+from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.side import Side
 from alojax._solve.face import arguments, balance, sizes
 from alojax._tolerances import tolerances
@@ -38,7 +37,7 @@ _STALE = 0.05  # A residual that the remembered ones explain but for this share 
 _STEPS, _HALVINGS = 100, 4
 _GROWTH = 3  # A step is at most this many times the way so far: without its row a face can be singular.
 _LARGEST = 3000  # The side of the Jacobian, which then takes 70 MB.
-_QUEUE = 2048
+QUEUE = 2048
 
 
 class _Shared(NamedTuple):
@@ -77,24 +76,25 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def method(
-    problem: Problem, lam: Array, point: Point, hessian: Callable[[], Array | None], folds: Folds, tol: Array
-) -> Refit:
-    """This method at one λ. `hessian()` gives the loss's if that is the same at all λ."""
-    n, p = problem.n, problem.column_step.size
-    size = p + problem.row_step.size - n
-
-    def start() -> Any:
-        return functools.partial(_refit, problem, lam, _shared(problem, lam, point, hessian(), tol), folds)
-
-    # The inverse, and the steps of a batch that is not full, must cost less than factoring each fold's face.
-    return Refit(start, min(folds.count, _QUEUE), least=4 * size**3 / (n * min(n, p) ** 2))
-
-
-def applies(problem: Problem) -> bool:
+def applies(data: Data) -> bool:
     """A user's loss that may have kinks is tried too, since often no row lies on one."""
-    smooth = not problem.loss.kinked or getattr(problem.loss.loss, "value", None) is not None
-    return smooth and problem.column_step.size + problem.row_step.size - problem.n <= _LARGEST
+    return data.loss.differentiable and not data.outputs and _size(data) <= _LARGEST
+
+
+def least_folds(data: Data) -> float:
+    """How many folds repay the inverse, against factoring each fold's face."""
+    return 4 * _size(data) ** 3 / (data.X.shape[0] * min(data.X.shape) ** 2)
+
+
+def started(
+    problem: Problem, lam: Array, point: Point, hessian: Array | None, folds: Folds, tol: Array
+) -> Callable[[Array], Refitted]:
+    """The function that refits a queue of folds at one λ. `hessian` is the loss's if that is the same at all λ."""
+    return functools.partial(_refit, problem, lam, _shared(problem, lam, point, hessian, tol), folds)
+
+
+def _size(data: Data) -> int:
+    return data.X.shape[1] + data.intercept + data.further_rows
 
 
 @compiled
@@ -112,11 +112,6 @@ def _penalties(problem: Problem) -> Side:
     return Side(columns.operators + rows.operators[1:], columns.shapes + rows.shapes[1:])
 
 
-def _slopes(problem: Problem, u: Array) -> Array:
-    loss = problem.loss
-    return loss.weights * derivative(lambda v: loss.loss(v, loss.y))(jnp.where(loss.weights > 0, u, 0))
-
-
 @compiled
 def _shared(problem: Problem, lam: Array, point: Point, gram: Array | None, tol: Array) -> _Shared:
     n, p, matrix, tolerance = problem.n, problem.column_step.size, problem.design.matrix, tolerances(lam.dtype)
@@ -125,7 +120,7 @@ def _shared(problem: Problem, lam: Array, point: Point, gram: Array | None, tol:
     steps = jnp.concatenate([at.column_step, at.row_step[n:]])
     z, roots, size = jnp.concatenate([at.columns, at.rows[n:]]), jnp.sqrt(steps), steps.size
     fitted = (matrix.dot(point.coef) + problem.offset)[:n]
-    slopes, curvature = jax.jvp(functools.partial(_slopes, problem), (fitted,), (jnp.ones_like(fitted),))
+    slopes, curvature = jax.jvp(problem.loss.slopes, (fitted,), (jnp.ones_like(fitted),))
     hessian = (_hessian(problem, curvature) if gram is None else gram) * roots[:p] * roots[:p, None]
     further = jnp.zeros((p, 0), z.dtype)
     if size > p:
@@ -217,7 +212,7 @@ def _evaluated(
     else:
         left_out = folds.labels == now.fold[:, None]
         u = jnp.where(left_out, full.fitted, full.fitted + matrix.dot(change.T).T[:, :n])
-        slopes = jax.vmap(functools.partial(_slopes, problem))(u)
+        slopes = jax.vmap(problem.loss.slopes)(u)
         if not problem.loss.piecewise_quadratic:  # Where the loss has flattened, the fit may be running off.
             fallen = jnp.abs(slopes) < tolerances(u.dtype).accuracy * jnp.abs(full.slopes)
             sound &= ~jnp.any(fallen, axis=1)

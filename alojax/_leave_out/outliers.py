@@ -15,12 +15,14 @@ from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.risk import Scoring
 from alojax._leave_out.score import Score
 from alojax._tolerances import tolerances
+from alojax.losses._base import Response
 
 _CLIP, _CLIPPINGS = 4, 10  # The typical size withstands outliers in up to a quarter of the rows.
 _FAR, _FAR_WITH_LEVERAGE, _NOTABLE = 30, 6, 2  # Multiples of the typical optimism
 _HIGH_LEVERAGE = 4  # Multiple of the typical h/(1 − h)
 _MATTERS = 0.003, 3  # A far row moves the risk by this share, and by as much as this many average rows make up.
 _NOTABLE_SHARE = 0.01
+_DOMINANT = 0.08  # With several outputs, rows are far only where one holds this share of the risk.
 _SURE = 0.25
 _CROWDED = 0.6, 0.95  # Of the rows, as degrees of freedom
 _ROUGH_CAP = 10
@@ -43,7 +45,8 @@ class Outliers(NamedTuple):
 def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     """From the score of the plain ALO predictions."""
     xp, tolerance = namespace(plain, scoring.weights, scoring.y), tolerances(plain.risk.dtype)
-    present, leverage, infinite = scoring.weights > 0, plain.leverage, xp.isinf(plain.predictions)
+    present, leverage = scoring.weights > 0, plain.leverage
+    infinite = xp.isinf(plain.predictions[..., 0] if scoring.outputs else plain.predictions)
     rows, freedom, training = present.sum(dtype=leverage.dtype), leverage.sum(1), scoring.mean(plain.training)
     optimism = plain.values - plain.training
     undefined = present & (infinite | ~xp.isfinite(optimism))
@@ -68,13 +71,16 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     # Near saturation the leverages of like rows scatter widely by chance.
     crowded, full = (freedom > level * rows for level in _CROWDED)
     far &= ~full[:, None] & (~crowded[:, None] | (odds > _HIGH_LEVERAGE**3 * typical_odds))
+    if scoring.outputs:  # Their refits share no inverse, so each costs about as much as a λ.
+        far &= xp.any(share > _DOMINANT * scoring.mean(xp.abs(plain.values))[:, None], axis=1, keepdims=True)
     # A metric that counts errors cannot be inflated.
     counts = xp.all(undefined | (size == 0) | (size == xp.max(xp.where(undefined, 0, size))))
     far = (far & ~counts) | undefined
     notable = far | ((size > _NOTABLE * typical) & (share > _NOTABLE_SHARE * spread))
 
-    # Once two classes nearly separate, all the risk is in a few misjudged rows, and no optimism is typical.
+    # Once the classes nearly separate, all the risk is in a few misjudged rows, and no optimism is typical.
     classes = xp.all((scoring.y == scoring.y.min()) | (scoring.y == scoring.y.max()))
+    classes |= scoring.loss.response is Response.CLASS
     guess = classes * xp.max(xp.where(xp.isfinite(training), xp.abs(training), 0))
     rough = training + scoring.mean(xp.minimum(optimism, xp.maximum(cap, _ROUGH_CAP * guess)))
 

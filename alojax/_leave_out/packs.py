@@ -1,12 +1,17 @@
 """Rows in packs of one size, with no group split, so that a pack's leave-out steps come from one solve."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree
+from alojax._problem.problem import Data
 
 _PACK_ENTRIES = 2**21
+_WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
 
 
 @pytree
@@ -32,6 +37,16 @@ class Packs:
     def members(self, place: Array, n: int) -> Array:
         """For one pack, the rows that leave with this place."""
         return jnp.zeros(n, bool).at[self.rows].set(self.groups == self.groups[place], mode="drop")
+
+
+def packs_for(data: Data, groups: np.ndarray | None, diagnosing: bool = False) -> Packs:
+    """For these groups, or else for single rows. All outputs of a row leave together."""
+    count, p = math.prod(data.outputs), math.prod(data.shape)
+    index, rows = np.repeat(np.arange(data.X.shape[0]) if groups is None else groups, count), data.offset.size
+    whole = data.loss.kinked or diagnosing
+    width, largest = rows + p if whole else p, int(np.bincount(index).max())
+    require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
+    return pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
 
 
 def pack(groups: np.ndarray, n: int, width: int, most: int) -> Packs:

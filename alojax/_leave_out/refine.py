@@ -13,6 +13,7 @@ from jax import Array
 from alojax._jax.backend import compiled
 from alojax._leave_out.review import Review
 from alojax._leave_out.risk import Scoring
+from alojax._operator.basis import along
 
 _WANDER = 0.7  # How far the risk may dip between two exact λ, in standard errors of their difference.
 _NEGLIGIBLE = 0.005, 0.05  # A gain is not worth a refit below this share of the risk, and of its standard error.
@@ -33,7 +34,7 @@ def next_lambda(verdict: Review, lambdas: Array, scoring: Scoring) -> Array:
     between = (above >= 0) & (below < count)
     position = jnp.log(jnp.maximum(lambdas, jnp.finfo(lambdas.dtype).tiny))
     share = jnp.nan_to_num((position - position[above]) / (position[below] - position[above]))
-    line = predictions[above] + share[:, None] * (predictions[below] - predictions[above])
+    line = predictions[above] + along(share, predictions) * (predictions[below] - predictions[above])
     wander = 2 * _WANDER * jnp.sqrt(share * (1 - share)) * scoring.standard_error(values[above] - values[below])
     floor = jnp.where(between, jnp.maximum(floor, scoring.mean(scoring.values(line)) - wander), floor)
 

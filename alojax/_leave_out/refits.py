@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import each, namespace, tracing, when
+from alojax._jax.control import choose, each, namespace, tracing, when
 from alojax._jax.pytree import pytree
 
 MEMBERS = 16  # Up to this many rows leave as an update of the full fit's factorization.
@@ -59,11 +59,10 @@ class Refitted(NamedTuple):
 
     def merged(self) -> "Refitted":
         """Those of distinct folds along a leading axis, as one."""
-        return Refitted(namespace(self).where(self.done, self.predictions, 0).sum(0), self.done.any(0))
+        return Refitted(choose(self.done, self.predictions, 0).sum(0), self.done.any(0))
 
     def joined(self, other: "Refitted") -> "Refitted":
-        xp = namespace(self, other)
-        return Refitted(xp.where(other.done, other.predictions, self.predictions), self.done | other.done)
+        return Refitted(choose(other.done, other.predictions, self.predictions), self.done | other.done)
 
 
 class Refit(NamedTuple):
@@ -94,7 +93,7 @@ def _on_host(method: Refit, folds: Folds, wanted: Any, found: Refitted, threads:
     count = max(-(-queue.size // method.size), threads if queue.size >= SHARED_QUEUE else 1)
     places = np.pad(queue, (0, count * method.size - queue.size), constant_values=folds.count)
     run, batches = method.start(), places.reshape(method.size, count).T
-    step = max(_HELD_ENTRIES // found.done.size, threads)
+    step = max(_HELD_ENTRIES // found.predictions.size, threads)
     for first in range(0, count, step):
         found = found.joined(each(run, batches[first : first + step], threads=min(threads, count)).merged())
     return found

@@ -7,7 +7,7 @@ from jax import Array
 from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Traced
-from alojax._leave_out.approximate import LeftOut
+from alojax._leave_out.approximate import LeftOut, in_any_output
 from alojax.losses._base import Loss
 
 
@@ -22,6 +22,7 @@ class Scoring:
     groups: Array | None = None
     count: int = static(default=0)
     probes: int | None = static(default=None)
+    outputs: tuple[int, ...] = static(default=())
 
     @property
     def units(self) -> Array:
@@ -39,12 +40,13 @@ class Scoring:
 
     def values(self, predictions: Array) -> Array:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
-        if predictions.ndim > 1:
+        if predictions.ndim > 1 + len(self.outputs):
             return jax.vmap(self.values)(predictions)
         # Masking the argument too keeps a NaN out of the gradient at the other λ.
         known = jnp.isfinite(predictions)
         values = (self.loss.metric if self.metric is None else self.metric)(jnp.where(known, predictions, 0), self.y)
-        return jnp.where(known & (self.weights > 0), values, 0)
+        values = values.sum(1) if values.ndim > 1 else values
+        return jnp.where(~in_any_output(~known, values) & (self.weights > 0), values, 0)
 
     def mean(self, values: Array) -> Array:
         xp = namespace(values, self.weights)  # NumPy's product would wake the threads of BLAS.

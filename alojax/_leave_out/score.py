@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._leave_out.approximate import LeftOut
+from alojax._leave_out.approximate import LeftOut, in_any_output
 from alojax._leave_out.risk import Scoring
+from alojax._operator.basis import along
 from alojax._status import Status
 
 
@@ -29,12 +30,13 @@ class Score(NamedTuple):
 def score(left_out: LeftOut, converged: Array, scoring: Scoring) -> Score:
     """At each λ."""
     failed = ~converged | (left_out.status == Status.NOT_CONVERGED)
-    saturated = jnp.isinf(left_out.predictions).any(1) & (left_out.status != Status.TOO_LARGE)
+    saturated = in_any_output(jnp.isinf(left_out.predictions), left_out.exact).any(1)
+    saturated &= (left_out.status != Status.TOO_LARGE) & (left_out.status != Status.LONE_CLASS)
     status = jnp.where(failed, Status.NOT_CONVERGED, jnp.where(saturated, Status.SATURATED, left_out.status))
     risk, values = scoring.risk(left_out), scoring.values(left_out.predictions)
     usable = (status == Status.OK) | (status == Status.NOT_OPTIMAL)
     scored = usable & jnp.isfinite(risk)
-    shown = (usable | (status == Status.SATURATED))[:, None] & ~jnp.isnan(left_out.predictions)
+    shown = along(usable | (status == Status.SATURATED), left_out.predictions) & ~jnp.isnan(left_out.predictions)
     return Score(
         jnp.where(usable & ~scored, Status.METRIC_NOT_FINITE, status).astype(jnp.int32),
         jnp.where(shown, left_out.predictions, jnp.inf),

@@ -4,13 +4,15 @@ A row leaves when its multiplier is zero. Push each row of a group by an unknown
 cancel the group's multipliers. For a smooth loss that is the block formula Δu = H(I − hH)⁻¹g.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax import lapack
 from alojax._leave_out.packs import Packs
-from alojax._operator.basis import along
+from alojax._operator.basis import Identity, along
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face
 
@@ -36,31 +38,46 @@ def leave_out_steps(face: Face, point: Point, pack: Packs) -> tuple[Point, Array
     return jax.tree.map(lambda x, dx: x + dx.T, point, change), slack
 
 
-def smooth_steps(face: Face, point: Point, packs: Packs) -> tuple[Array, Array]:
-    """Predictions and slacks for several packs. Under a smooth loss they need nothing of the other rows."""
+def smooth_steps(
+    face: Face, point: Point, read: Callable[[Array, Array, Array], Array], packs: Packs
+) -> tuple[Array, Array]:
+    """`read(coef, rows, features)` after each place's step, and the slacks, for several packs.
+
+    Under a smooth loss they need nothing of the other rows.
+    """
     problem, rows = face.problem, packs.safe_rows(face.problem.n)
-    features = problem.design.matrix.rows(rows.ravel())
-    moves = face.solve_unforced(features)
+    features, multipliers = problem.design.matrix.rows(rows.ravel()), point.multiplier
+    rotated = features
+    if problem.loss.loss.coupled:  # A row's K × K curvature is diagonal in the basis of the face.
+        rotated = problem.design.on_face(face.row_basis, Identity(), jnp.ones(point.coef.size, bool)).rows(rows.ravel())
+        multipliers = face.row_basis.into(multipliers)
+    moves = face.solve_unforced(rotated)
 
-    def one(item: tuple[Packs, Array, Array, Array]) -> tuple[Array, Array]:
-        pack, rows, features, moves = item
-        response = jnp.eye(rows.size, dtype=moves.dtype) - face.rows.finite[rows, None] * (features @ moves.T)
-        forces, slack = _cancelling(response, point.multiplier[rows], pack)
-        return predicted(problem, point, point.coef - forces.T @ moves, rows, features), slack
+    def one(item: tuple[Packs, Array, Array, Array, Array]) -> tuple[Array, Array]:
+        pack, rows, features, rotated, moves = item
+        response = jnp.eye(rows.size, dtype=moves.dtype) - face.rows.finite[rows, None] * (rotated @ moves.T)
+        forces, slack = _cancelling(response, multipliers[rows], pack)
+        return read(point.coef - forces.T @ moves, rows, features), slack
 
-    return jax.lax.map(one, (packs, rows, *(x.T.reshape(*rows.shape, -1) for x in (features, moves))))
+    return jax.lax.map(one, (packs, rows, *(x.T.reshape(*rows.shape, -1) for x in (features, rotated, moves))))
 
 
 def predicted(problem: Problem, point: Point, coef: Array, rows: Array, features: Array) -> Array:
     """The prediction for each of `rows` from its own coefficients, which a constraint projects first (§5.3)."""
-    predictions = point.fitted[rows] + jnp.sum(features * (coef - point.coef), axis=1)
-    if problem.constraint is None:
-        return predictions
-    constraint, p = problem.constraint, problem.means.size
-    projected = jax.lax.map(
-        lambda beta: constraint.project(beta.reshape(problem.columns.shapes[0])).ravel(), coef[:, :p]
-    )
-    return predictions + jnp.sum((features[:, :p] + problem.means) * (projected - coef[:, :p]), axis=1)
+    return point.fitted[rows] + jnp.sum(features * (projected(problem, coef) - point.coef), axis=1)
+
+
+def projected(problem: Problem, coef: Array) -> Array:
+    """Stacked vectors of the solver, with β projected on the constraint and the user's intercept as it was."""
+    if (constraint := problem.constraint) is None:
+        return coef
+
+    def one(joined: Array) -> Array:
+        beta = joined[: problem.p]
+        change = constraint.project(beta.reshape(problem.columns.shapes[0])).ravel() - beta
+        return joined + problem.joined(change, problem.null_intercept)
+
+    return jax.lax.map(one, coef)
 
 
 def _cancelling(response: Array, multipliers: Array, pack: Packs) -> tuple[Array, Array]:

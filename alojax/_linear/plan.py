@@ -7,7 +7,8 @@ the dual side, and takes the cheapest that fits.
 from typing import NamedTuple
 
 _SMALL_WORK = 4e6  # Below this many operations a second size costs more to compile than it saves.
-_GROWTH, _LAZY_GROWTH = 1.4, 2.8
+_GROWTH, _LAZY_GROWTH = 1.5, 2.8
+_RUNGS = 4  # Each takes a second or more to compile, in the solver and again in the kernel.
 _FEW = 8
 
 
@@ -54,8 +55,8 @@ def plan(
 
 def _ladder(top: int, other: int, lazy: bool) -> list[int]:
     sizes = [top]
-    while sizes[-1] ** 2 * other > _SMALL_WORK and sizes[-1] > 4 * _FEW and len(sizes) < (4 if lazy else 7):
-        # Through products the cost grows only with the size itself, and each size is dear to compile.
-        growth = _LAZY_GROWTH if lazy else _GROWTH if len(sizes) < 5 else _GROWTH**2
+    while sizes[-1] ** 2 * other > _SMALL_WORK and sizes[-1] > 4 * _FEW and len(sizes) < _RUNGS:
+        # Through products the cost grows only with the size itself.
+        growth = _LAZY_GROWTH if lazy else _GROWTH ** len(sizes)
         sizes.append(int(sizes[-1] / growth) // _FEW * _FEW)
     return sizes

@@ -1,10 +1,10 @@
 """Orthonormal bases Q, applied without being formed.
 
 An operator states its structure by giving the basis in which the Jacobian of its prox is diagonal. `into` is Qᵀx and
-`out` is Qx; both act on the leading axis of `x`.
+`out` is Qx; both act on the leading axis of `x`, in NumPy if that is what they are given.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,11 @@ class Basis(Protocol):
     def out(self, x: Array) -> Array: ...
 
 
-def along(vector: Array, x: Array) -> Array:
+def _module(x: Any) -> Any:
+    return np if isinstance(x, np.ndarray) else jnp
+
+
+def along(vector: Any, x: Any) -> Any:
     """`vector` shaped to scale the leading axis of `x`."""
     return vector.reshape(vector.shape + (1,) * (x.ndim - vector.ndim))
 
@@ -46,6 +50,19 @@ class Explicit:
 
     def out(self, x: Array) -> Array:
         return self.vectors @ x
+
+
+@pytree
+class ByRow:
+    """An explicit basis for the K outputs of each row: `vectors` has shape `(n, K, K)`."""
+
+    vectors: Array
+
+    def into(self, x: Array) -> Array:
+        return jnp.einsum("ika,ikm->iam", self.vectors, x.reshape(*self.vectors.shape[:2], -1)).reshape(x.shape)
+
+    def out(self, x: Array) -> Array:
+        return jnp.einsum("ika,iam->ikm", self.vectors, x.reshape(*self.vectors.shape[:2], -1)).reshape(x.shape)
 
 
 @pytree
@@ -89,12 +106,12 @@ class Spectral:
 
     def into(self, x: Array) -> Array:
         matrices = x.reshape(len(self.left), len(self.right), -1)
-        rotated = jnp.einsum("ia,ijk,jb->abk", self.left, matrices, self.right)
+        rotated = _module(x).einsum("ia,ijk,jb->abk", self.left, matrices, self.right, optimize=True)
         return _mix_mirrored(rotated).reshape(x.shape)
 
     def out(self, x: Array) -> Array:
         matrices = _mix_mirrored(x.reshape(len(self.left), len(self.right), -1))
-        return jnp.einsum("ia,abk,jb->ijk", self.left, matrices, self.right).reshape(x.shape)
+        return _module(x).einsum("ia,abk,jb->ijk", self.left, matrices, self.right, optimize=True).reshape(x.shape)
 
 
 def _mix_mirrored(matrices: Array) -> Array:
@@ -105,7 +122,7 @@ def _mix_mirrored(matrices: Array) -> Array:
     # A gather, because XLA on CPU miscompiles an update in place that reads its own transpose.
     mirrored = matrices[np.where(paired, j, i), np.where(paired, i, j)]
     mixed = (np.sign(j - i)[..., None].astype(matrices.dtype) * matrices + mirrored) * 0.5**0.5
-    return jnp.where(paired[..., None], mixed, matrices)
+    return _module(matrices).where(paired[..., None], mixed, matrices)
 
 
 @pytree
@@ -116,10 +133,10 @@ class Blocks:
     sizes: tuple[int, ...] = static()
 
     def into(self, x: Array) -> Array:
-        return jnp.concatenate([b.into(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+        return _module(x).concatenate([b.into(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
 
     def out(self, x: Array) -> Array:
-        return jnp.concatenate([b.out(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+        return _module(x).concatenate([b.out(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
 
 
 def joined(bases: tuple[Basis, ...], sizes: tuple[int, ...]) -> Basis:
@@ -129,4 +146,4 @@ def joined(bases: tuple[Basis, ...], sizes: tuple[int, ...]) -> Basis:
 
 def split(x: Array, sizes: tuple[int, ...]) -> list[Array]:
     """Consecutive parts of the leading axis."""
-    return jnp.split(x, np.cumsum(sizes)[:-1].tolist())
+    return _module(x).split(x, np.cumsum(sizes)[:-1].tolist())

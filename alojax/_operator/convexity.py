@@ -36,12 +36,25 @@ def check_elementwise(name: str, function: Traced, spec: Spec, *rest: Array) -> 
         raise ValueError(f"{name} is not convex: its slope falls. ALO and the solver need a convex function.")
 
 
-def check_convex(name: str, function: Traced, spec: Spec) -> None:
-    """Raise if a scalar function lies above one of its chords."""
+def check_by_row(name: str, function: Traced, spec: Spec, *rest: Array) -> None:
+    """Raise unless each value of `function(x, *rest)` is a convex function of its own row of x."""
+    points = sample_points(spec)
+    odd = np.arange(spec.shape[0]) % 2 == 1
+    moved = np.where(odd[:, None], 2 * points + 1, points)
+    values, others = np.split(np.asarray(evaluate(function, np.concatenate([points, moved] * 2), *rest)), 4)[:2]
+    if not np.isfinite(values).any(0).all():
+        raise ValueError(f"{name} is NaN or infinite at every point tried; check its formula and the data it gets.")
+    if not np.allclose(values[:, ~odd], others[:, ~odd], *[tolerances(spec.dtype).root] * 2, equal_nan=True):
+        raise ValueError(f"{name} must act row by row, but one row's value depends on others; reduce over axis=1.")
+    check_convex(name, function, spec, *rest)
+
+
+def check_convex(name: str, function: Traced, spec: Spec, *rest: Array) -> None:
+    """Raise if a value of the function lies above one of its chords."""
     points = sample_points(spec)
     ends = np.concatenate([-points, points / 2, 0 * points, points[::-1]])
     starts = np.concatenate([points] * 4)
-    a, b, middle = (np.asarray(evaluate(function, x)) for x in (starts, ends, (starts + ends) / 2))
+    a, b, middle = (np.asarray(evaluate(function, x, *rest)) for x in (starts, ends, (starts + ends) / 2))
     with np.errstate(invalid="ignore"):
         above = middle > (a + b) / 2 + tolerances(spec.dtype).root * (np.abs(a) + np.abs(b))
     if above.any():

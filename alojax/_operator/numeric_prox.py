@@ -96,6 +96,36 @@ def _bisect(function: Function, slope: Function, z: Array, t: Array) -> Array:
     return jnp.where(jnp.isfinite(function(number(high))), number(high), number(low))
 
 
+def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array) -> Array:
+    """The prox of a smooth convex function of each row of z, by damped Newton steps. `t` is a column."""
+    tolerance, identity = tolerances(z.dtype), jnp.eye(z.shape[1], dtype=z.dtype)
+    z0, t0 = stop_gradient(z), stop_gradient(t)
+
+    def newton(x: Array, z: Array, t: Array) -> Array:
+        return -jax.vmap(lapack.solve)(identity + t[..., None] * curvatures(x), x - z + t * slopes(x))
+
+    def size(x: Array) -> Array:
+        return stop_gradient(jnp.linalg.norm(x, axis=1, keepdims=True))
+
+    def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        x, _, count = state
+        direction, error = stop_gradient(newton(x, z0, t0)), size(x - z0 + t0 * slopes(x))
+        done = size(direction) <= tolerance.root * (size(x) + size(z0))
+
+        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            length = jnp.where(search[1], search[0] / 2, search[0])
+            trial = x + length * direction
+            falls = size(trial - z0 + t0 * slopes(trial)) <= (1 - length / 4) * error
+            return length, ~done & ~falls & (length > tolerance.eps)
+
+        start = jnp.full_like(error, 2), jnp.ones_like(done)
+        length = jax.lax.while_loop(lambda search: search[1].any(), halve, start)[0]
+        return x + length * direction, (done | (length <= tolerance.eps)).all(), count + 1
+
+    x = jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _NEWTON_STEPS), step, (z0, jnp.array(False), 0))[0]
+    return jax.lax.fori_loop(0, 2, lambda _, x: x + newton(x, z, t), x)
+
+
 def smooth_prox(function: Function, z: Array, t: Array) -> Array:
     """The prox of a smooth convex function of a whole array, by damped Newton steps. NaN if they fail, as at a kink."""
     tolerance, shape = tolerances(z.dtype), z.shape

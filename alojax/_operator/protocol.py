@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._jax.control import in_any_of_a_batch
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import Basis, Explicit, Identity
@@ -105,7 +106,10 @@ class Operator:
         # with a loop may have no derivative that JAX can take.
         try:
             probe = jax.jvp(flat_prox, (z.ravel(),), (jnp.cos(jnp.arange(z.size, dtype=z.dtype)),))[1]
-            jacobian, noise = jax.lax.cond(jnp.abs(probe).max() < 2 * z.size**0.5, derivative, differences)
+            failed = ~(jnp.abs(jax.lax.stop_gradient(probe)).max() < 2 * z.size**0.5)
+            jacobian, noise = jax.lax.cond(
+                in_any_of_a_batch(failed), lambda: jax.lax.cond(failed, differences, derivative), derivative
+            )
         except (NotImplementedError, TypeError, ValueError):
             jacobian, noise = differences()
         values, vectors = eigh(jacobian)

@@ -1,5 +1,7 @@
 """The matrix A of the whole problem: X and the intercept's column, above the matrices of further penalty terms."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -10,7 +12,7 @@ from alojax._operator.basis import Basis, Identity, along, split
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
-_SHARDED_BATCH = 32
+_DENSE_BATCH = 32
 
 
 def column_statistics(X: Array | Sparse, weights: Array, centre: bool) -> tuple[Array, Array]:
@@ -44,13 +46,14 @@ class StoredDesign:
 
 @pytree
 class LazyDesign:
-    """A by its parts. A matrix of `None` is the identity."""
+    """A by its parts. A matrix of `None` is the identity. With K outputs X stands for X ⊗ I."""
 
     X: Array | Sparse
     means: Array
     varying: Array
     matrices: tuple[Array | None, ...]
     intercept: bool = static()
+    outputs: tuple[int, ...] = static()
 
     @property
     def matrix(self) -> Matrix:
@@ -60,7 +63,7 @@ class LazyDesign:
         """A in the eigenbases of the face. Columns that are not `free` may be left out."""
         X = self.X
         if isinstance(X, Sparse) and isinstance(columns, Identity):
-            X = X.on_columns(free[: X.shape[1]])
+            X = X.on_columns(free.reshape(-1, math.prod(self.outputs))[: X.shape[1]].any(1))
         return self._rotated(X, rows, columns)
 
     def stored(self) -> StoredDesign:
@@ -76,22 +79,29 @@ class LazyDesign:
         return StoredDesign(transposed)
 
     def _rotated(self, X: Array | Sparse, rows: Basis, columns: Basis) -> Lazy:
-        n, p = X.shape
+        count = math.prod(self.outputs)
+        n, p = (count * length for length in X.shape)
         sizes = (n, *(p if matrix is None else len(matrix) for matrix in self.matrices))
+
+        def times(matrix: Array | Sparse, x: Array) -> Array:
+            return matrix @ x if isinstance(matrix, Sparse) else jnp.tensordot(matrix, x, 1)
 
         def forward(x: Array) -> Array:
             x = columns.out(x)
-            coef = x[:p]
-            used = jnp.where(along(self.varying, coef), coef, 0)
-            top = X @ used - self.means @ used + (x[p] if self.intercept else 0)
-            return rows.into(jnp.concatenate([top, *(coef if m is None else m @ coef for m in self.matrices)]))
+            coef, table = x[:p], x.reshape(-1, *self.outputs, *x.shape[1:])
+            used = jnp.where(along(self.varying, table), table[: X.shape[1]], 0)
+            top = times(X, used) - times(self.means, used) + (table[-1] if self.intercept else 0)
+            further = (coef if m is None else m @ coef for m in self.matrices)
+            return rows.into(jnp.concatenate([top.reshape(n, *x.shape[1:]), *further]))
 
         def backward(y: Array) -> Array:
             top, *rest = split(rows.out(y), sizes)
+            top = top.reshape(-1, *self.outputs, *y.shape[1:])
             total = top.sum(0, keepdims=True)
-            x = jnp.where(along(self.varying, total), X.T @ top - along(self.means, total) * total, 0)
-            x = sum((part if m is None else m.T @ part for m, part in zip(self.matrices, rest, strict=True)), x)
-            return columns.into(jnp.concatenate([x, total]) if self.intercept else x)
+            x = jnp.where(along(self.varying, total), times(X.T, top) - along(self.means, total) * total, 0)
+            further = (part if m is None else m.T @ part for m, part in zip(self.matrices, rest, strict=True))
+            x = sum(further, x.reshape(p, *y.shape[1:]))
+            return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)
 
-        batch = X.batch if isinstance(X, Sparse) else _SHARDED_BATCH
-        return Lazy(forward, backward, (sum(sizes), p + self.intercept), batch, self.means.dtype)
+        batch = max(X.batch // count, 1) if isinstance(X, Sparse) else _DENSE_BATCH
+        return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype)

@@ -1,7 +1,7 @@
 """The door: the user's arrays and functions, checked and converted once."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
+from alojax._jax.backend import platform
 from alojax._jax.control import namespace, readable, tracing
 from alojax._jax.memory import require_matrix
+from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
-from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.response import response
 from alojax._problem.sharding import automatic, may_be_partitioned, on_host
@@ -20,6 +21,7 @@ from alojax._problem.sparse import Sparse
 from alojax._problem.translation import loss_of_difference
 from alojax._problem.units import Units, centred, levelled, standardized, unresolved
 from alojax.constraints._base import Constraint
+from alojax.constraints._polyhedral import Box
 from alojax.losses._base import Loss, Response
 from alojax.losses._custom import CustomLoss
 from alojax.regularizers._base import as_regularizer
@@ -49,7 +51,7 @@ def working_dtype(X: Any, widen: bool = False) -> np.dtype:
     """Float32 stays float32, unless asked to `widen`. All else is float64 wherever that is available."""
     narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8 and not widen
     # A scope with x64 on cannot open inside a transformation that runs without it.
-    unavailable = (tracing() and not jax.enable_x64.value) or jax.default_backend() == "tpu"
+    unavailable = (tracing() and not jax.enable_x64.value) or platform() == "tpu"
     return np.dtype(np.float32 if narrow or unavailable else np.float64)
 
 
@@ -97,18 +99,23 @@ def per_row(name: str, value: Any, n: int, default: float, dtype: np.dtype) -> A
     return precise(array if array.ndim else namespace(array).full(n, array), dtype)
 
 
+def per_prediction(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """An offset, in the shape of u. With K outputs, one number for each row serves for all of them."""
+    if len(shape) == 1:
+        return per_row(name, value, shape[0], 0.0, dtype)
+    array = checks.finite(name, 0.0 if value is None else value)
+    if array.shape not in ((), shape[:1], (shape[0], 1), shape):
+        raise ValueError(f"{name} has shape {array.shape}, but the predictions have shape {shape}; they must match.")
+    return precise(namespace(array).broadcast_to(array.reshape(-1, *array.shape[1:] or (1,)), shape), dtype)
+
+
 def as_loss(loss: Any) -> Loss:
     """A loss as it is, or a plain function as one."""
-    if isinstance(loss, Loss):
-        return loss
-    if getattr(loss, "__module__", "").startswith("alojax.losses"):
-        raise TypeError(f"loss is the factory itself; call it: losses.{loss.__name__}().")
-    if not callable(loss) or type(loss).__module__.startswith("alojax."):
-        raise TypeError(f"loss must come from alojax.losses or be a function (u, y), but is {type(loss).__name__}.")
-    return CustomLoss(loss, None)
+    return loss if isinstance(loss, Loss) else CustomLoss(checks.plain_function("loss", loss, "losses", "(u, y)"), None)
 
 
-class Rows(NamedTuple):
+@pytree
+class Rows:
     """What is given for each row, in the solver's units but not yet in its dtype."""
 
     y: Any
@@ -118,6 +125,7 @@ class Rows(NamedTuple):
     units: Units
     intercept: bool
     valid: Any  # Whether traced labels are.
+    classes: tuple[Any, ...] | None = static()
     coarse: Any  # Whether y keeps a level that float32 cannot carry.
     limit: Any  # The size of u from which that level costs accuracy.
 
@@ -125,22 +133,25 @@ class Rows(NamedTuple):
 def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: Any, dtype: np.dtype) -> Rows:
     """y, the weights and the offset, checked and freed of their levels."""
     intercept = checks.flag("fit_intercept", intercept)
-    weights, offset = to(per_row("weights", weights, n, 1.0, dtype), dtype), per_row("offset", offset, n, 0.0, dtype)
+    weights = to(per_row("weights", weights, n, 1.0, dtype), dtype)
     if readable(weights):
         checks.reject("weights", np.asarray(weights), np.asarray(weights) < 0, "must not be negative")
         if np.count_nonzero(weights) < 2:
             raise ValueError(
                 f"X needs at least 2 rows with weights above zero, but has {np.count_nonzero(weights)} sample(s)."
             )
-    given, valid = response(y, loss.response, n, weights)
-    given = precise(given, dtype)
-    u = Spec((n,), dtype)
-    if given.shape == (n, 1) and _traced(loss, u, given) is None:  # The loss would broadcast u against a column.
+    given, outputs, valid, classes = response(y, loss, n, weights)
+    given = precise(given, dtype) if classes is None else given
+    offset, u = per_prediction("offset", offset, (n, *outputs), dtype), Spec((n,), dtype)
+    if (
+        given.shape == (n, 1) and not outputs and _traced(loss, u, given) is None
+    ):  # The loss would broadcast u against a column.
         given = given[:, 0]
-    shifts = given.ndim == 1 and loss_of_difference(loss, u)
+    shifts = given.shape == offset.shape and not loss.coupled and loss_of_difference(loss, u)
     y, offset, units = levelled(given, offset, weights, intercept, shifts)
     coarse = False, None
-    if dtype == np.float32 and loss.response in (Response.REAL, Response.ANY) and not (shifts and intercept):
+    real = loss.response in (Response.REAL, Response.ANY) and not outputs
+    if dtype == np.float32 and real and not (shifts and intercept):
         # A user's loss may take its target from any column of y, or from an array that it closes over.
         held = [
             x
@@ -148,7 +159,7 @@ def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: 
             if x.shape[:1] == (n,) and jnp.issubdtype(x.dtype, jnp.number)
         ]
         coarse = unresolved([y, *held], offset, weights)
-    return Rows(y, offset, weights, given, units, intercept, valid, *coarse)
+    return Rows(y, offset, weights, given, units, intercept, valid, classes, *coarse)
 
 
 def _traced(loss: Loss, u: Spec, y: Any) -> Traced | None:
@@ -167,9 +178,10 @@ def read(
     X: Any, rows: Rows, loss: Loss, regularizer: Any, constraint: Any, standardize: Any, padded: int, dtype: np.dtype
 ) -> tuple[Data, Units]:
     """The problem, with dropped rows added up to `padded`, and the units that it is in. X is from `features`."""
-    n, shape = X.shape[0], tuple(X.shape[1:])
-    y, weights, offset = (to(array, dtype) for array in (rows.y, rows.weights, rows.offset))
-    loss = loss.bind(Spec((n,), dtype), y)
+    n, outputs = X.shape[0], rows.offset.shape[1:]
+    shape, weights, offset = (*X.shape[1:], *outputs), to(rows.weights, dtype), to(rows.offset, dtype)
+    y = to(rows.y, dtype if rows.classes is None else np.int32)
+    loss = loss.bind(Spec(offset.shape, dtype), y)
 
     beta = Spec(shape, dtype)
     terms = as_regularizer(regularizer).terms(beta)
@@ -178,6 +190,8 @@ def read(
             "constraint must come from calling a factory of alojax.constraints; wrap a projection of your own in "
             f"constraints.from_projection. It is {type(constraint).__name__}."
         )
+    if outputs and isinstance(constraint, Box):  # A bound for each column holds for all its outputs.
+        constraint = jax.tree.map(lambda bound: bound[..., None] if bound.shape == shape[:-1] else bound, constraint)
     loss, terms, constraint = cast((loss, terms, None if constraint is None else constraint.bind(beta)), dtype)
     matrix, origin, scale = flattened(X, dtype), None, None
     if rows.intercept:
@@ -185,10 +199,7 @@ def read(
     if checks.flag("standardize", standardize):
         matrix, scale = standardized(matrix, weights)
     if padded > n:
-        y, weights, offset = (
-            np.pad(y, (0, padded - n), "edge"),
-            *(np.pad(x, (0, padded - n)) for x in (weights, offset)),
-        )
+        y, weights, offset = with_rows(y, padded), np.pad(weights, (0, padded - n)), with_rows(offset, padded)
     data = Data(
         _stored(matrix, X, padded, dtype),
         y,
@@ -201,10 +212,9 @@ def read(
         rows.intercept,
         may_be_partitioned(X),
     )
-    further = sum(beta.size if term.matrix is None else len(term.matrix) for term in fuse(data.all_terms)[1])
-    if further and not data.lazy:
+    if data.further_rows and not data.lazy:
         way_out = "Use a single penalty, or a sum with a closed prox (l1 or ridge with group_lasso or a box)."
-        require_matrix(n + further, beta.size, "X with the rows of the further penalty terms", way_out)
+        require_matrix(n + data.further_rows, beta.size, "X with the rows of the further penalty terms", way_out)
     return data, dataclasses.replace(rows.units, origin=origin, scale=scale)
 
 
@@ -220,6 +230,11 @@ def _stored(X: Any, given: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
     matrix = buffer[start : start + rows * p * dtype.itemsize].view(dtype).reshape(rows, p)
     matrix[:n], matrix[n:] = X, 0
     return jax.device_put(matrix, given.device if isinstance(given, Array) and given.committed else None)
+
+
+def with_rows(array: Any, count: int) -> Any:
+    """`array` with its last row repeated up to this count."""
+    return array if len(array) == count else np.asarray(array)[np.minimum(np.arange(count), len(array) - 1)]
 
 
 def padded_rows(n: int) -> int:

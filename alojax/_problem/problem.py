@@ -3,11 +3,14 @@
     minimize  F(Aβ + offset) + g(β),
 
 where g is the penalty that acts on β itself, and F is the loss followed by all other terms, as further rows of A.
+With K outputs, β and u are flattened by rows, so that each row of X gives K rows of A.
 """
 
 import dataclasses
 import math
+from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,16 +22,16 @@ from alojax._jax.pytree import pytree, static
 from alojax._operator.protocol import Term
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
 from alojax._problem.fusion import fuse
-from alojax._problem.side import Free, Side
+from alojax._problem.side import Centred, Free, Side
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
-from alojax.losses._base import Loss, Response, WeightedLoss
+from alojax.losses._base import CoupledLoss, Loss, Response, WeightedLoss
 
 
 @pytree
 class Data:
-    """The user's problem, in one dtype, with X flattened to `(n, p)`."""
+    """The user's problem, in one dtype, with X flattened to `(n, p)`. `offset` has the shape of u."""
 
     X: Array | Sparse
     y: Array
@@ -42,13 +45,25 @@ class Data:
     sharded: bool = static()
 
     @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's prediction: `()` or `(K,)`."""
+        return self.offset.shape[1:]
+
+    @property
     def lazy(self) -> bool:
         """Whether X may be touched only through products."""
-        return self.sharded or isinstance(self.X, Sparse)
+        return self.sharded or isinstance(self.X, Sparse) or bool(self.outputs)
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
         return self.terms if self.constraint is None else (*self.terms, self.constraint.term())
+
+    @property
+    def further_rows(self) -> int:
+        """How many rows the terms without a common prox add below X."""
+        return sum(
+            math.prod(self.shape) if term.matrix is None else len(term.matrix) for term in fuse(self.all_terms)[1]
+        )
 
 
 @pytree
@@ -85,11 +100,26 @@ class Problem:
 
     @property
     def n(self) -> int:
+        """The loss's rows of A."""
         return self.rows.sizes[0]
 
+    @property
+    def p(self) -> int:
+        """The coefficients, without intercepts."""
+        return self.columns.sizes[0]
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return self.null_intercept.shape
+
+    def by_row(self, flat: Any) -> Any:
+        """The loss's part of a vector over the rows of A, in the shape of u."""
+        return flat[: self.n].reshape(-1, *self.outputs)
+
     def without(self, dropped: Array) -> "Problem":
-        """The same problem with zero weight on the dropped rows."""
-        weights = namespace(dropped, self.loss.weights).where(dropped, 0, self.loss.weights)
+        """The same problem with zero weight on the dropped rows of X."""
+        xp = namespace(dropped, self.loss.weights)
+        weights = xp.where(xp.repeat(dropped, self.n // dropped.size), 0, self.loss.weights)
         loss = dataclasses.replace(self.loss, weights=weights)
         return dataclasses.replace(
             self, rows=dataclasses.replace(self.rows, operators=(loss, *self.rows.operators[1:]))
@@ -100,57 +130,68 @@ class Problem:
         matrix = self.design.matrix
         return Point(coef, -matrix.tdot(multiplier), matrix.dot(coef) + self.offset, multiplier)
 
+    def joined(self, coef: Array, intercept: Array) -> Array:
+        """The user's flat coefficients and intercept, as the solver's one vector."""
+        return jnp.append(coef, intercept + self._at_means(coef) - self.null_intercept) if self.intercept else coef
+
     def lifted(self, coef: Array, intercept: Array) -> Point:
         """The point of a user's coefficients. Multipliers are the loss's slopes, and zero on other rows."""
-        if self.intercept:
-            coef = jnp.append(coef, intercept + self.means @ coef - self.null_intercept)
+        coef = self.joined(coef, intercept)
         u = (self.design.matrix.dot(coef) + self.offset)[: self.n]
-        step = self.row_step[: self.n]
-        return self.completed(coef, jnp.zeros_like(self.offset).at[: self.n].set(_slope(self.loss, u, step)))
+        slopes = self.loss.slopes(u) if self.loss.loss.coupled else _slope(self.loss, u, self.row_step[: self.n])
+        return self.completed(coef, jnp.zeros_like(self.offset).at[: self.n].set(slopes))
 
-    def lowered(self, point: Point) -> tuple[Array, Array]:
+    def lowered(self, joined: Array) -> tuple[Array, Array]:
         """The user's coefficients, flat, and intercept."""
-        coef = point.coef[: self.means.size]
+        coef = joined[: self.p]
         if self.constraint is not None and self.constraint.separable:  # As further rows, bounds hold only to `tol`.
             coef = self.constraint.project(coef.reshape(self.columns.shapes[0])).ravel()
-        intercept = point.coef[-1] + self.null_intercept - self.means @ coef
-        return coef, intercept if self.intercept else jnp.zeros_like(intercept)
+        if not self.intercept:
+            return coef, jnp.zeros_like(self.null_intercept)
+        intercept = joined[self.p :].reshape(self.outputs) + self.null_intercept - self._at_means(coef)
+        return coef, self.columns.operators[1].prox(intercept, jnp.zeros(()))
+
+    def _at_means(self, coef: Array) -> Array:
+        return self.means @ coef.reshape(-1, *self.outputs)
 
 
 @compiled
 def prepare(data: Data) -> Problem:
     """Centre, stack and scale."""
-    import chex  # Here, because a faster route should not pay for the import.
-
-    (n, p), dtype = data.X.shape, data.weights.dtype
-    chex.assert_shape([data.weights, data.offset], (n,))
-    chex.assert_type([data.y, data.offset], dtype)
+    (n, p), dtype, count = data.X.shape, data.weights.dtype, math.prod(data.outputs)
+    chex.assert_shape(data.weights, (n,))
+    chex.assert_shape(data.offset, (n, *data.outputs))
+    chex.assert_equal(math.prod(data.shape), p * count)
     labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
-    loss = WeightedLoss(data.loss, jnp.maximum(data.y, 0) if labelled else data.y, data.weights)
-    null_intercept, curvature = _null_model(*stop_gradient((loss, data.offset)), data.intercept)
+    y, weights = jnp.maximum(data.y, 0) if labelled else data.y, stop_gradient(data.weights)
+    null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
+    repeated = jnp.repeat(data.weights, count)
+    if data.loss.coupled:
+        loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, count)
+    else:
+        loss = WeightedLoss(data.loss, y.ravel() if data.outputs else y, repeated)
     means, squares = column_statistics(data.X, data.weights, data.intercept)
     varying = squares > 0
     typical = jnp.where(varying.any(), squares.sum() / jnp.maximum(varying.sum(), 1), 1).astype(dtype)
 
     direct, terms = fuse(data.all_terms)
-    direct = Free() if direct is None else direct
-    step = 1 / (curvature * jnp.where(varying & direct.separable, squares, typical))
-    weights = stop_gradient(data.weights)
-    row_steps = [jnp.full(n, jnp.sum(weights > 0, dtype=dtype) / (curvature * weights.sum()))]
+    direct, blocks = direct or Free(), 1 + data.intercept
+    intercepts = Centred(data.loss.ignores_level(stop_gradient(data.offset), y)) if data.loss.coupled else Free()
+    step = jnp.repeat(1 / (curvature * jnp.where(varying & direct.separable, squares, typical)), count)
+    row_steps = [jnp.full(n * count, jnp.sum(weights > 0, dtype=dtype) / (curvature * weights.sum()))]
     for term in terms:
         reach = step if term.matrix is None else stop_gradient(term.matrix) ** 2 @ step
         row_steps.append(jnp.where((reach > 0) & term.operator.separable, reach, reach.mean() + (reach.max() == 0)))
 
-    design = LazyDesign(data.X, means, varying, tuple(term.matrix for term in terms), data.intercept)
+    design = LazyDesign(data.X, means, varying, tuple(term.matrix for term in terms), data.intercept, data.outputs)
     shapes = tuple(data.shape if term.matrix is None else term.matrix.shape[:1] for term in terms)
     pinnable = [term.independent for term in terms if term.operator.kinked]
-    blocks = 1 + data.intercept
     return Problem(
         design=design if data.lazy else design.stored(),
-        offset=jnp.pad(data.offset + null_intercept, (0, sum(map(math.prod, shapes)))),
-        columns=Side((direct, Free())[:blocks], (data.shape, (1,))[:blocks]),
-        rows=Side((loss, *(term.operator for term in terms)), ((n,), *shapes), unpenalized=1),
-        column_step=jnp.append(step, 1 / (curvature * weights.sum()))[: p + data.intercept],
+        offset=jnp.pad((data.offset + null_intercept).ravel(), (0, sum(map(math.prod, shapes)))),
+        columns=Side((direct, intercepts)[:blocks], (data.shape, data.outputs or (1,))[:blocks]),
+        rows=Side((loss, *(term.operator for term in terms)), ((n * count,), *shapes), unpenalized=1),
+        column_step=jnp.append(step, jnp.full(count * data.intercept, 1 / (curvature * weights.sum()))),
         row_step=jnp.concatenate(row_steps),
         means=means,
         null_intercept=null_intercept,
@@ -168,8 +209,18 @@ def _slope(loss: WeightedLoss, u: Array, step: Array) -> Array:
     return slope + jnp.where(rate > 0, (u - image) / jnp.where(rate > 0, rate, 1), 0)
 
 
+def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept: bool) -> tuple[Array, Array]:
+    """Roughly the best constant for each output, and the loss's typical curvature there. Both only set scales."""
+    if loss.coupled:
+        curvature = jnp.einsum("ikk->", loss.curvatures(offset, y, weights)) / (weights.sum() * offset.shape[1])
+        return jnp.zeros_like(offset[0]), jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
+    if offset.ndim == 1:
+        return _null_model(WeightedLoss(loss, y, weights), offset, intercept)
+    constants, curvatures = jax.vmap(lambda y, offset: _null_models(loss, y, weights, offset, intercept), 1)(y, offset)
+    return constants, curvatures.mean()
+
+
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:
-    """Roughly the best constant, and the loss's typical curvature there. Both only set scales."""
     weights, dtype = loss.weights, offset.dtype
     share = weights / weights.sum()
     y = loss.y.reshape(len(weights), -1)[:, 0]

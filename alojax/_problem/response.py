@@ -1,40 +1,95 @@
 """y, as each kind of loss takes it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from alojax import _checks as checks
-from alojax._jax.control import readable
+from alojax._jax.control import namespace, readable
 from alojax._problem.sharding import automatic
-from alojax.losses._base import Response
+from alojax.losses._base import Loss, Response
+from alojax.losses._vector import Vector
 
 
-def response(y: Any, kind: Response, n: int, weights: Any) -> tuple[Any, Any]:
-    """y as numbers, with labels other than ±1 as 0 and 1; and whether it is valid, if it cannot be read here."""
-    array = automatic(checks.as_array("y", y))
+class Target(NamedTuple):
+    y: Any  # As numbers: two labels other than ±1 as 0 and 1, and K classes as their positions.
+    outputs: tuple[int, ...]
+    valid: Any = True  # Whether y is valid, if it cannot be read here.
+    classes: tuple[Any, ...] | None = None
+
+
+def response(y: Any, loss: Loss, n: int, weights: Any) -> Target:
+    """y, checked."""
+    array, kind = automatic(checks.as_array("y", y)), loss.response
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:
         y = array = array[:, 0]
     if array.ndim == 0 or len(array) != n:
         raise ValueError(f"y has shape {array.shape}, but X has {n} rows; their lengths must match.")
-    if kind is not Response.ANY and array.ndim != 1:
-        raise ValueError(f"y must be one-dimensional, but has shape {array.shape}; use jax.vmap for several responses.")
+    if kind is Response.ANY:
+        return Target(checks.finite("y", array), (loss.outputs,) if isinstance(loss, Vector) else ())
+    if array.ndim > 2 or 0 in array.shape:
+        raise ValueError(f"y must have shape (rows,) or (rows, outputs), but has shape {array.shape}.")
+    if array.ndim == 2 and loss.kinked:
+        raise ValueError(
+            f"y has shape {array.shape}, but several outputs need a smooth loss, such as huber or squared_hinge. "
+            "Under a loss with kinks y must be one-dimensional; use jax.vmap for several responses."
+        )
+    if kind is Response.CLASS:
+        return _one_hot(array) if array.ndim == 2 else _many_classes(y, weights)
+    outputs = array.shape[1:]
     if kind in (Response.LABEL, Response.PROPORTION):
-        return _classes(y, kind, weights) if readable(array) else _traced_classes(array, kind)
+        if not readable(array):
+            labels, valid = _traced_classes(array, kind)
+            return Target(labels, outputs, valid)
+        if outputs:
+            y, weights = np.asarray(array).ravel(), namespace(weights).repeat(weights, outputs[0])
+        return Target(_classes(y, kind, weights).reshape(array.shape), outputs)
     array = checks.finite("y", array)
-    if kind is not Response.COUNT:
-        return array, True
+    if kind is Response.REAL:
+        return Target(array, outputs)
     if not readable(array):
-        return array, jnp.all(array >= 0) & jnp.any(array > 0)
+        return Target(array, outputs, jnp.all(array > 0 if kind is Response.POSITIVE else (array >= 0) & array.any(0)))
     counts = np.asarray(array)
-    checks.reject("y", counts, counts < 0, "holds counts for the Poisson loss and must not be negative")
-    if not counts.any():
-        raise ValueError("y is zero in every row, so the Poisson model has no finite solution.")
-    return array, True
+    if kind is Response.POSITIVE:
+        checks.reject("y", counts, counts <= 0, "must be positive for the gamma loss (tweedie allows zeros)")
+    checks.reject(
+        "y", counts, counts < 0, "holds counts or amounts for a loss with the log link and must not be negative"
+    )
+    if not counts.any(0).all():
+        raise ValueError("y is zero in every row, so a model with the log link has no finite solution.")
+    return Target(array, outputs)
 
 
-def _classes(y: Any, kind: Response, weights: Any) -> tuple[np.ndarray, bool]:
+def _many_classes(y: Any, weights: Any) -> Target:
+    if not readable(y):
+        raise ValueError(
+            "y is traced, but its number of classes is a shape. Close over y, or pass it one-hot, of shape (rows, K)."
+        )
+    names, index = checks.labels("y", y)
+    if names.dtype.kind == "f":
+        checks.finite("y", y)
+    present = np.unique(index[np.asarray(weights) > 0] if readable(weights) else index)
+    if present.size == 1:
+        raise ValueError(f"y has one class only ({names[present[0]]}), but a classification loss needs two classes.")
+    if present.size == index.size:
+        raise ValueError("y has another label in every row, but the multinomial loss needs classes.")
+    positions = np.minimum(np.searchsorted(present, index), present.size - 1)
+    return Target(positions.astype(np.int32), (present.size,), True, tuple(names[present].tolist()))
+
+
+def _one_hot(y: Any) -> Target:
+    y = checks.finite("y", y)
+    y = namespace(y).asarray(y)
+    valid = ((y == 0) | (y == 1)).all() & (y.sum(1) == 1).all() & y.any(0).all()
+    if readable(y) and not valid:
+        raise ValueError(
+            f"y has shape {y.shape}, so it must be one-hot: a single 1 in each row, and some in each column."
+        )
+    return Target(y.argmax(1).astype(np.int32), y.shape[1:], valid, tuple(range(y.shape[1])))
+
+
+def _classes(y: Any, kind: Response, weights: Any) -> np.ndarray:
     names, index = checks.labels("y", y)
     numeric = all(isinstance(name, int | float | np.number | np.bool_) for name in names[[0, -1]])
     if numeric:
@@ -44,14 +99,14 @@ def _classes(y: Any, kind: Response, weights: Any) -> tuple[np.ndarray, bool]:
     if present.size == 1:
         raise ValueError(f"y has one class only ({shown}), but a classification loss needs two classes.")
     if kind is Response.PROPORTION and numeric and names[0] >= 0 and names[-1] <= 1:
-        return names[index].astype(float), True
+        return names[index].astype(float)
     if present.size > 2:
         raise ValueError(
             f"y has {present.size} classes ({shown}), but a classification loss needs two classes"
             + (", or proportions in [0, 1]" if kind is Response.PROPORTION else "")
-            + ". alojax.sklearn.ALOClassifier fits several, one against the rest."
+            + ". losses.multinomial() fits several, and alojax.sklearn.ALOClassifier each against the rest."
         )
-    return np.where(index == present[1], 1.0, -1.0 if names[present].tolist() == [-1, 1] else 0.0), True
+    return np.where(index == present[1], 1.0, -1.0 if names[present].tolist() == [-1, 1] else 0.0)
 
 
 def _traced_classes(y: Any, kind: Response) -> tuple[Any, Any]:

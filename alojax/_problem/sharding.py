@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from alojax._jax.control import concrete, tracing
+from alojax._jax.control import concrete, in_host_memory, tracing
 
 
 def spread_out(array: Any) -> bool:
@@ -17,8 +17,14 @@ def spread_out(array: Any) -> bool:
 
 
 def on_host(*trees: Any) -> bool:
-    """Whether NumPy can work on all leaves without gathering one from several devices."""
-    return concrete(trees) and not any(map(spread_out, jax.tree.leaves(trees)))
+    """Whether NumPy can work on all leaves where they are."""
+    return concrete(trees) and all(map(in_host_memory, jax.tree.leaves(trees)))
+
+
+def committed_device(array: Any) -> Any:
+    """The one device that the user has put an array on, or `None`."""
+    alone = isinstance(array, Array) and concrete(array) and array.committed and not spread_out(array)
+    return next(iter(array.devices())) if alone else None
 
 
 def partitioned(array: Any) -> bool:

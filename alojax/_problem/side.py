@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.pytree import pytree, static
-from alojax._operator.basis import Basis, joined, split
+from alojax._operator.basis import Basis, aligned, joined, split
 from alojax._operator.protocol import Operator
 
 
@@ -23,6 +23,23 @@ class Free(Operator):
     def prox(self, z: Array, t: Array) -> Array:
         del t
         return z
+
+
+@pytree
+class Centred(Free):
+    """The intercepts of coupled outputs. They sum to zero if the loss `ignores_level`, which leaves that sum open."""
+
+    ignores_level: Array
+
+    separable = False
+
+    def prox(self, z: Array, t: Array) -> Array:
+        del t
+        return z - jnp.where(self.ignores_level, z.mean(), 0)
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        del t
+        return aligned(jnp.ones_like(z))
 
 
 @pytree

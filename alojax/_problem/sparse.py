@@ -34,6 +34,13 @@ class Sparse:
         entries = entries.tocsr().tocoo()
         return Sparse(entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data, entries.shape)
 
+    def to_scipy(self) -> Any:
+        """As a CSR array, on the host."""
+        import scipy.sparse
+
+        values, *index = map(np.asarray, (self.values, self.rows, self.columns))
+        return scipy.sparse.csr_array((values, tuple(index)), self.shape)
+
     def filled(self, columns: np.ndarray) -> "Sparse":
         """The same matrix on the host, with the zeros of these columns stored too."""
         import scipy.sparse

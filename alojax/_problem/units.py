@@ -36,19 +36,34 @@ class Units:
     levels: tuple[Any, ...]
 
     def into(self, coef: Any, intercept: Any) -> tuple[Any, Any]:
-        """The user's coefficients, `(L, p)`, and intercepts, as the solver takes them."""
+        """The user's coefficients, flat at each λ, and intercepts, as the solver takes them."""
         moved = self._moved(coef, intercept, -1, coef.dtype)[0]
-        return coef if self.scale is None else (coef * self.scale).astype(coef.dtype), moved
+        return coef if self.scale is None else (coef * self._scales(coef)).astype(coef.dtype), moved
 
     def out_of(self, coef: Any, intercept: Any, dtype: Any) -> tuple[Any, Any, Any]:
         """The solver's in the user's units and `dtype`, and the remainder of the intercept."""
-        coef = (coef if self.scale is None else coef / namespace(coef, self).asarray(self.scale)).astype(dtype)
+        coef = (coef if self.scale is None else coef / self._scales(coef)).astype(dtype)
         # The intercept is that of the rounded coefficients, so their rounding is not multiplied by the origin.
         return coef, *self._moved(coef, intercept, 1, dtype)
 
+    def _scales(self, coef: Any) -> Any:
+        return namespace(coef, self).repeat(self.scale, coef.shape[1] // self.scale.size)
+
     def _moved(self, coef: Any, intercept: Any, sign: int, dtype: Any) -> tuple[Any, Any]:
         point, coef = (np.zeros(0, dtype), coef[:, :0]) if self.origin is None else (-sign * self.origin, coef)
-        return intercept_at(point, coef, [intercept, *(sign * level for level in self.levels)], dtype)
+        levels = (namespace(level).broadcast_to(sign * level, intercept.shape).ravel() for level in self.levels)
+        value, remainder = intercept_at(point, by_output(coef, intercept), [intercept.ravel(), *levels], dtype)
+        return value.reshape(intercept.shape), remainder.reshape(*intercept.shape, 2)
+
+
+def by_output(coef: Any, intercept: Any) -> Any:
+    """Coefficients that are flat at each λ, as a row for each λ and output."""
+    count = intercept.size // len(coef)
+    return (
+        coef.reshape(len(coef), coef.shape[1] // count, count)
+        .swapaxes(1, 2)
+        .reshape(intercept.size, coef.shape[1] // count)
+    )
 
 
 def centred(X: Any, weights: Any, keep_constants: bool = True) -> tuple[Any, Any]:
@@ -101,8 +116,10 @@ def levelled(y: Any, offset: Any, weights: Any, intercept: bool, shifts: bool) -
     """y and the offset near zero, as far as the intercept and a loss that `shifts` allow."""
 
     def split(values: Any) -> tuple[Any, Any]:
-        rest, level = centred(values[:, None], weights) if intercept else (values, None)
-        return (values, np.zeros((), values.dtype)) if level is None else (rest[:, 0], level[0])
+        rest, level = centred(values.reshape(len(values), -1), weights) if intercept else (values, None)
+        if level is None:
+            return values, np.zeros((), values.dtype)
+        return rest.reshape(values.shape), level.reshape(values.shape[1:])
 
     offset, absorbed = split(offset)
     if not shifts:
@@ -110,7 +127,7 @@ def levelled(y: Any, offset: Any, weights: Any, intercept: bool, shifts: bool) -
     # Each difference is of numbers near each other, and so nearly exact.
     y, first = split(y)
     y, second = split(y - offset)
-    return y, np.zeros(len(y)), Units(None, None, offset + second + first, (-absorbed, first, second))
+    return y, np.zeros(y.shape), Units(None, None, offset + second + first, (-absorbed, first, second))
 
 
 def unresolved(targets: list[Any], offset: Any, weights: Any) -> tuple[Any, Any]:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +12,28 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled, quiet_blas
-from alojax._jax.control import chunked, each, namespace, take, tracing, unchunked
+from alojax._jax.control import chunked, each, namespace, readable, take, tracing, unchunked
 from alojax._leave_out import downdate, follow
-from alojax._leave_out.approximate import LeftOut, approximate
+from alojax._leave_out.approximate import LeftOut, approximate, left_out_coefficients
 from alojax._leave_out.refits import MEMBERS, Refit, Refitted
 from alojax._problem.problem import Point, Problem, prepare
 from alojax._routes.job import Fits, Job
-from alojax._routes.protocol import Refits, Route
+from alojax._routes.protocol import Models, Refits, Route
+from alojax._solve import splitting
 from alojax._solve.lambda_range import default_range
-from alojax._solve.path import solve_chunk, solve_path
+from alojax._solve.newton import Solution
+from alojax._solve.path import solve_chunk, solve_path, solve_without
 
-Methods = Callable[[Problem, Array, Point], Iterable[Refit]]
+Methods = Callable[[Array, Fits], Iterable[Refit]]
 
+_MODEL_ENTRIES = 2**22
+_FEW = 8  # Fewer folds do not repay compiling a method, where a route has one that needs no program.
 _FOLLOWED = 12  # They step together, and wait less for a slow one the more they are.
 
 
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
     """`quick_fit` may give the solution at a λ, which spares compiling the general solver."""
-    problem, method = prepare(job.data), dataclasses.replace(job.plan.solver, batched=False)
+    problem, method = prepare(job.data), job.plan.single
     return default_range(problem, job.budget, method, lambda lam: quick_fit and quick_fit(problem, lam))
 
 
@@ -36,13 +42,15 @@ def fits(job: Job) -> Fits:
     problem, plan = prepare(job.data), job.plan
     starts = None if job.given is None else _lifted(problem, *job.given)
     with quiet_blas(min(job.data.X.shape)):
-        points, converged, _ = solve_path(
+        if starts is None and plan.solver.batched and splitting.applies(job.data):
+            starts = splitting.approach(problem, job.lambdas, job.budget)
+        solved, converged, _ = solve_path(
             *(problem, job.lambdas, starts, job.budget),
             *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )
-    coef, intercept = _lowered(problem, points) if plan.polish or job.given is None else job.given
-    left_out = None if plan.goal == "fit" else _kernel(job, problem, points, None if plan.polish else starts)
-    return Fits(coef, intercept, points.multiplier, converged, left_out)
+    coef, intercept = _lowered(problem, solved) if plan.polish or job.given is None else job.given
+    left_out = None if plan.goal == "fit" else _kernel(job, problem, solved, None if plan.polish else starts)
+    return Fits(coef, intercept, solved.multiplier, converged, left_out)
 
 
 def completed(job: Job, found: Fits) -> Fits:
@@ -65,47 +73,93 @@ def refits(job: Job, faster: Methods | None = None) -> Refits:
     shared &= folds.labels.size <= MEMBERS * folds.count  # Without a large fold the full fit is of little help.
 
     def methods(lam: Array, fit: Fits) -> Iterator[Refit]:
+        point = functools.cache(lambda: point_of(prepared(), *fit[:3]))
+        if tracing():
+            point()
+        if shared and downdate.applies(job.data):
+            least = downdate.least_folds(job.data) if faster is None else max(downdate.least_folds(job.data), _FEW)
+
+            def start() -> Callable[[Array], Refitted]:
+                return downdate.started(prepared(), lam, point(), hessian(), folds, job.budget.tol)
+
+            yield Refit(start, min(folds.count, downdate.QUEUE), least)
+        if faster is not None:
+            yield from faster(lam, fit)
         problem = prepared()
-        point = point_of(problem, *fit[:3])
-        if shared and downdate.applies(problem):
-            yield downdate.method(problem, lam, point, hessian, folds, job.budget.tol)
         if shared and follow.applies(problem):
             size = min(_FOLLOWED, folds.count)
-            yield Refit(functools.partial(_following, job, problem, lam, point), size, least=size)
-        if faster is not None and not tracing():
-            yield from faster(problem, lam, point)
-        yield Refit(lambda: lambda batch: _solved(job, problem, lam, point, batch[0]), 1)
+            yield Refit(functools.partial(_following, job, problem, lam, point()), size, least=size)
+        size = min(job.plan.fold_chunk, folds.count)
+        yield Refit(lambda: functools.partial(_solved, job, problem, lam, _repeated(point(), size)), size)
 
     if tracing():  # Values that are first computed inside a branch cannot be used outside it.
         prepared()
-        if shared and downdate.applies(prepared()):
+        if shared and downdate.applies(job.data):
             hessian()
     return Refits(lambda carry, lam, fit: (carry, methods(lam, fit)))
 
 
 def _following(job: Job, problem: Problem, lam: Array, point: Point) -> Callable[[Array], Refitted]:
-    method = dataclasses.replace(job.plan.solver, batched=False)
-    full = follow.response(problem, lam, point, method)
+    full = follow.response(problem, lam, point, job.plan.single)
 
     def run(batch: Array) -> Refitted:
         # The solver first checks its start, so it factors a face only where the steps did not reach the solution.
         starts = follow.follow(problem, lam, full, job.folds, batch, job.budget.tol)
-        return each(lambda item: _solved(job, problem, lam, *item), (starts, batch)).merged()
+        chunks = chunked((starts, batch), math.gcd(batch.size, job.plan.fold_chunk))
+        return each(lambda item: _solved(job, problem, lam, *item), chunks).merged()
 
     return run
 
 
-def _solved(job: Job, problem: Problem, lam: Array, start: Point, fold: Array) -> Refitted:
-    """One fold's refit, by the same program as the fits."""
+def _solved(job: Job, problem: Problem, lam: Array, starts: Point, batch: Array) -> Refitted:
     assert job.folds is not None
-    xp, method = namespace(problem, lam, fold), dataclasses.replace(job.plan.solver, batched=False)
-    dropped, unknown = xp.asarray(job.folds.labels) == fold, np.full((), np.nan, lam.dtype)
+    dropped, solutions = _solutions(job, problem, lam, starts, batch)
+    fitted = solutions.point.fitted[:, : problem.n].reshape(batch.size, *job.data.offset.shape)
+    return Refitted(fitted, dropped & solutions.converged[:, None]).merged()
+
+
+def _solutions(job: Job, problem: Problem, lam: Array, starts: Point, batch: Array) -> tuple[Array, Solution]:
+    """The rows of each fold, and the solution without them. On the sequential schedule the program is the fits'."""
+    assert job.folds is not None
+    xp = namespace(problem, lam, starts, batch)
+    dropped = xp.asarray(job.folds.labels) == xp.asarray(batch)[:, None]
+    if job.plan.solver.batched:
+        return dropped, solve_without(problem, lam, starts, dropped, job.budget, job.plan.solver)
+    start, unknown = take(starts, 0), np.full((), np.nan, lam.dtype)
     budget = dataclasses.replace(job.budget, max_iter=xp.where(dropped.any(), job.budget.max_iter, np.int32(-1)))
-    found = solve_chunk(
-        problem.without(dropped), (start, start, unknown, unknown), xp.asarray(lam)[None], None, budget, method
-    )
-    fitted, converged = take((found[1].point.fitted, found[1].converged), 0)
-    return Refitted(fitted[: problem.n], dropped & converged)
+    trail, lambdas = (start, start, unknown, unknown), xp.asarray(lam)[None]
+    solution = solve_chunk(problem.without(dropped[0]), trail, lambdas, None, budget, job.plan.solver)[1]
+    return dropped, take(solution, slice(None))
+
+
+def _repeated(point: Point, count: int) -> Point:
+    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (count, leaf.size)), point)
+
+
+def models(job: Job, fit: Fits, refitted: Array) -> Iterator[Models]:
+    """The steps for a few packs at a time, so that n × p numbers need not be held; then the refits."""
+    problem, packs, lam = prepare(job.data), job.packs, take(job.lambdas, 0)
+    point, count = point_of(problem, *fit[:3]), refitted.size
+    if packs is not None and not (readable(refitted) and refitted.all()):
+        size = min(max(_MODEL_ENTRIES // (packs.rows.shape[1] * problem.p), 1), len(packs.rows))
+        chunks = chunked(packs, size)
+        steps = functools.partial(left_out_coefficients, problem, lam, point, method=job.plan.single)
+        indices = range(len(chunks.rows))
+        found = [unchunked(each(steps, chunks), None)] if tracing() else (steps(take(chunks, i)) for i in indices)
+        for folds, coef, intercept in found:
+            yield Models(namespace(folds).where(folds < 0, count, folds), coef, intercept, folds == folds)
+    if not tracing():
+        yield from (refitted_model(job, fit, fold) for fold in np.flatnonzero(refitted))
+        return
+    queue = jnp.where(refitted, jnp.arange(count), count)
+    yield unchunked(each(functools.partial(refitted_model, job, fit), queue), count)
+
+
+def refitted_model(job: Job, fit: Fits, fold: Any) -> Models:
+    """That of one fold. An empty place costs nothing."""
+    problem, batch = prepare(job.data), namespace(fold).asarray(fold, "int32")[None]
+    solution = _solutions(job, problem, take(job.lambdas, 0), _repeated(point_of(problem, *fit[:3]), 1), batch)[1]
+    return Models(batch, *_lowered(problem, solution.point), solution.converged)
 
 
 def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> LeftOut:
@@ -124,9 +178,7 @@ def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> L
 @compiled
 def point_of(problem: Problem, coef: Array, intercept: Array, multipliers: Array) -> Point:
     """The primal-dual pair of one fit."""
-    if problem.intercept:
-        coef = jnp.append(coef, intercept + problem.means @ coef - problem.null_intercept)
-    return problem.completed(coef, multipliers)
+    return problem.completed(problem.joined(coef, intercept), multipliers)
 
 
 @compiled
@@ -141,7 +193,7 @@ def _lifted(problem: Problem, coef: Array, intercept: Array) -> Point:
 
 @compiled
 def _lowered(problem: Problem, points: Point) -> tuple[Array, Array]:
-    return jax.vmap(problem.lowered)(points)
+    return jax.vmap(problem.lowered)(points.coef)
 
 
-ROUTE = Route(lambda _: True, lambda_range, lambda job: (fits(job), jnp.array(True)), refits)
+ROUTE = Route(lambda _: True, lambda_range, lambda job: (fits(job), jnp.array(True)), refits, models)

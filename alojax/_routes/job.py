@@ -8,6 +8,7 @@ from jax import Array
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.doubt import Doubt
+from alojax._leave_out.packs import Packs
 from alojax._leave_out.refits import Folds
 from alojax._leave_out.risk import Scoring
 from alojax._problem.problem import Data
@@ -28,11 +29,19 @@ class Plan:
     kernel: Method
     solver_chunk: int
     kernel_chunk: int
+    fold_chunk: int  # Folds that the solver refits side by side
     threads: int
     polish: bool
     progress: bool
     repair: bool
     own_grid: bool = False  # Whether the library chose the ends of the grid.
+    exact_models: bool = False  # Whether `left_out_models` refits every fold.
+    lone_class: bool = False  # Whether some fold holds all the rows of a class.
+
+    @property
+    def single(self) -> Method:
+        """The solver's method for one problem at a time."""
+        return dataclasses.replace(self.solver, batched=False)
 
     @property
     def solver_threads(self) -> int:
@@ -65,10 +74,16 @@ class Job:
     folds: Folds | None
     plan: Plan = static()
     fits: Fits | None = None
+    packs: Packs | None = None  # For whole left-out models
 
     @property
     def doubt(self) -> Doubt:
         return Doubt(self.data.loss.kinked, any(term.operator.kinked for term in self.data.all_terms))
+
+    @property
+    def usual(self) -> bool:
+        """Whether the call leaves the method to the library, and takes one λ after another."""
+        return self.given is None and not self.plan.solver.batched and self.plan.kernel.framework == "auto"
 
     @property
     def plain_alo(self) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 
 from alojax._jax.control import tracing
 from alojax._leave_out.refits import Refit
-from alojax._routes import elastic_net, general, lasso_exact
+from alojax._routes import gates, general, lasso_exact, working_set
 from alojax._routes.job import Fits, Job
 from alojax._routes.lasso_path import lasso_path
 from alojax._routes.protocol import Refits, Route, in_one_step
@@ -21,14 +21,15 @@ _WALKED, _REPAIRED = 128, 32  # Rows in a batch of walks: of all rows, and of a 
 
 def _applies(job: Job) -> bool:
     n, p = job.data.X.shape
-    return job.data.loss.quadratic and elastic_net.only(job, L1) and p <= max(n, elastic_net.TABLEAU_SIZE)
+    lasso = job.data.loss.quadratic and gates.only(job, L1) is not None
+    return lasso and gates.pivots(job) and p <= max(n, gates.TABLEAU_SIZE)
 
 
 def _lambda_range(job: Job) -> tuple[float, float]:
     """From the least λ at which all penalized coefficients are zero, found on the host."""
-    data, given = job.data, elastic_net.nets(job)[0].weights
+    data, given = job.data, gates.only(job, L1).weights
     X, weights = np.asarray(data.X), np.asarray(data.weights)
-    bounds = np.asarray(elastic_net.factor(data.terms[0].operator)) * (np.ones(X.shape[1]) if given is None else given)
+    bounds = np.asarray(gates.factor(data.terms[0].operator)) * (np.ones(X.shape[1]) if given is None else given)
     free, residual = X[:, bounds == 0], np.asarray(data.y) - np.asarray(data.offset)
     if data.intercept:
         free, residual = (array - weights @ array / weights.sum() for array in (free, residual))
@@ -39,17 +40,17 @@ def _lambda_range(job: Job) -> tuple[float, float]:
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:
-    weights, lambdas = elastic_net.nets(job)[0].weights, elastic_net.scaled_lambdas(job)
+    weights, lambdas = gates.only(job, L1).weights, gates.scaled_lambdas(job)
     return in_one_step(job, lambda: lasso_path(job.data, weights, lambdas, job.budget, job.plain_alo))
 
 
 def _refits(job: Job) -> Refits:
-    others, (n, p) = general.refits(job), job.data.X.shape
+    others, (n, p) = working_set.refits(job), job.data.X.shape
     if job.request.grouped or (tracing() and job.plan.goal == "alo"):
         return others
-    prepared, null = lasso_exact.prepare(job.data, elastic_net.nets(job)[0].weights)
+    prepared, null = lasso_exact.prepare(job.data, gates.only(job, L1).weights)
     factor, size = (
-        elastic_net.factor(job.data.terms[0].operator),
+        gates.factor(job.data.terms[0].operator),
         min(_REPAIRED if job.plan.goal == "alo" else _WALKED, n),
     )
 
@@ -64,4 +65,4 @@ def _refits(job: Job) -> Refits:
     return Refits(at, null)
 
 
-ROUTE = Route(_applies, _lambda_range, _fits, _refits)
+ROUTE = Route(_applies, _lambda_range, _fits, _refits, working_set.models)

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._leave_out.approximate import LeftOut
+from alojax._operator.basis import along
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._routes.job import Fits
@@ -32,15 +34,18 @@ class LeastSquares(NamedTuple):
         norms = jnp.sqrt(jnp.where((squares > 0) & normalize, squares, 1))
         level = share @ (data.y - data.offset)
         X = root[:, None] * (data.X - means) * jnp.where(squares > 0, 1 / norms, 0)
-        return LeastSquares(X, root * (data.y - data.offset - level), norms, means, level, 1 - share)
+        return LeastSquares(X, along(root, data.y) * (data.y - data.offset - level), norms, means, level, 1 - share)
 
     def fits(self, data: Data, coef: Array, slack: Array | None, exact: bool) -> Fits:
         """The result for coefficients of the scaled columns, and each row's 1 − leverage."""
         assert isinstance(data.X, Array)
-        coef = coef / self.norms
-        intercept, left_out = self.level - coef @ self.means, None
-        residuals = data.y - data.offset - coef @ data.X.T - intercept[:, None]
+        coef = coef / along(self.norms, coef[0])
+        intercept, left_out = self.level - jnp.tensordot(coef, self.means, (1, 0)), None
+        product = jax.lax.map(data.X.__matmul__, coef) if data.outputs else coef @ data.X.T
+        residuals = data.y - data.offset - product - intercept[:, None]
         if slack is not None:
             saturated = slack <= tolerances(slack.dtype).saturation
-            left_out = LeftOut.of_steps(data.y - residuals, residuals - residuals / slack, 1 - slack, saturated, exact)
-        return Fits(coef, intercept, -data.weights * residuals, jnp.ones(len(coef), bool), left_out)
+            steps = residuals * along(1 - 1 / slack, residuals)
+            left_out = LeftOut.of_steps(data.y - residuals, steps, 1 - slack, saturated, exact)
+        multipliers = (-along(data.weights, data.y) * residuals).reshape(len(coef), -1)
+        return Fits(coef.reshape(len(coef), -1), intercept, multipliers, jnp.ones(len(coef), bool), left_out)

@@ -22,15 +22,26 @@ class Refits(NamedTuple):
     carry: Any = None
 
 
+class Models(NamedTuple):
+    """The flat coefficients and the intercept without each of some folds. A fold past the last is an empty place."""
+
+    folds: Array
+    coef: Array
+    intercept: Array
+    converged: Array
+
+
 class Route(NamedTuple):
     """A way to solve the jobs that it applies to."""
 
     applies: Callable[[Job], bool]
     lambda_range: Callable[[Job], tuple[float, float]]
     """The λ at which the model is null, or as good as null, and a small one: the first ends of the default grid."""
-    fits: Callable[[Job], tuple[Fits, Array]]
+    fits: Callable[[Job], tuple[Fits | None, Array | bool]]
     """The fits, and whether they passed the route's checks. Without `left_out`, the general kernel supplies it."""
     refits: Callable[[Job], Refits]
+    models: Callable[[Job, Fits, Array], Iterable[Models]]
+    """At the job's one λ: refits for the marked folds, and ALO steps for the others. The last for a fold counts."""
 
 
 def in_one_step(job: Job, function: Callable[[], T]) -> T:
@@ -39,22 +50,24 @@ def in_one_step(job: Job, function: Callable[[], T]) -> T:
     return found
 
 
-def with_fallback(fast: Callable[..., tuple[T, Array]], general: Callable[..., T], *arguments: Any) -> T:
-    """The result of `fast` if it vouches for it, else that of `general`, which also gives all derivatives."""
+def with_fallback(
+    fast: Callable[[Job], tuple[Any, Any]], complete: Callable[[Job, Any], T], general: Callable[[Job], T], job: Job
+) -> T:
+    """The completed result of `fast` if it vouches for it, else that of `general`, which also gives all derivatives."""
     if not tracing():
-        result, trusted = fast(*arguments)
-        return result if trusted else general(*arguments)
+        result, trusted = fast(job)
+        return complete(job, result) if trusted else general(job)
 
     @jax.custom_jvp
     @unbatched  # A batched `cond` would run both.
     @jax.jit  # It keeps constants inside, where `unbatched` does not see them.
-    def either(*arguments: Any) -> T:
-        result, trusted = fast(*arguments)
-        return jax.lax.cond(jnp.asarray(trusted), lambda: result, lambda: general(*arguments))
+    def either(job: Job) -> T:
+        result, trusted = fast(job)
+        return jax.lax.cond(jnp.asarray(trusted), lambda: complete(job, result), lambda: general(job))
 
     @either.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return jax.jvp(general, primals, tangents)
 
-    return either(*arguments)
+    return either(job)

@@ -1,4 +1,4 @@
-"""Ridge regression at every λ from one eigendecomposition, of the smaller of XᵀX and XXᵀ."""
+"""Ridge regression at every λ from one eigendecomposition, of the smaller of XᵀX and XXᵀ, for all outputs."""
 
 import functools
 
@@ -7,8 +7,9 @@ from jax import Array
 
 from alojax._jax.backend import compiled
 from alojax._linear.matrix import gram, symmetric_product
+from alojax._operator.basis import along
 from alojax._problem.problem import Data
-from alojax._routes import elastic_net, general
+from alojax._routes import gates, general, working_set
 from alojax._routes.job import Fits, Job
 from alojax._routes.least_squares import LeastSquares
 from alojax._routes.protocol import Route, in_one_step
@@ -17,11 +18,13 @@ from alojax.regularizers._elastic_net import Ridge
 
 
 def _applies(job: Job) -> bool:
-    return job.data.loss.quadratic and elastic_net.only(job, Ridge) and elastic_net.nets(job)[0].weights is None
+    """Its work is in large products, so it suits an accelerator and the batched schedule too."""
+    ridge, usual = gates.only(job, Ridge), job.given is None and job.plan.kernel.framework == "auto"
+    return usual and job.data.loss.quadratic and ridge is not None and ridge.weights is None
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:
-    return in_one_step(job, lambda: _path(job.data, elastic_net.scaled_lambdas(job), job.plain_alo))
+    return in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.plain_alo))
 
 
 @functools.partial(compiled, static="leave_out")
@@ -31,7 +34,7 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
     X, y, lam = problem.X, problem.y, lambdas[:, None]
     if X.shape[0] > X.shape[1]:
         values, vectors = jnp.linalg.eigh(gram(X), symmetrize_input=False)
-        coef = ((y @ X) @ vectors / (values + lam)) @ vectors.T
+        coef = _shrunk(vectors, values + lam, vectors.T @ (y.T @ X).T)
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:
         # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
@@ -39,11 +42,17 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
         lift = jnp.mean(jnp.diag(kernel))
         kernel = kernel + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
         values, vectors = jnp.linalg.eigh(kernel, symmetrize_input=False)
-        coef = ((y @ vectors / (values + lam)) @ vectors.T) @ X
+        coef = _shrunk(vectors, values + lam, vectors.T @ y, X)
         slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
         slack = jnp.where(dropped, 1, slack)
     trusted = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
     return problem.fits(data, coef, slack if leave_out else None, exact=True), trusted
 
 
-ROUTE = Route(_applies, general.lambda_range, _fits, general.refits)
+def _shrunk(vectors: Array, divisors: Array, targets: Array, X: Array | None = None) -> Array:
+    """vectors·(targets/divisors) at each λ and for each output, and then Xᵀ times that."""
+    scaled = jnp.moveaxis(along(1 / divisors, targets[None]) * targets, 1, -1) @ vectors.T
+    return jnp.moveaxis(scaled if X is None else scaled @ X, -1, 1)
+
+
+ROUTE = Route(_applies, general.lambda_range, _fits, working_set.refits, working_set.models)

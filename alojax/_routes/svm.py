@@ -20,7 +20,7 @@ from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._routes import elastic_net, general
+from alojax._routes import gates, general
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Route, in_one_step
 from alojax._routes.strides import at, largest, put
@@ -43,12 +43,13 @@ class _Piece(NamedTuple):
 
 def _applies(job: Job) -> bool:
     n, p = job.data.X.shape
-    svm = isinstance(job.data.loss, Hinge) and elastic_net.only(job, Ridge) and elastic_net.nets(job)[0].weights is None
-    return svm and n <= min(2 * p, max(p, elastic_net.TABLEAU_SIZE))
+    ridge = gates.only(job, Ridge)
+    svm = isinstance(job.data.loss, Hinge) and ridge is not None and ridge.weights is None
+    return svm and gates.pivots(job) and n <= min(2 * p, max(p, gates.TABLEAU_SIZE))
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:
-    return in_one_step(job, lambda: _path(job.data, elastic_net.scaled_lambdas(job), job.budget, job.plain_alo))
+    return in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
 
 
 @functools.partial(compiled, static="leave_out")
@@ -143,4 +144,4 @@ def _block(tableau: Array, ends: Array, lambdas: Array, first: Array, piece: _Pi
     return jax.lax.while_loop(lambda state: (state[0].done < count) & state[1].room, step, start)
 
 
-ROUTE = Route(_applies, general.lambda_range, _fits, general.refits)
+ROUTE = Route(_applies, general.lambda_range, _fits, general.refits, general.models)

@@ -1,194 +1,148 @@
-"""The Hessian of a smooth loss on the active columns and those likely to follow, as a tableau swept on the former.
+"""The route of a smooth loss with any penalty and constraint that share one prox, on a CPU and outside a trace."""
 
-It gives the leverages at the point where it was built, and the quadratic model for steps from points nearby. The
-columns sit in slots, scaled to a unit diagonal. All work is in tiles, so that its cost follows the slots in use and
-one program serves every size.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from alojax._jax.backend import one_kernel
-from alojax._linear.matrix import flipped
-from alojax._routes.strides import STRIDE, at, largest, over_strides, product, put, window, written
-from alojax._routes.tableau import Pending, exchanged, pivot_entry, pivot_vector
-from alojax._tolerances import tolerances
+from alojax._jax.backend import platform, quiet_blas
+from alojax._jax.control import counted, tracing
+from alojax._leave_out.approximate import LeftOut, newton_is_exact
+from alojax._leave_out.refits import Refit, Refitted
+from alojax._problem.fusion import fuse
+from alojax._problem.problem import Point, Problem
+from alojax._routes import general
+from alojax._routes.job import Fits, Job
+from alojax._routes.protocol import Models, Refits, Route
+from alojax._solve.lambda_range import null_range
+from alojax._status import Status
+from alojax._working_set import path, steps
+from alojax._working_set.model import Model
+from alojax._working_set.newton import Solution
 
-_TILE = 64
-_EXCHANGES = 8  # Blocks of pivots that one step may take.
-
-
-class WorkingSet(NamedTuple):
-    """Beyond `used` slots, `scales` are zero and the tableau holds what earlier sets left."""
-
-    columns: Array
-    scales: Array
-    used: Array
-    signs: Array  # ±1 in the swept slots, 0 elsewhere
-    tableau: Array
-    pending: Pending
-
-    @staticmethod
-    def empty(capacity: int, dtype: Any) -> "WorkingSet":
-        tile = min(capacity + -capacity % STRIDE, _TILE)
-        size = capacity + -capacity % tile
-        return WorkingSet(
-            jnp.zeros(size, jnp.int32),
-            jnp.zeros(size, dtype),
-            jnp.zeros((), jnp.int32),
-            jnp.zeros(size, dtype),
-            jnp.zeros((size, size), dtype),
-            Pending.none(tile, size, dtype),
-        )
-
-    @property
-    def tile(self) -> int:
-        return self.pending.inverse.size
-
-    def rebuilt(
-        self, design: Array, curvature: Array, ridge: Array, damping: Array, order: Array, count: Array, signs: Array
-    ) -> "WorkingSet":
-        """On at least the first `count` columns in `order`, which begins with those that have a sign.
-
-        `design` holds the columns as its rows; `curvature` is the loss's in each row, and `ridge` the penalty's.
-        The diagonal is raised by the share `damping`.
-        """
-        size, tile = self.columns.size, self.tile
-        used = jnp.minimum(count + -count % tile, min(size, order.size)).astype(jnp.int32)
-        columns, inside = jnp.pad(order, (0, size))[:size].astype(jnp.int32), jnp.arange(size) < used
-        fresh = self._replace(columns=columns, used=used)
-
-        def norms(top: Array, squares: Array) -> Array:
-            return written(squares, fresh._rows(design, top) ** 2 @ curvature, top)
-
-        squares = over_strides(norms, jnp.zeros_like(self.scales), used, tile) + ridge[columns]
-        scales = jnp.where(inside & (squares > 0), (squares * (1 + damping)) ** -0.5, 0)
-
-        def products(top: Array) -> Callable[[Array, Array], Array]:
-            weighted = fresh._rows(design, top) * curvature * window(scales, (tile,), top)[:, None]
-
-            def part(left: Array, _: Array) -> Array:
-                block = weighted @ fresh._rows(design, left).T * window(scales, (tile,), left)
-                return jnp.where(jnp.eye(tile, dtype=bool) & (left == top), window(scales, (tile,), left) > 0, block)
-
-            return part
-
-        def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            active, due, pending = exchanged(*state, tile)
-            return fresh._replace(tableau=state[0], pending=pending).flushed().tableau, active, due
-
-        signs = jnp.where(inside, signs[columns], 0)
-        start = fresh._symmetric(products), jnp.zeros(size, bool), jnp.abs(signs)
-        tableau, active, _ = jax.lax.while_loop(lambda state: state[2].any(), sweep, start)
-        return WorkingSet(columns, scales, used, signs * active, tableau, self.pending.cleared())
-
-    def flushed(self) -> "WorkingSet":
-        """With the pending pivots applied."""
-        u, inverse, tile = self.pending.u, self.pending.inverse, self.tile
-
-        def updates(top: Array) -> Callable[[Array, Array], Array]:
-            factors = flipped(window(u, (tile, tile), 0, top) * inverse[:, None])
-            return lambda left, old: old - factors @ window(u, (tile, tile), 0, left)
-
-        return self._replace(tableau=self._symmetric(updates), pending=self.pending.cleared())
-
-    def hat(self, design: Array) -> tuple[Array, Array]:
-        """zᵢᵀM⁻¹zᵢ for each row, and the trace of the scaled M⁻¹, which bounds how much it magnifies rounding."""
-        tile, zero = self.tile, jnp.zeros((self.tile, design.shape[1]), design.dtype)
-        scales, swept = self.scales * jnp.abs(self.signs), jnp.count_nonzero(self.signs)
-
-        def add_rows(top: Array, hat: Array) -> Array:
-            def add_tile(left: Array, total: Array) -> Array:
-                block = window(self.tableau, (tile, tile), top, left)
-                inverse = jnp.where(left == top, 2 * jnp.eye(tile, dtype=block.dtype) - block, -2 * block)
-                scaled = inverse * window(scales, (tile,), top)[:, None] * window(scales, (tile,), left)
-                return total + scaled @ self._rows(design, left)
-
-            return hat + jnp.ones(tile, hat.dtype) @ (
-                over_strides(add_tile, zero, top + 1, tile) * self._rows(design, top)
-            )
-
-        trace = jnp.sum(jnp.where(self.signs != 0, 2 - jnp.diag(self.tableau), 0))
-        return over_strides(add_rows, zero[0], swept, tile), trace
-
-    def minimum(self, coef: Array, descent: Array, bounds: Array) -> tuple["WorkingSet", Array, Array]:
-        """Minimize ½ΔᵀMΔ − descentᵀΔ + Σ bounds·|coef + Δ| over the slots, for a `coef` that is zero where not swept.
-
-        Returns the set swept on the minimum's face, the minimum in the scaled slots, and whether the face changed.
-        """
-        swept, (u, inverse, _) = self.signs != 0, self.pending
-        descent, bounds = (self.scales * vector[self.columns] for vector in (descent, bounds))
-        excess = jnp.where(swept, descent - self.signs * bounds, 0)
-        values = jnp.where(swept, self.in_slots(coef) + 2 * excess, descent) + ((u @ excess) * inverse) @ u
-        values = _product(values, -excess, self.tableau, self.used)
-
-        def block(state: tuple[WorkingSet, Array, Array]) -> tuple[WorkingSet, Array, Array]:
-            working, values, count = state
-            working = jax.lax.while_loop(lambda working: ~working.pending.room, WorkingSet.flushed, working)
-            signs, pending, values = _feasible(working, values, bounds)
-            return working._replace(signs=signs, pending=pending), values, count + 1
-
-        working, values, _ = jax.lax.while_loop(
-            lambda state: (state[2] == 0) | (~state[0].pending.room & (state[2] < _EXCHANGES)),
-            block,
-            (self, values, jnp.int32(0)),
-        )
-        return working, jnp.where(working.signs != 0, values, 0), jnp.any(working.signs != self.signs)
-
-    def in_slots(self, coef: Array) -> Array:
-        return jnp.where(self.scales > 0, coef[self.columns] / self.scales, 0)
-
-    def _rows(self, design: Array, top: Array) -> Array:
-        return design.at[window(self.columns, (self.tile,), top)].get(mode="promise_in_bounds")
-
-    def _symmetric(self, rows: Callable[[Array], Callable[[Array, Array], Array]]) -> Array:
-        """The tableau with `rows(top)(left, old)` in each tile of the lower triangle, and its mirror image above."""
-        tile = self.tile
-
-        def row(top: Array, tableau: Array) -> Array:
-            new = rows(top)
-
-            def one(left: Array, tableau: Array) -> Array:
-                block = new(left, window(tableau, (tile, tile), top, left))
-                return written(written(tableau, flipped(block), left, top), block, top, left)
-
-            return over_strides(one, tableau, top + 1, tile)
-
-        return over_strides(row, self.tableau, self.used, tile)
+_LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
+_REMEMBERED = 64
 
 
-_product = one_kernel(product)
+def applies(job: Job) -> bool:
+    """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
+    data = job.data
+    on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
+    return on_host and job.usual and data.loss.differentiable and not fuse(data.all_terms)[1]
 
 
-@one_kernel
-def _feasible(working: WorkingSet, values: Array, bounds: Array) -> tuple[Array, Pending, Array]:
-    """Pivot on the worst of the coefficients with the wrong sign and the slopes beyond their bounds, until none is."""
-    tolerance = tolerances(values.dtype)
+def _model(job: Job) -> Model | None:
+    """Without curvature at the null model, Newton's method has nowhere to begin."""
+    model = Model.of(job.data, min(job.plan.kernel.limit, _LARGEST))
+    return model if np.isfinite(model.steps).all() and (model.steps > 0).all() else None
 
-    def wrongs(signs: Array, values: Array, able: Array) -> Array:
-        beyond = jnp.abs(values) - bounds * (1 + tolerance.snap)
-        return jnp.where(able, jnp.where(signs == 0, beyond, jnp.where(bounds > 0, -signs * values, 0)), 0)
 
-    def pivot(state: tuple[Array, Array, Array, Pending]) -> tuple[Array, Array, Array, Pending]:
-        signs, values, able, pending = state
-        j = largest(wrongs(signs, values, able))
-        row, sign, value = pending.row(working.tableau, j), at(signs, j), at(values, j)
-        d, moves = pivot_entry(row, j, sign != 0)
-        inverse, new_sign = jnp.where(moves, 1 / d, 0), jnp.where(moves & (sign == 0), jnp.sign(value), 0)
-        u, bound = pivot_vector(row, j, d, sign != 0), at(bounds, j)
-        values = values - u * ((value - new_sign * bound) * inverse)
-        values = put(values, j, at(values, j) + (sign - new_sign) * bound)
-        return put(signs, j, new_sign), values, put(able, j, moves), pending.with_pivot(u, inverse)
+def _lambda_range(job: Job) -> tuple[float, float]:
+    model = _model(job)
 
-    def going(state: tuple[Array, Array, Array, Pending]) -> Array:
-        wrong = wrongs(*state[:3])
-        return state[3].room & (at(wrong, largest(wrong)) > 0)
+    def quick_fit(problem: Problem, lam: float) -> Point | None:
+        if model is None or (found := path.reach(model, lam, path.null(model), job.budget)) is None:
+            return None
+        coef, intercept = model.lowered(found.point.coef[None])
+        return general.point_of(problem, coef[0], intercept[0], found.point.slopes.ravel())
 
-    signs, values, _, pending = jax.lax.while_loop(
-        going, pivot, (working.signs, values, working.scales > 0, working.pending)
+    with quiet_blas(min(job.data.X.shape)):
+        if model is None or (top := path.null_lambda(model, job.budget)) is None:
+            return general.lambda_range(job, quick_fit)
+    return null_range(top, int(np.count_nonzero(job.data.weights)), job.data.X.shape[1], np.dtype(float))
+
+
+def _fits(job: Job) -> tuple[Fits | None, bool]:
+    if (model := _model(job)) is None:
+        return None, False
+    leaving, last, points, found = job.plain_alo, path.null(model), [], []
+    with quiet_blas(min(job.data.X.shape)):
+        for lam in counted(np.asarray(job.lambdas).tolist(), job.plan.label("path")):
+            if (solution := path.reach(model, lam, last, job.budget)) is None:
+                return None, False
+            last = path.factored(model, solution)
+            points.append(last.point)
+            if leaving:
+                found.append(_left_out(job, model, last))
+                # The general kernel can factor an ill-conditioned face by QR, if it may write X out.
+                leaving = found[-1].status == Status.OK or job.data.lazy
+    coef, _, slopes, _ = map(np.stack, zip(*points, strict=True))
+    left_out = jax.tree.map(lambda *parts: np.concatenate(parts), *found) if leaving else None
+    return Fits(*model.lowered(coef), slopes.reshape(len(coef), -1), np.ones(len(coef), bool), left_out), True
+
+
+def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
+    """At one λ, with a leading axis."""
+    fitted, found = solution.point.fitted.reshape(1, *job.data.offset.shape), steps.steps(model, solution)
+    if found is None:
+        rows, status = np.zeros(fitted.shape[:2]), Status.ILL_CONDITIONED if solution.system else Status.TOO_LARGE
+        return LeftOut(fitted, fitted, rows, np.array([status], np.int32), rows > 0)
+    if job.data.constraint is not None and not job.request.refitted:
+        found = steps.with_projection(model, solution, found)
+    exact = newton_is_exact(job.data.loss, [model.operator])
+    return LeftOut.of_steps(
+        fitted, found.moves.reshape(fitted.shape), found.leverage[None], found.saturated[None], exact
     )
-    return signs, pending, values
+
+
+def refits(job: Job) -> Refits:
+    """A fold's refit starts on the full fit's factorization, and compiles nothing."""
+    if not applies(job):
+        return general.refits(job)
+    assert job.folds is not None
+    labels, prepared = np.asarray(job.folds.labels), functools.cache(lambda: _model(job))
+    local = threading.local()  # Each thread starts from its own refits, so that results do not depend on timing.
+
+    def start(lam: float, fit: Fits) -> Any:
+        model = prepared()
+        full = model and path.at_fit(model, lam, model.joined(fit.coef, fit.intercept), job.budget)
+
+        def run(batch: Array) -> Refitted:
+            dropped = labels == batch[0]
+            earlier = vars(local).pop(key := str(batch[0]), None)
+            found = model and full and path.refit(model, full, np.flatnonzero(dropped), earlier, job.budget)
+            if model is None or found is None:
+                return Refitted(job.data.offset, np.zeros_like(dropped))
+            if job.plan.goal == "alo" and len(vars(local)) < _REMEMBERED:  # Repairs meet the same rows at each λ.
+                setattr(local, key, found[:3])
+            coef, intercept = model.lowered(found.point.coef[None])
+            fitted = model.design.dot(model.joined(coef[0], intercept[0])).reshape(job.data.offset.shape)
+            return Refitted(fitted + job.data.offset, dropped)
+
+        return run
+
+    def methods(lam: Array, fit: Fits) -> Iterable[Refit]:
+        return [Refit(functools.partial(start, float(lam), fit), 1)]
+
+    return general.refits(job, methods)
+
+
+def models(job: Job, fit: Fits, refitted: Array) -> Iterator[Models]:
+    """For single rows, or if all folds are refitted. What fails here is left to the general route."""
+    folds, everything = job.folds, not tracing() and bool(np.all(refitted))
+    model = _model(job) if applies(job) and (everything or not job.request.grouped) else None
+    full = model and path.at_fit(
+        model, float(np.asarray(job.lambdas)[0]), model.joined(fit.coef, fit.intercept), job.budget
+    )
+    found = None if model is None or full is None or everything else steps.steps(model, full)
+    if model is None or full is None or folds is None or (found is None and not everything):
+        yield from general.models(job, fit, refitted)
+        return
+    for block in steps.blocks(model, folds.count):
+        coef = np.tile(full.point.coef, (block.size, 1))
+        if found is not None:
+            coef = steps.projected(model, steps.coefficients(full, found, block))
+        failed = []
+        for place in np.flatnonzero(np.asarray(refitted)[block]):
+            solution = path.refit(model, full, np.flatnonzero(folds.labels == block[place]), None, job.budget)
+            coef[place] = coef[place] if solution is None else solution.point.coef
+            failed += [block[place]] * (solution is None)
+        yield Models(block, *model.lowered(coef), np.ones(block.size, bool))
+        yield from (general.refitted_model(job, fit, fold) for fold in failed)
+
+
+ROUTE = Route(applies, _lambda_range, _fits, refits, models)

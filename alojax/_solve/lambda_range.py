@@ -1,5 +1,6 @@
 """The range of λ in which a penalty takes effect, found from the prox maps and the solver alone."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,7 @@ def default_range(
 ) -> tuple[float, float]:
     """The largest and the smallest λ of the default grid. `quick_fit` may spare compiling the general solver."""
     dtype = problem.offset.dtype
-    n, p = int(jnp.sum(problem.loss.weights > 0)), problem.means.size
+    n, p = int(jnp.sum(problem.loss.weights > 0)) // math.prod(problem.outputs), problem.means.size
     trail = null_trail(problem)
     weak, half, strong, widening = (float(value) for value in _turning_points(problem, trail[0]))
 
@@ -88,8 +89,9 @@ def _turning_points(problem: Problem, null: Point) -> Array:
 
     def shrunk(lam: Array) -> Array:
         columns = problem.columns.prox(rough, problem.column_step, lam) / jnp.sqrt(problem.column_step)
-        further = problem.rows.prox(rows, problem.row_step, lam) / jnp.sqrt(problem.row_step)
-        return jnp.concatenate([columns, further[problem.n :]])
+        blocks = list(problem.rows.blocks(rows, problem.row_step, lam))[1:]
+        further = jnp.concatenate([columns[:0], *(operator.prox(z, t).ravel() for operator, z, t in blocks)])
+        return jnp.concatenate([columns, further / jnp.sqrt(problem.row_step[problem.n :])])
 
     def moved(origin: Array, lam: Array) -> tuple[Array, Array]:
         now = shrunk(lam)

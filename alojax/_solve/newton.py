@@ -20,7 +20,7 @@ from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
 from alojax._solve.line_search import line_search
-from alojax._solve.recession import runs_off
+from alojax._solve.recession import at_rest, runs_off
 from alojax._tolerances import tolerances
 
 _PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
@@ -55,6 +55,7 @@ class _State(NamedTuple):
     steps: Array
     converged: Array
     crowded: Array  # Whether the last face was degenerate.
+    fitted: Array  # Of the last point.
 
 
 def satisfied(
@@ -103,6 +104,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         gap = gaps(problem, point, linear)
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
         met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
+        if problem.loss.loss.coupled:
+            met &= at_rest(point.fitted, state.fitted)
         # Multipliers that are lost in the rounding of x + τv meet any condition, so they get a longer step.
         blurred = met & _unresolved(problem, point, state.scale) & (state.scale < longest)
         converged = met & ~blurred
@@ -149,11 +152,13 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             steps=state.steps + (stepping | stalled),
             converged=converged,
             crowded=crowded,
+            fitted=point.fitted,
         )
 
     scale, no, zero = balance(problem, start, shortest), jnp.array(False), jnp.zeros((), jnp.int32)
     growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
-    state = _State(arguments(problem, start, scale), no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no)
+    at = arguments(problem, start, scale)
+    state = _State(at, no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no, start.fitted)
     state = jax.lax.while_loop(lambda state: ~state.converged & (state.steps <= budget.max_iter), iterate, state)
     lost = runs_off(problem, lam, state.anchor, budget.tol, _unresolved(problem, state.anchor, state.scale))
     return Solution(state.anchor, state.converged & ~lost, state.steps)
@@ -167,7 +172,7 @@ def _shortest(problem: Problem, lam: Array) -> Array | float:
     """
     if not problem.loss.kinked or any(operator.kinked for operator in problem.columns.operators):
         return 1.0
-    p, unit = problem.means.size, jnp.sqrt(problem.column_step)
+    p, unit = problem.p, jnp.sqrt(problem.column_step)
     share = jnp.mean(jnp.abs(problem.columns.prox(unit, problem.column_step, lam) / unit)[:p])
     # With a still shorter step, rounding would keep the multipliers from their tolerance.
     return jnp.clip(share, tolerances(lam.dtype).root ** 0.4, 1)

@@ -40,7 +40,7 @@ def solve_path(
 def null_trail(problem: Problem) -> _Trail:
     """The start of a path: zero coefficients."""
     problem = stop_gradient(problem)
-    null = problem.lifted(jnp.zeros_like(problem.means), problem.null_intercept)
+    null = problem.lifted(jnp.zeros(problem.p, problem.offset.dtype), problem.null_intercept)
     unknown = jnp.full((), jnp.nan, problem.offset.dtype)
     return null, null, unknown, unknown
 
@@ -63,6 +63,20 @@ def solve_chunk(
     solutions = over_lambdas(one, method)(lambdas, starts)
     newest = jax.tree.map(lambda leaf: leaf[-1], solutions)
     return stop_gradient(choose(newest.converged, (last, newest.point, lam_last, lambdas[-1]), trail)), solutions
+
+
+@compiled
+def solve_without(
+    problem: Problem, lam: Array, starts: Point, dropped: Array, budget: Budget, method: Method
+) -> Solution:
+    """Solve side by side without the rows that each mask of `dropped` marks. Where one marks none, no step is taken."""
+
+    def one(start: Point, rows: Array) -> Solution:
+        fewer, max_iter = problem.without(rows), jnp.where(rows.any(), budget.max_iter, -1)
+        solution = solve(*stop_gradient((fewer, lam, start)), Budget(budget.tol, max_iter), method)
+        return solution._replace(point=attach(fewer, lam, solution.point, method))
+
+    return over_lambdas(one, method)(starts, dropped)
 
 
 def over_lambdas(function: Callable[..., Any], method: Method) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ are small, the falling rows have almost no slope, and the coefficients have gone
 projecting the coefficients on the directions that move no other row, and is then checked.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,11 @@ class _Search(NamedTuple):
     rounds: Array
 
 
+def at_rest(fitted: Any, before: Any) -> Any:
+    """Whether a Newton step has hardly moved the predictions. Those that run off keep their pace."""
+    return (abs(fitted - before) <= tolerances(fitted.dtype).root ** 0.5 * (1 + abs(fitted))).all()
+
+
 def runs_off(
     problem: Problem, lam: Array, point: Point, tol: Array | float | None = None, unresolved: Array | bool = False
 ) -> Array:
@@ -38,7 +43,8 @@ def runs_off(
     Costs next to nothing unless some row has almost no slope. `unresolved` says that all slopes are lost in rounding,
     which is no solution either if a loss has no minimum.
     """
-    if problem.loss.piecewise_quadratic:  # It attains its infimum.
+    # The first kind of loss attains its infimum, and the second is watched by `at_rest`.
+    if problem.loss.piecewise_quadratic or problem.loss.loss.coupled:
         return jnp.array(False)
     problem, lam, point = jax.lax.stop_gradient((problem, lam, point))
     n, matrix, tolerance = problem.n, problem.design.matrix, tolerances(lam.dtype)

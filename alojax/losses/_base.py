@@ -3,42 +3,73 @@
 import enum
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax.pytree import pytree
+from alojax._jax.decompositions import eigh
+from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec
+from alojax._operator.basis import Basis, ByRow, along
+from alojax._operator.numeric_prox import derivative, scalar_prox
 from alojax._operator.protocol import Operator
+from alojax._tolerances import tolerances
 
 
 class Response(enum.Enum):
-    """What a loss takes as y. Labels reach its prox as 0 and 1."""
+    """What a loss takes as y. Two labels reach its prox as 0 and 1, and classes as their positions."""
 
     REAL = enum.auto()
     COUNT = enum.auto()
     LABEL = enum.auto()
     PROPORTION = enum.auto()
     ANY = enum.auto()
+    POSITIVE = enum.auto()
+    CLASS = enum.auto()
 
 
 class Loss:
-    """A convex function of u for each row."""
+    """A convex function of u for each row. With K outputs it acts on each, unless it is `coupled`."""
 
     response: ClassVar[Response] = Response.REAL
     piecewise_quadratic: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
+    coupled: ClassVar[bool] = False
 
     @property
     def kinked(self) -> bool:
         """Whether the slope may jump."""
         return False
 
+    @property
+    def differentiable(self) -> bool:
+        """Whether JAX can take two derivatives of the value, which are those of one side at a kink."""
+        return not self.kinked
+
     def __call__(self, u: Array, y: Array) -> Array:
         raise NotImplementedError
 
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         """argmin over u of t·ℓ(u, y) + ½(u − z)², row by row."""
-        raise NotImplementedError
+        return scalar_prox(lambda u: self(u, y), z, t)
+
+    def slopes(self, u: Array, y: Array, weights: Array) -> Array:
+        """wℓ′, in the shape of u. A dropped row gives zero even where its loss would overflow."""
+        weights = along(weights, u)
+        return weights * derivative(lambda v: self(v, y))(jnp.where(weights > 0, u, 0))
+
+    def curvatures(self, u: Array, y: Array, weights: Array) -> Array:
+        """wℓ″, in the shape of u; if the outputs are coupled, `(n, K, K)`."""
+        if not self.coupled:
+            return jax.jvp(lambda v: self.slopes(v, y, weights), (u,), (jnp.ones_like(u),))[1]
+        return jax.jacfwd(lambda shift: self.slopes(u + shift, y, weights))(jnp.zeros_like(u[0]))
+
+    def ignores_level(self, u: Array, y: Array) -> Array | bool:
+        """Whether adding one number to all of a row's outputs changes nothing, as judged near `u`."""
+        if not self.coupled:
+            return False
+        slopes = self.slopes(u + jnp.cos(jnp.arange(u.size, dtype=u.dtype)).reshape(u.shape), y, jnp.ones_like(u[:, 0]))
+        return jnp.abs(slopes.sum(1)).sum() < tolerances(u.dtype).snap * jnp.abs(slopes).sum()
 
     def metric(self, u: Array, y: Array) -> Array:
         """The default measure of a prediction's error."""
@@ -72,10 +103,34 @@ class WeightedLoss(Operator):
     def piecewise_quadratic(self) -> bool:
         return self.loss.piecewise_quadratic
 
+    def slopes(self, u: Array) -> Array:
+        return self.loss.slopes(u, self.y, self.weights)
+
     def prox(self, z: Array, t: Array) -> Array:
         present = self.weights > 0
         moved = self.loss.prox(z, t * jnp.where(present, self.weights, 1), self.y)
         return jnp.where(present, moved, z)
+
+
+@pytree
+class CoupledLoss(WeightedLoss):
+    """The same for a loss that couples the outputs. u is flat, and a row's weight is repeated for each output."""
+
+    outputs: int = static()
+
+    separable = False
+
+    def prox(self, z: Array, t: Array) -> Array:
+        weights, rows = self.weights[:: self.outputs, None], z.reshape(-1, self.outputs)
+        moved = self.loss.prox(rows, t * jnp.where(weights > 0, weights, 1), self.y)
+        return jnp.where(weights > 0, moved, rows).ravel()
+
+    def slopes(self, u: Array) -> Array:
+        return self.loss.slopes(u.reshape(-1, self.outputs), self.y, self.weights[:: self.outputs]).ravel()
+
+    def basis(self, z: Array, t: Array) -> Basis:
+        u = self.prox(z, t).reshape(-1, self.outputs)
+        return ByRow(jax.vmap(eigh)(self.loss.curvatures(u, self.y, jnp.ones_like(u[:, 0])))[1])
 
 
 def sign(y: Array) -> Array:

@@ -69,6 +69,10 @@ class TracedLoss(Loss):
     def kinked(self) -> bool:
         return self.value is None or not self.value.smooth
 
+    @property
+    def differentiable(self) -> bool:
+        return self.value is not None and self.value.program.obstacle is None
+
     def __call__(self, u: Array, y: Array) -> Array:
         assert self.value is not None
         return self.value(u, y)

@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from alojax._jax import lapack
+from alojax._jax.scope import precise
 from alojax._tolerances import tolerances
 from alojax.prox._separable import floats
 
@@ -47,6 +48,7 @@ def polyhedron(z: ArrayLike, A: ArrayLike, b: ArrayLike) -> Array:
     return _from_dual(z, jnp.asarray(A, z.dtype), bound, jnp.zeros_like(bound), jnp.full_like(bound, jnp.inf))
 
 
+@precise
 def _from_dual(z: Array, A: Array, b: Array, lower: Array, upper: Array) -> Array:
     tolerance = tolerances(z.dtype)
     squares = stop_gradient(jnp.sum(A * A, axis=1))

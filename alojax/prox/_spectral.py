@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from alojax._jax.decompositions import divide_apart, eigh, svd
+from alojax._jax.scope import precise
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator.basis import Spectral
 from alojax._operator.numeric_prox import scalar_prox
@@ -76,12 +77,14 @@ def _compose(basis: Spectral, values: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@precise
 def _spectral_map(shrink: Shrink, symmetric: bool, z: Array, parameters: Any) -> Array:
     basis, values = decompose(z, symmetric)
     return _compose(basis, shrink(values, parameters))
 
 
 @_spectral_map.defjvp
+@precise
 def _spectral_jvp(shrink: Shrink, symmetric: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (z, parameters), (dz, dparameters) = primals, tangents
     basis, s = decompose(z, symmetric)

@@ -63,17 +63,27 @@ def require_length(name: str, length: int, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} has {length} entries, but there are {math.prod(shape)} coefficients (columns of X).")
 
 
+def require_entries(name: str, length: int, shape: tuple[int, ...]) -> None:
+    """Raise unless there is an entry for each coefficient, or for each row of a matrix of them."""
+    if len(shape) != 2:
+        require_length(name, length, shape)
+    elif length not in (shape[0], math.prod(shape)):
+        raise ValueError(
+            f"{name} has {length} entries, but there are {math.prod(shape)} coefficients, in {shape[0]} rows; "
+            "give one for each row or for each coefficient."
+        )
+
+
+def for_each(entries: Array, beta: Array) -> Array:
+    """Such entries, flat, with one for each coefficient."""
+    return entries if entries.size == jnp.size(beta) else jnp.repeat(entries, jnp.size(beta) // entries.size)
+
+
 def as_regularizer(value: Any) -> Regularizer:
     """A regularizer as it is, or a plain function as a smooth one."""
     if isinstance(value, Regularizer):
         return value
-    if getattr(value, "__module__", "").startswith("alojax.regularizers"):
-        raise TypeError(f"regularizer is the factory itself; call it: regularizers.{value.__name__}(...).")
-    if not callable(value) or type(value).__module__.startswith("alojax."):
-        raise TypeError(
-            f"regularizer must come from alojax.regularizers or be a function of β, but is {type(value).__name__}."
-        )
-    return Plain(value)
+    return Plain(checks.plain_function("regularizer", value, "regularizers", "of β"))
 
 
 @pytree
@@ -157,7 +167,7 @@ class Precomposed(Regularizer):
     name: str = static(default="A")
 
     def __call__(self, beta: Array) -> Array:
-        return self.inner(self.matrix @ jnp.ravel(beta))
+        return self.inner(jnp.matmul(self.matrix, jnp.ravel(beta), precision="highest"))
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         require_length(f"Each row of {self.name}", self.matrix.shape[1], beta.shape)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from alojax import _checks as checks
 from alojax import prox
 from alojax._jax.pytree import pytree
-from alojax.regularizers._base import Penalty, Regularizer, require_length
+from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 
 
 @pytree
@@ -18,11 +18,11 @@ class Weighted(Penalty):
     piecewise_quadratic = True
 
     def weigh(self, x: Array, like: Array) -> Array:
-        return x if self.weights is None else x * self.weights.reshape(jnp.shape(like))
+        return x if self.weights is None else x * for_each(self.weights, like).reshape(jnp.shape(like))
 
     def check(self, shape: tuple[int, ...]) -> None:
         if self.weights is not None:
-            require_length("The regularizer's weights", self.weights.size, shape)
+            require_entries("The regularizer's weights", self.weights.size, shape)
 
     def valid(self) -> Array | bool:
         return self.weights is None or jnp.all(self.weights >= 0)

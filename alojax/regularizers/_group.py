@@ -9,7 +9,7 @@ from alojax import _checks as checks
 from alojax._jax.pytree import pytree
 from alojax._operator.basis import Basis, aligned
 from alojax.prox._groups import group_norms, shrink_groups
-from alojax.regularizers._base import Penalty, Regularizer, require_length
+from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 
 
 @pytree
@@ -18,16 +18,16 @@ class GroupLasso(Penalty):
     weights: Array
 
     def __call__(self, beta: Array) -> Array:
-        return jnp.sum(self.weights * group_norms(jnp.asarray(beta), self.labels, self.weights.size))
+        return jnp.sum(self.weights * group_norms(jnp.asarray(beta), for_each(self.labels, beta), self.weights.size))
 
     def prox(self, z: Array, t: Array) -> Array:
-        return shrink_groups(z, t * self.weights, self.labels)
+        return shrink_groups(z, t * self.weights, for_each(self.labels, z))
 
     def basis(self, z: Array, t: Array) -> Basis:
-        return aligned(self.prox(z, t).ravel(), self.labels, self.weights.size)
+        return aligned(self.prox(z, t).ravel(), for_each(self.labels, z), self.weights.size)
 
     def check(self, shape: tuple[int, ...]) -> None:
-        require_length("The regularizer's groups", self.labels.size, shape)
+        require_entries("The regularizer's groups", self.labels.size, shape)
 
     def valid(self) -> Array:
         return jnp.all(self.weights >= 0)
@@ -37,7 +37,8 @@ def group_lasso(groups: ArrayLike, weights: ArrayLike | None = None) -> Regulari
     """Σ_g w_g ‖β_g‖₂.
 
     Args:
-        groups: A label for each column, of any type and in any order.
+        groups: A label for each column, of any type and in any order. With K outputs a column's K coefficients
+            share its label, so `np.arange(p)` keeps or drops each column for all outputs.
         weights: One for each group, in the order of the sorted labels. The default is the square root of its size.
     """
     names, labels = checks.labels("groups", groups)

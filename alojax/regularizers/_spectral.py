@@ -19,7 +19,8 @@ from alojax.regularizers._base import Penalty, Regularizer
 def _require_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(
-            f"regularizer needs a matrix β, but β has shape {shape}; pass X with shape (n, rows, columns)."
+            f"regularizer needs a matrix β, but β has shape {shape}; pass X with shape (n, rows, columns), or several "
+            "outputs."
         )
 
 
@@ -66,7 +67,7 @@ class TracedSpectral(_OfSingularValues):
 
 
 def nuclear() -> Regularizer:
-    """The sum of the singular values of β, for X of shape `(n, rows, columns)`."""
+    """The sum of the singular values of β, for X of shape `(n, rows, columns)` or for several outputs."""
     return Nuclear()
 
 

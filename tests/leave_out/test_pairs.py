@@ -16,7 +16,7 @@ KINKED = [name for name in LOSSES if name not in SMOOTH]
 # With a kinked loss ALO is finite only if the penalty has curvature.
 CURVED = ["ridge", "elastic_net", "sparse_fused", "ridge_and_linf", "spectral", "separable", "plain"]
 
-# Each operator meets two losses. A quarter of the first turn runs by default.
+# Each operator meets two losses, the second on the general route. A quarter of the first turn runs by default.
 PAIRS = []
 for turn in range(2):
     smooth, kinked = SMOOTH[2 * turn :] + SMOOTH[: 2 * turn], KINKED[2 * turn :] + KINKED[: 2 * turn]
@@ -27,13 +27,15 @@ for turn in range(2):
     ]
     rows += [(smooth[0], "l1", "nonnegative"), (smooth[1], ["group_lasso", "fused_lasso"][turn], "box")]
     PAIRS += [
-        pytest.param(*row, (k + turn) % 3 > 0, marks=[pytest.mark.slow] * (turn > 0 or k % 4 != 1))
+        pytest.param(*row, (k + turn) % 3 > 0, turn, marks=[pytest.mark.slow] * (turn > 0 or k % 4 != 1))
         for k, row in enumerate(rows)
     ]
 
 
-@pytest.mark.parametrize(("loss", "penalty", "constraint", "intercept"), PAIRS)
-def test_fit_and_alo(loss, penalty, constraint, intercept):
+@pytest.mark.parametrize(("loss", "penalty", "constraint", "intercept", "turn"), PAIRS)
+def test_fit_and_alo(loss, penalty, constraint, intercept, turn, request):
+    if turn:
+        request.getfixturevalue("general_route")
     loss, penalty, constraint = LOSSES[loss], REGULARIZERS[penalty], CONSTRAINTS.get(constraint)
     (X, y), options = sample(loss.kind), weights_and_offset() | {"fit_intercept": intercept}
     shape, lambdas = (constraint or penalty).shape, [5.0, 1.3]

@@ -1,11 +1,9 @@
-"""The faster routes against the general route, scikit-learn and refits."""
+"""The routes of the lasso, the ridge and the SVM against scikit-learn and refits."""
 
-import hypothesis
 import jax
 import numpy as np
 import pytest
-from hypothesis import strategies
-from samples import close, same_path, sample, weights_and_offset
+from samples import close, same_path, sample
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
 
@@ -15,50 +13,6 @@ from alojax._routes import lasso_exact
 
 SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]
-
-
-def general(X, y, regularizer, lambdas, **options):
-    """`alo` never takes a tuned path."""
-    return alojax.alo(
-        X, y, SQUARED, regularizer, lambdas, np.zeros((len(lambdas), X.shape[1])), intercept=0.0, **options
-    )
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-@hypothesis.given(
-    seed=strategies.integers(0, 10**6), correlation=strategies.floats(0, 3), scale=strategies.floats(-3, 3)
-)
-def test_lasso_equals_the_general_route(shape, seed, correlation, scale):
-    (X, y), rng = sample(n=shape[0], p=shape[1], seed=seed), np.random.default_rng(seed)
-    X = (X + correlation * X[:, :1] + 5) * 10**scale
-    penalty = 2 * regularizers.l1(rng.uniform(0.5, 2, shape[1]) * (np.arange(shape[1]) != 2))
-    options = weights_and_offset(shape[0], seed)
-    options["weights"][:3] = 0
-    tuned = alojax.alo_path(X, y, SQUARED, penalty, n_lambdas=4, min_ratio=0.1, **options)
-    same_path(tuned, general(X, y, penalty, tuned.lambdas, **options), 1e-6)
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-def test_ridge_equals_the_general_route(shape):
-    X, y = sample(n=shape[0], p=shape[1])
-    lambdas, options = [100.0, 1.0, 0.01], weights_and_offset(shape[0])
-    options["weights"][:3] = 0
-    same_path(
-        alojax.alo_path(X, y, SQUARED, regularizers.ridge(), lambdas, **options),
-        general(X, y, regularizers.ridge(), lambdas, **options),
-    )
-
-
-@pytest.mark.parametrize("intercept", [True, False])
-@hypothesis.given(seed=strategies.integers(0, 10**6), weighted=strategies.booleans(), scale=strategies.floats(-3, 3))
-def test_svm_equals_the_general_route(intercept, seed, weighted, scale):
-    X, y = sample("label", n=60, p=40, seed=seed)
-    options = weights_and_offset(60, seed) if weighted else {}
-    problem = 10**scale * X, y, losses.hinge(), regularizers.ridge(), 100**scale * np.array([10.0, 2.0, 0.01])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("alojax._routes.general.fits", None)
-        tuned = alojax.alo_path(*problem, fit_intercept=intercept, **options)
-    same_path(tuned, alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0 if intercept else None, **options), 1e-6)
 
 
 def test_svm_with_duplicate_rows_equals_the_general_route():

@@ -1,0 +1,191 @@
+"""One call of `left_out_models`: which folds to refit, the route's models, and their delivery in few numbers."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax import _checks as checks
+from alojax._call.exact import reviewed
+from alojax._call.pipeline import fitted
+from alojax._call.plan import Options
+from alojax._call.run import Call, checked, opened
+from alojax._jax.backend import compiled, quiet_blas
+from alojax._jax.control import choose, namespace, readable, take
+from alojax._jax.memory import require_bytes
+from alojax._jax.scope import rescoped
+from alojax._leave_out.packs import packs_for
+from alojax._models import LeftOutModels, Table
+from alojax._operator.basis import along
+from alojax._problem import sharding
+from alojax._problem.fusion import unscaled
+from alojax._problem.moments import fixed
+from alojax._problem.sparse import Sparse
+from alojax._routes import route_for
+from alojax._routes.job import Job
+from alojax._routes.protocol import Models
+from alojax._status import Status, StatusWarning
+from alojax.losses._base import Response
+from alojax.regularizers._elastic_net import Ridge
+
+
+def compute_models(
+    X: Any, y: Any, loss: Any, regularizer: Any, lam: Any, exact: Any, options: Options
+) -> LeftOutModels:
+    """Check everything, run, and warn of a bad status."""
+    exact, lam, program = checks.flag("exact", exact), checks.parameter("lam", lam, 0, low=0), rescoped(_program)
+    with opened("alo", X, y, loss, regularizer, lam, options) as call:
+        job = dataclasses.replace(call.job, plan=dataclasses.replace(call.job.plan, exact_models=exact))
+        job = dataclasses.replace(job, packs=job.request.packs or packs_for(job.data, None))
+        if call.whole:
+            table, known, status = sharding.call_automatically(program, job, call.rows.valid)
+        else:
+            with quiet_blas(min(job.data.X.shape)):
+                blocks, known, status = _models(job)
+                table, status = _compact(job, blocks, status)
+        models = _delivered(call, table, known, status, options.offset is not None)
+        if readable(status) and (code := Status(int(status))):
+            warnings.warn(f"Status {code.name}: {code.remedy}.", StatusWarning, stacklevel=3)
+    return models
+
+
+def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
+    """The route's models, which folds' are exact, and the status of the full fit."""
+    assert job.folds is not None
+    route, count, present = route_for(job), job.folds.count, job.data.weights > 0
+    # The steps of a quadratic problem are exact, and the review tells.
+    steps = not job.plan.exact_models or (job.data.loss.quadratic and not job.doubt.kinked_penalty)
+    fits = fitted(job if steps else dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="fit")))
+    xp = namespace(fits, job.data.weights)
+    known, wanted = xp.zeros(present.shape, bool), xp.ones(present.shape, bool)
+    if fits.left_out is not None:
+        known = xp.asarray(fits.left_out.known)[0]
+    if not (job.plan.exact_models or job.plan.lone_class):
+        score = reviewed(fixed(job), route, fixed(fits)).score
+        wanted = xp.asarray(score.exact)[0] | ~xp.isfinite(xp.asarray(score.predictions)).reshape(len(known), -1).all(1)
+
+    def in_any_row(rows: Any) -> Any:
+        assert job.folds is not None
+        labels = xp.asarray(job.folds.labels)
+        return xp.bincount(labels, rows * 1.0, **{"minlength" if xp is np else "length": count})[:count] > 0
+
+    usable = xp.asarray(fits.converged)[0] & (not job.plan.lone_class)
+    refitted = in_any_row(wanted & ~known) & usable
+    status = xp.where(usable, Status.OK, Status.LONE_CLASS if job.plan.lone_class else Status.NOT_CONVERGED)
+    blocks = route.models(job, take(fits._replace(left_out=None), 0), refitted)
+    return blocks, refitted | ~in_any_row(~known), status
+
+
+@compiled
+def _program(job: Job, valid: Array) -> tuple[Table, Array, Array]:
+    """The whole job as one program, in which shapes cannot follow the columns in use."""
+    job, valid = checked(job, valid)
+    with jax.default_matmul_precision("highest"):
+        blocks, known, status = _models(job)
+        data, count, dtype = job.data, known.size, job.data.weights.dtype
+        parts = jnp.zeros((count, data.X.shape[1], *data.outputs), dtype), jnp.zeros((count, *data.outputs), dtype)
+        parts += (jnp.zeros(count, bool),)
+        for folds, *found in blocks:
+            parts = tuple(
+                a.at[folds].set(b.reshape(-1, *a.shape[1:]), mode="drop") for a, b in zip(parts, found, strict=True)
+            )
+    status = jnp.where((status == Status.OK) & ~parts[2].all(), Status.NOT_CONVERGED, status)
+    table = Table(parts[0], None, parts[1], jnp.zeros(data.X.shape[1], dtype))
+    return table, known, jnp.where(valid, status, Status.INVALID_INPUT)
+
+
+def _compact(job: Job, blocks: Iterable[Models], status: Any) -> tuple[Table, Any]:
+    """The models on the columns that any of them uses, or on the rows of a sparse X if those span them."""
+    assert job.folds is not None
+    data, count, (n, p) = job.data, job.folds.count, job.data.X.shape
+    penalty, basis, to_rows = unscaled(data.terms[0].operator) if len(data.all_terms) == 1 else None, None, None
+    if isinstance(data.X, Sparse) and n < p and isinstance(penalty, Ridge) and penalty.weights is None:
+        basis = data.X if data.terms[0].matrix is None and job.lambdas[0] > 0 else None
+    if basis is not None:
+        rows = basis.to_scipy()
+        to_rows = np.linalg.pinv((rows @ rows.T).toarray(), hermitian=True)
+    kept, used = [], np.zeros(p if basis is None else n, bool)
+    for block in blocks:
+        folds, coef, intercept, converged = jax.tree.map(np.asarray, block)
+        coef = coef.reshape(len(coef), p, *data.outputs)
+        if to_rows is not None:
+            products = rows @ coef.swapaxes(0, 1).reshape(p, -1)
+            coef = (to_rows @ products).reshape(n, len(coef), *data.outputs).swapaxes(0, 1)
+        columns = np.flatnonzero(coef.reshape(len(coef), used.size, -1).any((0, 2)))
+        used[columns] = True
+        require_bytes(
+            2.0 * coef[0, 0].nbytes * count * used.sum(), "Holding a model for each row", "Use groups, or a larger lam."
+        )
+        kept.append((folds, columns, coef[:, columns], intercept, converged))
+    used |= basis is not None
+    dtype, places = data.weights.dtype, np.cumsum(used) - 1
+    values, levels = (
+        np.zeros((count + 1, used.sum(), *data.outputs), dtype),
+        np.zeros((count + 1, *data.outputs), dtype),
+    )
+    done = np.zeros(count + 1, bool)
+    for folds, columns, coef, intercept, converged in kept:
+        values[folds], levels[folds], done[folds] = 0, intercept, converged
+        values[folds[:, None], places[columns]] = coef
+    if basis is None and not used.all():
+        index = np.flatnonzero(used).astype(np.int32)
+        basis = Sparse(np.arange(index.size, dtype=np.int32), index, np.ones(index.size, dtype), (index.size, p))
+    status = Status.NOT_CONVERGED if status == Status.OK and not done[:count].all() else status
+    return Table(values[:count], basis, levels[:count], np.zeros(p, dtype)), np.asarray(status)
+
+
+def _delivered(call: Call, table: Table, known: Array, status: Array, with_offset: bool) -> LeftOutModels:
+    """In the user's units and dtype, with what intervals need."""
+    data, units, n = call.job.data, call.units, len(call.rows.y)
+    assert call.job.folds is not None
+    xp, folds = namespace(table, units, data), np.asarray(call.job.folds.labels)[:n]
+    values = xp.asarray(table.values)[folds]
+    if isinstance(data.X, Sparse) and table.basis is None:
+        products = along(data.X.values, values[:, 0]) * values[data.X.rows, data.X.columns]
+        own = xp.asarray(jax.ops.segment_sum(products, data.X.rows, n))
+    else:
+        own = xp.einsum("ij,ij...->i...", table.features(data.X)[:n], values)
+    u = own + xp.asarray(table.levels)[folds] + xp.asarray(data.offset)[:n]
+    log_link, obstacle, residuals = data.loss.response in (Response.COUNT, Response.POSITIVE), _obstacle(call), None
+    if obstacle is None:
+        kept = np.flatnonzero(np.asarray(call.rows.weights)) if readable(call.rows.weights) else np.arange(n)
+        residuals = folds[kept], xp.abs(xp.asarray(data.y)[:n] - (xp.exp(u) if log_link else u))[kept]
+    predictions = u if units.shift is None else u + xp.asarray(units.shift)
+    fields = xp.asarray(call.job.lambdas)[0], status.astype("int32"), choose(status == Status.OK, predictions, xp.inf)
+    exact = xp.asarray(known)[folds] & (status == Status.OK)
+    static = data.shape, call.names, log_link, with_offset, obstacle
+    return call.placed(LeftOutModels(*fields, exact, _in_units(table, call), folds, residuals, *static))
+
+
+def _in_units(table: Table, call: Call) -> Table:
+    """The solver's table, for the user's X. Its origin is one that the dtype of the results holds exactly."""
+    units, xp = call.units, namespace(table, call.units)
+    table = dataclasses.replace(table, levels=sum(map(xp.asarray, units.levels), xp.asarray(table.levels)))
+    if units.scale is not None and table.basis is None:
+        table = dataclasses.replace(table, values=table.values / along(xp.asarray(units.scale), table.values[0]))
+    elif units.scale is not None and table.basis is not None:
+        scaled = table.basis.values / np.asarray(units.scale)[table.basis.columns]
+        table = dataclasses.replace(table, basis=dataclasses.replace(table.basis, values=scaled))
+    if units.origin is None:
+        return table
+    origin = units.origin.astype(call.dtype)
+    moved = xp.tensordot(table.values, table.features((origin - units.origin)[None])[0], (1, 0))
+    return dataclasses.replace(table, levels=table.levels + moved, origin=origin)
+
+
+def _obstacle(call: Call) -> str | None:
+    data, weights = call.job.data, call.rows.weights
+    if data.loss.response in (Response.LABEL, Response.PROPORTION, Response.CLASS):
+        return "they predict classes, and an interval is for a number."
+    if data.y.shape != data.offset.shape:
+        return f"y has shape {call.rows.y.shape}, so it is not on the scale of the predictions."
+    if not readable(weights):
+        return "their weights are traced, so they may be unequal; close over them instead."
+    if np.ptp(np.asarray(weights)[np.asarray(weights) > 0]) > 0:
+        return "their weights are unequal, and jackknife+ needs rows that are exchangeable."
+    return None

@@ -1,0 +1,164 @@
+"""The models without each row, and the prediction intervals that they give."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax import _checks as checks
+from alojax._jax.control import namespace, readable
+from alojax._jax.pytree import pytree, static
+from alojax._jax.scope import scope
+from alojax._problem import inputs, sharding
+from alojax._problem.sparse import Sparse
+from alojax._result import require_columns, require_rows
+from alojax._status import Status
+from alojax._tolerances import tolerances
+
+_BLOCK_ENTRIES = 2**22
+
+
+@pytree
+class Table:
+    """Linear models u = level + (x − origin)·β, one for each fold, with β = basisᵀ·values.
+
+    The `basis` spans the columns that any model uses, or the rows of a sparse X. `None` is the identity.
+    """
+
+    values: Array
+    basis: Sparse | None
+    levels: Array
+    origin: Array
+
+    def coefficients(self) -> Any:
+        """`(folds, p, *outputs)`."""
+        if self.basis is None:
+            return self.values
+        xp, values = namespace(self), self.values.swapaxes(0, 1)
+        if xp is jnp:
+            return (self.basis.T @ values).swapaxes(0, 1)
+        coef = self.basis.to_scipy().T @ np.asarray(values).reshape(len(values), math.prod(values.shape[1:]))
+        return coef.reshape(-1, *values.shape[1:]).swapaxes(0, 1)
+
+    def features(self, X: Any) -> Any:
+        """(X − origin)·basisᵀ, for X from `inputs.flattened`."""
+        if isinstance(X, Sparse) and readable(self):
+            X, basis = X.to_scipy(), None if self.basis is None else self.basis.to_scipy().T
+            return (
+                X.toarray() - self.origin if basis is None else (X @ basis).toarray() - np.asarray(self.origin) @ basis
+            )
+        xp = namespace(self, X)
+        X = xp.asarray(X.to_scipy().toarray() if isinstance(X, Sparse) else X) - xp.asarray(self.origin)
+        return X if self.basis is None else ((self.basis.to_scipy() if xp is np else self.basis) @ X.T).T
+
+
+@pytree
+class LeftOutModels:
+    """The result of `left_out_models`. A frozen dataclass and a pytree. Rows of one group share a model.
+
+    With K outputs, `coef`, `intercept` and `predictions` have a last axis of length K.
+
+    Attributes:
+        lam: The λ of all the models.
+        status: A code of `Status`; 0 is good.
+        predictions: `(n,)`, each row's prediction by the model without it, on the link scale and with the offset.
+        exact: `(n,)`, true where that model is known to equal a refit.
+    """
+
+    lam: Array
+    status: Array
+    predictions: Array
+    exact: Array
+    _table: Table
+    _folds: Array  # Each row's
+    _residuals: tuple[Array, Array] | None  # The fold and |y − μ| of each row that has weight
+    _shape: tuple[int, ...] = static()
+    _columns: tuple[str, ...] | None = static()
+    _log_link: bool = static()
+    _with_offset: bool = static()
+    _obstacle: str | None = static()  # Why these models give no intervals.
+
+    @property
+    @scope()
+    def coef(self) -> Array:
+        """`(n, *shape)`. It is written out on each use; the models themselves hold only the columns that they use."""
+        table, xp = self._table, namespace(self)
+        return jnp.asarray(xp.asarray(table.coefficients())[xp.asarray(self._folds)].reshape(-1, *self._shape))
+
+    @property
+    @scope()
+    def intercept(self) -> Array:
+        """`(n,)`, zero without one."""
+        table, xp = self._table, namespace(self)
+        zero = table.features(xp.zeros((1, table.origin.size), table.origin.dtype))[0]
+        intercept = xp.asarray(table.levels) + xp.tensordot(xp.asarray(table.values), zero, (1, 0))
+        return jnp.asarray(intercept[xp.asarray(self._folds)], table.levels.dtype)
+
+    def __repr__(self) -> str:
+        if not all(isinstance(part, Array | np.ndarray) and readable(part) for part in (self.lam, self.exact)):
+            return f"LeftOutModels(coef of shape {self._shape})"
+        exact = np.asarray(self.exact)
+        return f"LeftOutModels(λ={self.lam}, coef of shape {self._shape}, {exact.sum()} of {exact.size} rows exact)"
+
+
+@scope()
+def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offset: Any = None) -> tuple[Array, Array]:
+    """Jackknife+ intervals for m new rows, on the scale of y; CV+ if the models leave out groups.
+
+    With Rᵢ = |yᵢ − μ₋ᵢ(xᵢ)| and k = ⌈level·(n + 1)⌉, the upper end is the k-th smallest μ₋ᵢ(x) + Rᵢ and the lower end
+    the k-th largest μ₋ᵢ(x) − Rᵢ (Barber, Candès, Ramdas and Tibshirani 2021). For k > n they are infinite.
+
+    Args:
+        models: From `left_out_models`, for a regression with equal weights. Under a loss of your own, μ is u itself.
+        X: `(m, *shape)`, as for `predict`.
+        level: The coverage aimed at, between 0 and 1.
+        offset: `(m,)`, needed if the models were fitted with one.
+
+    Returns:
+        The lower and the upper ends, each `(m,)`; with K outputs `(m, K)`, for each output by itself.
+
+    Examples:
+        >>> import numpy as np
+        >>> from alojax import left_out_models, losses, regularizers
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((400, 5))
+        >>> y = X[:, 0] + rng.standard_normal(400)
+        >>> models = left_out_models(X[:200], y[:200], losses.squared(), regularizers.l1(), 5.0)
+        >>> lower, upper = predict_interval(models, X[200:])
+        >>> round(float(np.mean((lower <= y[200:]) & (y[200:] <= upper))), 1)
+        0.9
+    """
+    if not isinstance(models, LeftOutModels):
+        raise TypeError(f"models must come from left_out_models, but is {type(models).__name__}.")
+    if models._residuals is None:
+        raise ValueError(f"models give no intervals: {models._obstacle}")
+    if not readable(level := checks.parameter("level", level, 0, 0, 1, strict=True)):
+        raise ValueError("level sets a rank, so it cannot be traced; close over it instead.")
+    if readable(models.status) and (status := Status(int(models.status))):
+        raise ValueError(f"models have the status {status.name}: {status.remedy}.")
+    if models._with_offset and offset is None:
+        raise ValueError("offset is needed for the new rows, since the models were fitted with one.")
+    require_columns(models._columns, inputs.column_names(X))
+    X, table, outputs = inputs.features(X), models._table, models.predictions.shape[1:]
+    require_rows(X, models._shape[: len(models._shape) - len(outputs)])
+    dtype = jax.dtypes.canonicalize_dtype(models.predictions.dtype)
+    offset = inputs.per_prediction("offset", offset, (X.shape[0], *outputs), dtype)
+    features = table.features(inputs.flattened(X, dtype))
+    xp = namespace(models, features, offset)
+    values, levels, offset, folds, residuals = map(xp.asarray, (table.values, table.levels, offset, *models._residuals))
+    n, step = len(residuals), max(_BLOCK_ENTRIES // residuals.size, 1) if xp is np else len(features)
+    k = math.ceil(float(level) * (n + 1) * (1 - tolerances(np.float64).rounding))
+
+    def ends(rows: slice) -> Any:
+        u = xp.tensordot(features[rows], values, (1, 1)) + levels + offset[rows, None]
+        means = (xp.exp(u) if models._log_link else u)[:, folds]
+        sides, rank = xp.stack([residuals - means, residuals + means]), min(k, n) - 1
+        return (np.partition(sides, rank, axis=2) if xp is np else jnp.sort(sides, axis=2))[:, :, rank]
+
+    found = xp.concatenate([ends(slice(start, start + step)) for start in range(0, len(features), step)], axis=1)
+    found = xp.where((k > n) | (xp.asarray(models.status) != Status.OK), xp.inf, found).astype(dtype)
+    lower, upper = -found[0], found[1]
+    return jax.device_put((lower, upper), sharding.committed_device(models.predictions)) if xp is np else (lower, upper)

@@ -1,0 +1,91 @@
+"""The free directions of a face, on the coefficients that they move."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from alojax._operator.basis import Basis, Blocks, Identity, Reflections
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mirrors:
+    """`Reflections`, with each block's vector as a row of a sparse matrix."""
+
+    rows: Any
+    doubled: Any  # Twice the transpose
+
+    def into(self, x: Any) -> Any:
+        if x.size == len(x):  # SciPy's overhead would be most of the time.
+            labels, doubled = self.doubled.indices, self.doubled.data
+            return x - (doubled * np.bincount(labels, doubled * x.ravel())[labels] / 2).reshape(x.shape)
+        result = self.doubled @ (self.rows @ x)
+        return np.subtract(x, result, out=result)
+
+    out = into
+
+
+@dataclasses.dataclass(frozen=True)
+class Directions:
+    """Q: the vectors at the places `free` of a basis of the `support`. The penalty has this `curvature` along each."""
+
+    support: np.ndarray
+    basis: Any
+    free: np.ndarray
+    curvature: np.ndarray
+    eigenvalues: np.ndarray  # Of all directions
+
+    @staticmethod
+    def of(basis: Basis, eigenvalues: np.ndarray, steps: np.ndarray) -> "Directions":
+        """From the Jacobian of a prox with these steps. Eigenvalues beyond its basis belong to the intercepts."""
+        moved = free = eigenvalues > 0
+        if isinstance(basis, Reflections):
+            labels, mirror = (np.pad(x, (0, free.size - x.size)) for x in (basis.labels, basis.mirror))
+            moved = free | ((mirror != 0) & np.isin(labels, labels[free & (mirror != 0)]))
+            entries = mirror[moved], np.unique(labels[moved], return_inverse=True)[1], np.arange(moved.sum() + 1)
+            columns = scipy.sparse.csr_array(entries, (moved.sum(), entries[1].max(initial=0) + 1))
+            basis = _Mirrors(columns.T, 2 * columns)
+        elif not isinstance(basis, Identity):
+            size = len(basis.vectors) if hasattr(basis, "vectors") else len(basis.left) * len(basis.right)
+            moved, basis = free | (np.arange(free.size) < size), Blocks((basis, Identity()), (size, -1))
+        curvature = (1 / eigenvalues[free] - 1) / steps[free]
+        return Directions(np.flatnonzero(moved), basis, np.flatnonzero(free[moved]), curvature, eigenvalues)
+
+    @property
+    def rotated(self) -> bool:
+        return not isinstance(self.basis, Identity)
+
+    def into(self, x: np.ndarray) -> np.ndarray:
+        """Qᵀx, for x on the support."""
+        turned = self.basis.into(x)
+        return turned if self.free.size == len(x) else turned[self.free]
+
+    def out(self, x: np.ndarray) -> np.ndarray:
+        """Qx, on the support."""
+        if len(x) < self.support.size:
+            x, given = np.zeros((self.support.size, *x.shape[1:])), x
+            x[self.free] = given
+        return self.basis.out(x)
+
+    def on_support(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The rows, columns and entries of Q·diag(values)·Qᵀ, if Q is square and that is sparse."""
+        if not self.rotated:
+            return self.free, self.free, values
+        if self.free.size < self.support.size or not isinstance(self.basis, _Mirrors):
+            return None
+        labels, w = self.basis.doubled.indices, self.basis.doubled.data / 2
+        i, j = (self.basis.doubled @ self.basis.rows).nonzero()
+        i, j = (np.concatenate([index[i != j], self.free]) for index in (i, j))
+        along = np.bincount(labels, values * w**2)[labels[i]]
+        return i, j, (i == j) * values[i] + w[i] * w[j] * (4 * along - 2 * (values[i] + values[j]))
+
+    def restricted(self, vector: np.ndarray) -> np.ndarray:
+        """`into`, for a vector of all coefficients."""
+        return self.into(vector[self.support])
+
+    def added(self, vector: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A vector of all coefficients, plus Qx."""
+        vector = vector.copy()
+        vector[self.support] += self.out(x)
+        return vector

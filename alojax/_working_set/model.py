@@ -1,0 +1,156 @@
+"""The problem as the host sees it: X in NumPy, and the loss and the prox as small compiled functions."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from alojax._jax.backend import compiled
+from alojax._operator.basis import Basis
+from alojax._operator.protocol import Operator
+from alojax._problem.fusion import fuse
+from alojax._problem.problem import Data
+from alojax._problem.side import Free
+from alojax._working_set.design import Design, Hessian
+from alojax.losses._base import Loss
+
+_INTERCEPT_STEPS = 24
+
+_brief = functools.partial(compiled, brief=True)
+
+
+class Point(NamedTuple):
+    """Coefficients, with the loss's part at them. `fitted` and `slopes` have shape `(n, K)`."""
+
+    coef: np.ndarray
+    fitted: np.ndarray
+    slopes: np.ndarray
+    gradient: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """`steps` are the inverse curvatures of the coefficients at the null model, and `row_step` that of a row."""
+
+    data: Data
+    operator: Operator
+    design: Design
+    null: np.ndarray
+    steps: np.ndarray
+    row_step: float
+    ignores_level: bool
+    limit: int  # The side of the largest system
+
+    @staticmethod
+    def of(data: Data, limit: int) -> "Model":
+        design, operator, weights = Design.of(data), fuse(data.all_terms)[0] or Free(), np.asarray(data.weights)
+        count, p = design.outputs, design.means.size
+        data = jax.tree.map(np.asarray, dataclasses.replace(data, X=None))  # type: ignore[arg-type]
+        model = Model(data, operator, design, np.zeros(design.columns.shape[0] * count), np.zeros(0), 1.0, False, limit)
+        offset, level = np.asarray(data.offset).reshape(-1, count), np.zeros(count)
+        if data.intercept and not data.loss.quadratic:  # From afar a Newton step can overflow.
+            lengths, last = np.full(count, np.std(data.y) if data.loss.piecewise_quadratic else 0.5), np.zeros(count)
+            for _ in range(_INTERCEPT_STEPS):
+                signs = np.sign(np.nan_to_num(model.slopes(offset + level).sum(0)))
+                lengths *= np.where(signs * last < 0, 0.4, 1.3)
+                level, last = level - signs * lengths, signs
+            model.null[p * count :] = level
+        curvatures = model.curvatures(offset + level)
+        bend = np.einsum("ikk->" if data.loss.coupled else "ik->", curvatures) / (count * weights.sum())
+        if not bend > 0:  # As for the Huber loss far from y. A secant stands in.
+            bend = np.abs(model.slopes(offset + level)).sum() / (count * weights.sum() * np.std(data.y))
+        squares = design.squares(weights)
+        typical = squares[:p].sum() / np.count_nonzero(squares[:p]) if squares[:p].any() else 1
+        squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
+        with np.errstate(all="ignore"):
+            steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
+        ignores = data.loss.coupled and bool(_ignores_level(data.loss, offset, data.y))
+        return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores)
+
+    @property
+    def p(self) -> int:
+        """The coefficients, without intercepts."""
+        return math.prod(self.data.shape)
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the prox is linear on each face, and its eigenvalues tell the faces apart."""
+        return self.operator.separable and self.operator.piecewise_quadratic
+
+    def without(self, rows: np.ndarray) -> "Model":
+        weights = np.array(self.data.weights)
+        weights[rows] = 0
+        return dataclasses.replace(self, data=dataclasses.replace(self.data, weights=weights))  # type: ignore[arg-type]
+
+    def slopes(self, fitted: np.ndarray) -> np.ndarray:
+        if self.data.loss.quadratic:
+            return self.data.weights[:, None] * (fitted - self.data.y.reshape(fitted.shape))
+        return np.asarray(_slopes(*self._loss_arguments(fitted))).reshape(fitted.shape)
+
+    def curvatures(self, fitted: np.ndarray) -> np.ndarray:
+        found = np.asarray(_curvatures(*self._loss_arguments(fitted)))
+        return found if self.data.loss.coupled else found.reshape(fitted.shape)
+
+    def renewed(self, hessian: Hessian, point: Point) -> Hessian:
+        """The Hessian at `point`."""
+        return hessian if self.data.loss.quadratic else hessian.renewed(self.curvatures(point.fitted))
+
+    def argument(self, coef: np.ndarray, steps: np.ndarray, subgradient: np.ndarray) -> np.ndarray:
+        """β + τv, which the prox sends to β; and the intercepts."""
+        z = coef + steps * subgradient
+        z[self.p :] = coef[self.p :]
+        return z
+
+    def at(self, coef: np.ndarray) -> Point:
+        fitted = self.design.dot(coef) + np.reshape(self.data.offset, (-1, self.design.outputs))
+        slopes = self.slopes(fitted)
+        return Point(coef, fitted, slopes, self.design.tdot(slopes))
+
+    def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
+        """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
+        shape, intercepts = self.data.shape, z[self.p :]
+        t = steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
+        image, basis, eigenvalues = jax.tree.map(np.asarray, _prox(self.operator, z[: self.p].reshape(shape), t))
+        # If the loss ignores the level of the intercepts, the last one may as well stay where it is.
+        free = np.arange(intercepts.size) < intercepts.size - self.ignores_level
+        return np.concatenate([image.ravel(), intercepts]), basis, np.concatenate([eigenvalues, free])
+
+    def joined(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The user's flat coefficients and intercept, as one vector."""
+        level = self.design.means @ coef.reshape(-1, self.design.outputs)
+        return np.append(coef, intercept + level) if self.data.intercept else coef
+
+    def lowered(self, joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The user's flat coefficients and intercepts, for stacked vectors."""
+        coef, intercept = joined[:, : self.p], np.zeros((len(joined), self.design.outputs))
+        if self.data.intercept:
+            intercept = joined[:, self.p :] - self.design.means @ coef.reshape(len(coef), -1, self.design.outputs)
+            intercept -= self.ignores_level * intercept.mean(1, keepdims=True)
+        return coef, intercept.reshape(len(coef), *self.data.outputs)
+
+    def _loss_arguments(self, fitted: np.ndarray) -> tuple[Any, ...]:
+        return self.data.loss, fitted.reshape(self.data.offset.shape), self.data.y, self.data.weights
+
+
+@_brief
+def _slopes(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
+    return loss.slopes(u, y, weights)
+
+
+@_brief
+def _curvatures(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
+    return loss.curvatures(u, y, weights)
+
+
+@_brief
+def _ignores_level(loss: Loss, u: Array, y: Array) -> Array | bool:
+    return loss.ignores_level(u, y)
+
+
+@_brief
+def _prox(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
+    return operator.prox(z, t), *operator.spectrum(z, t)

@@ -1,0 +1,159 @@
+"""Newton's method on the face, from a solution nearby.
+
+A step solves the problem on the present face. The prox then shows the next face: it drops what has crossed a kink, and
+admits what the gradient pulls off one. While the face stays, its factorization stays too, and Anderson's mixing makes
+up for the drift of the curvature. The first step is on the face of the start, and so follows the tangent of the path.
+
+Such steps can cycle. Then rounds of the proximal point method, which always converges, bring the start nearer.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from alojax._solve.newton import Budget
+from alojax._solve.recession import at_rest
+from alojax._tolerances import tolerances
+from alojax._working_set.design import Hessian
+from alojax._working_set.directions import Directions
+from alojax._working_set.model import Model, Point
+from alojax._working_set.proximal import proximal_round
+from alojax._working_set.systems import System, factor
+
+_STEPS = 500  # After these the general solver is the better hope.
+_PATIENCE = 3  # Steps without progress that are borne at first; one fewer after a proximal round.
+_BLOW_UP = 1e2
+_SLOW = 0.3  # A step that leaves this share of the error calls for a new factorization.
+_MEMORY = 6
+_FIRST_GROWTH = 10.0
+_TOLERANCE = tolerances(np.float64)
+
+
+class Solution(NamedTuple):
+    """`system` is that of a point nearby; it is `current` if it is also that of this point, on these `directions`."""
+
+    lam: float
+    point: Point
+    subgradient: np.ndarray
+    hessian: Hessian
+    directions: Directions | None = None
+    system: System | None = None
+    current: bool = False
+
+
+@dataclasses.dataclass
+class _Mixing:
+    """Anderson's: the combination of the last steps' ends whose combined step is shortest."""
+
+    steps: list[np.ndarray] = dataclasses.field(default_factory=list)
+    ends: list[np.ndarray] = dataclasses.field(default_factory=list)
+
+    def mixed(self, step: np.ndarray, end: np.ndarray) -> np.ndarray:
+        steps, ends = self.steps, self.ends
+        self.steps, self.ends = [*steps[1 - _MEMORY :], step], [*ends[1 - _MEMORY :], end]
+        if not steps:
+            return end
+        differences = step - np.array(steps)
+        gram = differences @ differences.T
+        gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + _TOLERANCE.root) + np.finfo(float).tiny
+        return end - dposv(gram, differences @ step)[1] @ (end - np.array(ends))
+
+
+@np.errstate(all="ignore")
+def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution | None:
+    """The solution at `lam`; or `None` if the steps do not reach it, or its face is too large."""
+    subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
+    start, left, patience = (
+        start._replace(lam=lam, subgradient=subgradient),
+        min(int(budget.max_iter), _STEPS),
+        _PATIENCE,
+    )
+    growth = _FIRST_GROWTH * _balance(*_sizes(model, start.point, subgradient))
+    trial = start.point.coef
+    while left >= 0:
+        found, taken = _newton(model, start, float(budget.tol), left, patience)
+        if found is not None:
+            return found
+        left, patience, settled = left - taken, _PATIENCE - 1, False
+        while left >= 0 and not settled:
+            hessian = model.renewed(start.hessian, start.point)
+            end, taken = proximal_round(model, lam, start.point, trial, hessian, growth)
+            left -= taken + 1
+            # The easier a round was, the longer the next one's step.
+            growth = min(growth * (0.1 if end is None else max(30 * 0.7**taken, 1)), 1 / _TOLERANCE.optimality)
+            if end is not None:
+                settled = np.array_equal(end.point.coef == 0, start.point.coef == 0)
+                start, trial = Solution(lam, end.point, end.subgradient, hessian), end.trial
+    return None
+
+
+def _newton(model: Model, start: Solution, tol: float, left: int, patience: int) -> tuple[Solution | None, int]:
+    """The solution, unless the steps stall; and how many they were."""
+    lam, point, subgradient, hessian, _, system, _ = start
+    primal, dual = _sizes(model, point, subgradient)
+    scale, roots, before = _balance(primal, dual), np.sqrt(model.steps), point.fitted
+    steps, floor = scale * model.steps, _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5)
+    least, last, streak, mixing, own = np.inf, np.inf, 0, _Mixing(), False
+    cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
+    watched = not model.data.loss.piecewise_quadratic and tol < _TOLERANCE.stiff
+
+    for count in range(left + 1):
+        z = model.argument(point.coef, steps, subgradient)
+        coef, basis, eigenvalues = model.prox(z, lam * steps)
+        subgradient, moved = (z - coef) / steps, coef - point.coef
+        residual = point.gradient + subgradient
+        gaps = _norm(residual * roots), _norm(moved / roots)
+        if gaps[0] <= max(tol, _TOLERANCE.root) * (primal + dual) or not count % 4:
+            primal, dual = (min(size, cap) for size in _sizes(model, point, subgradient))
+        met = gaps[0] <= tol * dual + floor * (primal + dual) and gaps[1] <= (tol + floor) * (primal + dual)
+        if met and (not watched or at_rest(point.fitted, before)):
+            directions = Directions.of(basis, eigenvalues, steps)
+            current = own and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
+            return Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, current), count
+
+        error = np.hypot(gaps[0], gaps[1] / scale)
+        streak = 0 if error < 0.8 * least else streak + 1
+        if streak > patience or not error <= _BLOW_UP * max(least, dual / _BLOW_UP):
+            break
+        least = min(error, least) if count else least  # At the start a small error can hide a long way.
+
+        same = system is not None and np.array_equal(eigenvalues > 0, system.directions.eigenvalues > 0)
+        slow = count > 1 and error > _SLOW * last
+        if slow or not same or not model.operator.structured:  # A dense Jacobian costs more than a factorization.
+            hessian = model.renewed(hessian, point) if slow and same else hessian
+            directions, mixing, own = Directions.of(basis, eigenvalues, steps), _Mixing(), True
+            system = factor(hessian, directions, 0.0, model.limit)
+            # What the prox has moved across the face, the linear model must follow.
+            across = directions.added(moved, -directions.restricted(moved))
+            if system is not None and _norm(across / roots) > _TOLERANCE.root * error:
+                residual[directions.support] += hessian.dot(across, directions.support)
+        if system is None:
+            return None, left + 1
+
+        directions = system.directions
+        along = directions.restricted(moved)
+        step = system.solve(directions.curvature * along - directions.restricted(residual))
+        pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
+        end = np.concatenate([directions.added(coef, step - along), pulls])
+        end = mixing.mixed(step / roots[directions.eigenvalues > 0], end) if count else end
+        before, last, point = point.fitted, error, model.at(end[: coef.size])
+        subgradient = directions.added(-point.gradient, end[coef.size :] + directions.restricted(point.gradient))
+    return None, count + 1
+
+
+def _balance(primal: float, dual: float) -> float:
+    """The factor on the steps at which β and τv have like sizes."""
+    return min(max(primal / dual, 1), 1 / _TOLERANCE.snap) if dual > 0 else 1
+
+
+def _norm(x: np.ndarray) -> float:
+    return np.sqrt(x @ x)
+
+
+def _sizes(model: Model, point: Point, subgradient: np.ndarray) -> tuple[float, float]:
+    """The norms of the primal and of the dual variables, in the metric of the steps."""
+    primal = point.coef @ (point.coef / model.steps) + np.vdot(point.fitted, point.fitted) / model.row_step
+    dual = subgradient @ (subgradient * model.steps) + np.vdot(point.slopes, point.slopes) * model.row_step
+    return np.sqrt(primal), np.sqrt(dual)

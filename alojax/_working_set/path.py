@@ -1,0 +1,94 @@
+"""From one solution to the next: along λ, and to the fit without some rows."""
+
+import dataclasses
+
+import numpy as np
+
+from alojax._solve.newton import Budget
+from alojax._tolerances import tolerances
+from alojax._working_set.design import Hessian
+from alojax._working_set.model import Model, Point
+from alojax._working_set.newton import Solution, solve
+from alojax._working_set.systems import factor
+
+Earlier = tuple[float, Point, np.ndarray]  # The first fields of a solution
+
+_CARRIED = 0.6
+_ENTERING = 32  # Directions that may enter at once, beyond as many as there are.
+_NEAR = 0.8  # A λ at this share of the last is always tried at once.
+_ROUGH = 1e-5  # The tolerance at a λ that is only on the way.
+_SEARCHES = 30
+_BISECTIONS = 48
+
+
+def null(model: Model) -> Solution:
+    """The start of a path."""
+    point = model.at(model.null)
+    return Solution(np.inf, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
+
+
+def null_lambda(model: Model, budget: Budget) -> float | None:
+    """The least λ beyond which the solution stays the same, if there is one."""
+    start, tolerance = null(model), tolerances(np.float64)
+    huge = np.abs(start.point.gradient).max() / tolerance.saturation
+    if not (model.operator.kinked and huge > 0) or (found := solve(model, huge, start, budget)) is None:
+        return None
+    z, roots = model.argument(found.point.coef, model.steps, -found.point.gradient), np.sqrt(model.steps)
+    reference, size = model.prox(z, huge * model.steps)[0], np.linalg.norm(z / roots)
+    low, high = huge * tolerance.eps, huge
+    for _ in range(_BISECTIONS):
+        middle = low**0.5 * high**0.5
+        stays = np.linalg.norm((model.prox(z, middle * model.steps)[0] - reference) / roots) <= tolerance.eps * size
+        low, high = (low, middle) if stays else (middle, high)
+    return high if huge * tolerance.eps < low < huge / 10 else None
+
+
+def reach(model: Model, lam: float, last: Solution, budget: Budget) -> Solution | None:
+    """The solution at `lam`, by way of larger λ if too many directions would enter at once."""
+    while (stop := _next_stop(model, lam, last)) > lam:
+        found = solve(model, stop, last, dataclasses.replace(budget, tol=_ROUGH))  # type: ignore[arg-type]
+        if found is None:
+            return None
+        last = found._replace(hessian=model.renewed(found.hessian, found.point))
+    return solve(model, lam, last, budget)
+
+
+def _next_stop(model: Model, lam: float, last: Solution) -> float:
+    z = model.argument(last.point.coef, model.steps, -last.point.gradient)
+    allowed = _ENTERING + (0 if last.directions is None else 2 * last.directions.free.size)
+    for _ in range(_SEARCHES if model.operator.kinked else 0):
+        if (
+            not 0 < lam < _NEAR * last.lam
+            or np.count_nonzero(model.prox(z, lam * model.steps)[2][: model.p]) <= allowed
+        ):
+            break
+        lam = 2 * lam if last.lam == np.inf else (lam * last.lam) ** 0.5
+    return lam
+
+
+def factored(model: Model, solution: Solution) -> Solution:
+    """The solution with its own system, from which its leverages follow and the next solve starts."""
+    hessian, directions = model.renewed(solution.hessian, solution.point), solution.directions
+    assert directions is not None
+    system = solution.system
+    if not (solution.current and hessian is solution.hessian):
+        system = factor(hessian, directions, 0.0, model.limit)
+    return solution._replace(hessian=hessian, system=system)
+
+
+def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Solution | None:
+    """The factored solution, from coefficients that any route has found."""
+    point = model.at(coef)
+    start = Solution(lam, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
+    found = solve(model, lam, start, budget)
+    return found and factored(model, found)
+
+
+def refit(model: Model, full: Solution, rows: np.ndarray, earlier: Earlier | None, budget: Budget) -> Solution | None:
+    """The solution without these rows. Their `earlier` refit, at a λ just above, is the nearer start."""
+    model = model.without(rows)
+    if earlier is not None and _CARRIED * earlier[0] <= full.lam < earlier[0]:
+        start = Solution(*earlier, Hessian(model.design, model.curvatures(earlier[1].fitted)))
+    else:
+        start = full._replace(point=model.at(full.point.coef), hessian=full.hessian.without(rows))
+    return solve(model, full.lam, start, budget)
