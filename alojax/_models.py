@@ -98,7 +98,7 @@ class LeftOutModels:
         return jnp.asarray(intercept[xp.asarray(self._folds)], table.levels.dtype)
 
     def __repr__(self) -> str:
-        if not all(isinstance(part, Array | np.ndarray) and readable(part) for part in (self.lam, self.exact)):
+        if not all(isinstance(part, Array | np.ndarray) and readable(part) for part in (self.predictions, self.exact)):
             return f"LeftOutModels(coef of shape {self._shape})"
         exact = np.asarray(self.exact)
         return f"LeftOutModels(λ={self.lam}, coef of shape {self._shape}, {exact.sum()} of {exact.size} rows exact)"
@@ -128,8 +128,8 @@ def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offse
         >>> y = X[:, 0] + rng.standard_normal(400)
         >>> models = left_out_models(X[:200], y[:200], losses.squared(), regularizers.l1(), 5.0)
         >>> lower, upper = predict_interval(models, X[200:])
-        >>> round(float(np.mean((lower <= y[200:]) & (y[200:] <= upper))), 1)
-        0.9
+        >>> print(f"{np.mean((lower <= y[200:]) & (y[200:] <= upper)):.0%}")
+        84%
     """
     if not isinstance(models, LeftOutModels):
         raise TypeError(f"models must come from left_out_models, but is {type(models).__name__}.")

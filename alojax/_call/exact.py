@@ -65,7 +65,7 @@ def _on_host(job: Job, route: Route, fits: Fits) -> Review:
 
 def _round(job: Job, refits: Refits, fits: Fits, left_out: LeftOut, wanted: Array) -> tuple[Refits, LeftOut]:
     """The λ are shared among the threads if they are many, and else the rows of each."""
-    indices, threads, carries = np.flatnonzero(wanted.any(1)), job.plan.threads, {}
+    indices, threads, carries = np.flatnonzero(wanted.any(1)), job.plan.threads if refits.threaded else 1, {}
     outer = threads if indices.size >= 2 * threads or wanted.sum(1).max() < SHARED_QUEUE else 1
 
     def step(carry: Any, index: int) -> tuple[Any, Refitted]:

@@ -31,6 +31,7 @@ from alojax.losses._base import Response
 T = TypeVar("T")
 
 _WIDENED_ENTRIES = 2**26  # A float64 copy of this size takes 0.5 GB.
+_PADDED_ENTRIES = 2**17  # For more predictions than these, taking the added rows off again would be felt.
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 
@@ -42,7 +43,9 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
         path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)
         if job.data.weights.dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
             path = sharding.call_automatically(_mark_coarse, path, job.data, rows.coarse, rows.limit)
-        path = _delivered(take(path, namespace(call.order).argsort(call.order)), call)
+        if not readable(call.order) or np.any(np.diff(call.order) < 0):
+            path = take(path, namespace(call.order).argsort(call.order))
+        path = _delivered(path, call)
         warn(path, stacklevel=3)
     return path
 
@@ -67,8 +70,9 @@ class Call(NamedTuple):
         """On the device of X, and in the dtype of the results."""
 
         def place(leaf: Any) -> Array:
-            leaf = leaf.astype(self.dtype, copy=False) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-            return jax.device_put(leaf, self.device) if isinstance(leaf, np.ndarray) else leaf
+            if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != self.dtype:
+                leaf = (np.asarray(leaf) if sharding.on_host(leaf) else leaf).astype(self.dtype)
+            return jax.device_put(leaf, self.device) if sharding.on_host(leaf) else leaf
 
         return jax.tree.map(place, tree)
 
@@ -90,6 +94,7 @@ def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any
         with _allowing(dtype):
             # A user's function may close over an array with an entry for each row, so it rules out added rows.
             pads = not (tracing() or loss.response is Response.ANY or options.metric not in _PLAIN_METRICS)
+            pads &= rows.offset.size <= _PADDED_ENTRIES
             padded = inputs.padded_rows(n) if pads and isinstance(X, np.ndarray) and readable(rows) else n
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
@@ -161,13 +166,14 @@ def _failed(path: Path, where: Array, status: Status) -> Path:
 def _delivered(path: Path, call: Call) -> Path:
     """The path without added rows, in the user's units and dtype."""
     units, n, xp = call.units, len(call.rows.y), namespace(path, call.units)
+    path = dataclasses.replace(path, coef=xp.asarray(path.coef), intercept=xp.asarray(path.intercept))
     by_row: dict[str, Any] = {name: getattr(path, name) for name in ("predictions", "leverage", "exact", "leaves_face")}
-    by_row = jax.tree.map(lambda leaf: leaf[:, :n], by_row)
+    by_row = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == n else xp.asarray(leaf)[:, :n], by_row)
     with np.errstate(over="ignore"):
         coef, intercept, remainder = units.out_of(path.coef, path.intercept, call.dtype)
-        if path.predictions is not None and units.shift is not None:
+        if path.predictions is not None and units.shift is not None and (xp is not np or np.any(units.shift)):
             shift = xp.asarray(units.shift)
-            by_row["predictions"] = by_row["predictions"] + xp.where(xp.isfinite(shift), shift, 0)
+            by_row["predictions"] = xp.asarray(by_row["predictions"]) + xp.where(xp.isfinite(shift), shift, 0)
         if xp is np and path.coef.dtype != call.dtype:
             _require_range(path, units, call.dtype)
         private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}

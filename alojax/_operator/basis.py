@@ -4,6 +4,7 @@ An operator states its structure by giving the basis in which the Jacobian of it
 `out` is Qx; both act on the leading axis of `x`, in NumPy if that is what they are given.
 """
 
+import functools
 from typing import Any, Protocol
 
 import jax
@@ -105,24 +106,31 @@ class Spectral:
     right: Array
 
     def into(self, x: Array) -> Array:
-        matrices = x.reshape(len(self.left), len(self.right), -1)
-        rotated = _module(x).einsum("ia,ijk,jb->abk", self.left, matrices, self.right, optimize=True)
-        return _mix_mirrored(rotated).reshape(x.shape)
+        return self._mixed(self._turned(self.left.T, self.right.T, x))
 
     def out(self, x: Array) -> Array:
-        matrices = _mix_mirrored(x.reshape(len(self.left), len(self.right), -1))
-        return _module(x).einsum("ia,abk,jb->ijk", self.left, matrices, self.right, optimize=True).reshape(x.shape)
+        return self._turned(self.left, self.right, self._mixed(x))
+
+    def _turned(self, left: Array, right: Array, x: Array) -> Array:
+        return (right @ (left @ x.reshape(len(left), -1)).reshape(len(left), len(right), -1)).reshape(x.shape)
+
+    def _mixed(self, x: Array) -> Array:
+        """An orthogonal map that is its own inverse."""
+        mirror, own, other = _pairs(len(self.left), len(self.right), x.dtype)
+        # A gather, because XLA on CPU miscompiles an update in place that reads its own transpose.
+        mixed = x[mirror]
+        mixed *= along(other, x)
+        mixed += along(own, x) * x
+        return mixed
 
 
-def _mix_mirrored(matrices: Array) -> Array:
-    """An orthogonal map that is its own inverse."""
-    rows, columns, _ = matrices.shape
-    i, j = np.indices((rows, columns))
+@functools.lru_cache(16)
+def _pairs(rows: int, columns: int, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry its mirror image, and the shares of both in their sum or difference."""
+    i, j = np.indices((rows, columns)).reshape(2, -1)
     paired = (i != j) & (np.maximum(i, j) < min(rows, columns))
-    # A gather, because XLA on CPU miscompiles an update in place that reads its own transpose.
-    mirrored = matrices[np.where(paired, j, i), np.where(paired, i, j)]
-    mixed = (np.sign(j - i)[..., None].astype(matrices.dtype) * matrices + mirrored) * 0.5**0.5
-    return _module(matrices).where(paired[..., None], mixed, matrices)
+    own, other = np.where(paired, np.sign(j - i) * 0.5**0.5, 1), paired * 0.5**0.5
+    return np.where(paired, j * columns + i, i * columns + j), own.astype(dtype), other.astype(dtype)
 
 
 @pytree

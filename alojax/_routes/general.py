@@ -27,7 +27,6 @@ from alojax._solve.path import solve_chunk, solve_path, solve_without
 Methods = Callable[[Array, Fits], Iterable[Refit]]
 
 _MODEL_ENTRIES = 2**22
-_FEW = 8  # Fewer folds do not repay compiling a method, where a route has one that needs no program.
 _FOLLOWED = 12  # They step together, and wait less for a slow one the more they are.
 
 
@@ -61,8 +60,11 @@ def completed(job: Job, found: Fits) -> Fits:
     return found._replace(left_out=_kernel(job, problem, points(problem, found[:3]), None))
 
 
-def refits(job: Job, faster: Methods | None = None) -> Refits:
-    """Many folds on the full fit's factorization, and the rest by the solver: a route's `faster` one, then this."""
+def refits(job: Job, faster: Methods | None = None, few: int = 0) -> Refits:
+    """Many folds on the full fit's factorization, and the rest by the solver: a route's `faster` one, then this.
+
+    Up to `few` folds go to the faster method at once.
+    """
     assert job.folds is not None
     folds = job.folds
     # Nothing is prepared for a method that is not reached.
@@ -77,7 +79,7 @@ def refits(job: Job, faster: Methods | None = None) -> Refits:
         if tracing():
             point()
         if shared and downdate.applies(job.data):
-            least = downdate.least_folds(job.data) if faster is None else max(downdate.least_folds(job.data), _FEW)
+            least = max(downdate.least_folds(job.data), few + 1)
 
             def start() -> Callable[[Array], Refitted]:
                 return downdate.started(prepared(), lam, point(), hessian(), folds, job.budget.tol)

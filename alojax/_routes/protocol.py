@@ -20,6 +20,7 @@ class Refits(NamedTuple):
 
     at: Callable[[Any, Array, Fits], tuple[Any, Iterable[Refit]]]
     carry: Any = None
+    threaded: bool = True  # Whether most of their time is spent outside Python.
 
 
 class Models(NamedTuple):

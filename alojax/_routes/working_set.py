@@ -25,6 +25,7 @@ from alojax._working_set.model import Model
 from alojax._working_set.newton import Solution
 
 _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
+_FEW = 7  # So few folds do not repay compiling the method that refits many side by side.
 _REMEMBERED = 64
 
 
@@ -77,7 +78,7 @@ def _fits(job: Job) -> tuple[Fits | None, bool]:
 
 def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
     """At one λ, with a leading axis."""
-    fitted, found = solution.point.fitted.reshape(1, *job.data.offset.shape), steps.steps(model, solution)
+    fitted, found = model.predictions(solution.point)[None], steps.steps(model, solution)
     if found is None:
         rows, status = np.zeros(fitted.shape[:2]), Status.ILL_CONDITIONED if solution.system else Status.TOO_LARGE
         return LeftOut(fitted, fitted, rows, np.array([status], np.int32), rows > 0)
@@ -109,16 +110,16 @@ def refits(job: Job) -> Refits:
                 return Refitted(job.data.offset, np.zeros_like(dropped))
             if job.plan.goal == "alo" and len(vars(local)) < _REMEMBERED:  # Repairs meet the same rows at each λ.
                 setattr(local, key, found[:3])
-            coef, intercept = model.lowered(found.point.coef[None])
-            fitted = model.design.dot(model.joined(coef[0], intercept[0])).reshape(job.data.offset.shape)
-            return Refitted(fitted + job.data.offset, dropped)
+            return Refitted(model.predictions(found.point), dropped)
 
         return run
 
     def methods(lam: Array, fit: Fits) -> Iterable[Refit]:
         return [Refit(functools.partial(start, float(lam), fit), 1)]
 
-    return general.refits(job, methods)
+    # The far rows of a loss that is not quadratic take many steps on a shared inverse.
+    shared = job.data.loss.quadratic or job.plan.goal != "alo"
+    return general.refits(job, methods, _FEW if shared else _REMEMBERED)._replace(threaded=shared)
 
 
 def models(job: Job, fit: Fits, refitted: Array) -> Iterator[Models]:

@@ -6,11 +6,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._operator.basis import Basis
+from alojax._operator.basis import Basis, Identity
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
@@ -132,6 +133,14 @@ class Model:
             intercept -= self.ignores_level * intercept.mean(1, keepdims=True)
         return coef, intercept.reshape(len(coef), *self.data.outputs)
 
+    def predictions(self, point: Point) -> np.ndarray:
+        """u in the user's shape, with the intercepts centred if the loss ignores their level."""
+        shift = 0.0
+        if self.ignores_level and self.data.intercept:
+            table = point.coef.reshape(-1, self.design.outputs)
+            shift = np.mean(table[-1] - self.design.means @ table[:-1])
+        return (point.fitted - shift).reshape(self.data.offset.shape)
+
     def _loss_arguments(self, fitted: np.ndarray) -> tuple[Any, ...]:
         return self.data.loss, fitted.reshape(self.data.offset.shape), self.data.y, self.data.weights
 
@@ -153,4 +162,8 @@ def _ignores_level(loss: Loss, u: Array, y: Array) -> Array | bool:
 
 @_brief
 def _prox(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
-    return operator.prox(z, t), *operator.spectrum(z, t)
+    if not operator.separable:
+        return operator.prox(z, t), *operator.spectrum(z, t)
+    # One evaluation serves both, which counts where the prox is found by bisection.
+    image, diagonal = jax.jvp(lambda x: operator.prox(x, t), (z,), (jnp.ones_like(z),))
+    return image, Identity(), jnp.clip(diagonal.ravel(), 0, 1)

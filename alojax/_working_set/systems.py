@@ -82,14 +82,14 @@ class Primal:
     """If every direction of the support is free, the matrix is QMQᵀ, which spares turning X."""
 
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
-        self.hessian, self.directions, gram = hessian, directions, hessian.on(directions.support)
+        self.hessian, self.directions = hessian, directions
         added = directions.on_support(directions.curvature + damping)
         self.turned = added is None
         if added is None:
-            matrix = np.ascontiguousarray(directions.into(directions.into(gram).T))
+            matrix = _turned(hessian, directions)
             matrix.flat[:: len(matrix) + 1] += directions.curvature + damping
         else:
-            matrix = gram.copy()
+            matrix = hessian.on(directions.support).copy()
             matrix[added[:2]] += added[2]
         self.cholesky = Cholesky(matrix, jitter)
 
@@ -110,6 +110,16 @@ class Primal:
             inverse = self.cholesky.inverse()
             hat = gathered.forms(directions.out(directions.out(inverse).T) if self.turned else inverse)
         return hat, np.eye(hat.shape[1]) - bent(self.hessian.curvature, hat)
+
+
+def _turned(hessian: Hessian, directions: Directions) -> np.ndarray:
+    """QᵀZᵀFZQ, by turning the smaller of Z and the Hessian."""
+    rows, outputs = hessian.curvature.shape[:2]
+    if outputs > 1 or rows > directions.support.size:
+        return np.ascontiguousarray(directions.into(directions.into(hessian.on(directions.support)).T))
+    features = directions.into(dense(hessian.gathered(directions.support).columns))
+    features = features * np.sqrt(np.maximum(hessian.curvature.ravel(), 0))
+    return features @ features.T
 
 
 class Dual:

@@ -1,11 +1,14 @@
 """Losses with a continuous slope."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Loss, Response, sign
@@ -48,6 +51,10 @@ class Poisson(Loss):
 
     def __call__(self, u: Array, y: Array) -> Array:
         return jnp.exp(u) - y * u
+
+    def least(self, y: Any) -> Any:
+        xp = namespace(y)
+        return (y - y * xp.log(xp.where(y > 0, y, 1))).reshape(len(y), -1).sum(1)
 
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         # With w = t·exp(u), w + log w = z + ty + log t. That bounds the root from above, where Newton's steps are

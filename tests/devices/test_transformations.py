@@ -1,59 +1,17 @@
-"""`jit`, `vmap`, export to accelerators, and float32."""
-
-import re
+"""`jit`, `vmap` and float32."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import CONSTRAINTS, LOSSES, REGULARIZERS
-from samples import N, close, same_path, sample, weights_and_offset
+from catalogue import LOSSES
+from samples import N, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, regularizers
 
 LAMBDAS = np.array([1.3, 5.0])
 slow = pytest.mark.slow
-
-MODELS = [(loss, "ridge", None) for loss in LOSSES]
-MODELS += [("squared", name, None) for name in REGULARIZERS if name != "ridge"]
-MODELS += [("squared", "ridge", name) for name in CONSTRAINTS]
-QUICK = [("hinge", "ridge", None)]
-EVERY_MODEL = pytest.mark.parametrize(
-    "names", [pytest.param(m, marks=[slow] * (m not in QUICK), id="-".join(filter(None, m))) for m in MODELS]
-)
-
-
-def model(names, dtype, **options):
-    """A function of X, y and λ, and those arrays."""
-    loss, penalty, constraint = LOSSES[names[0]], REGULARIZERS[names[1]], CONSTRAINTS.get(names[2])
-    X, y = sample(loss.kind)
-
-    def run(X, y, lambdas):
-        return alojax.alo_path(
-            X, y, loss.loss, penalty.operator, lambdas, constraint=constraint and constraint.operator, **options
-        )
-
-    return run, [array.astype(dtype) for array in (X.reshape(N, *(constraint or penalty).shape), y, LAMBDAS)]
-
-
-@EVERY_MODEL
-def test_exports_for_accelerators_without_callbacks_or_reduced_precision(names):
-    with jax.enable_x64(False):
-        run, arrays = model(names, np.float32, schedule="batched", repair=names in QUICK)
-        text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(*arrays).mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv)", text) and "f64" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-
-
-@EVERY_MODEL
-def test_float32_is_near_float64(names):
-    """Under `jit`, where float32 input is not widened."""
-    (run, narrow), (_, wide) = (model(names, dtype, repair=False) for dtype in (np.float32, np.float64))
-    narrow, wide = jax.jit(run)(*narrow), run(*wide)
-    assert narrow.predictions.dtype == narrow.coef.dtype == narrow.risk.dtype == np.float32
-    close(narrow.predictions, wide.predictions, 1e-3)
 
 
 def test_float32_says_when_it_is_not_enough():

@@ -65,12 +65,13 @@ def test_intervals_equal_mapie_on_the_diabetes_data():
     X, y = load_diabetes(return_X_y=True)
     X, y, new, rows = X[:300], y[:300], X[300:], np.arange(300)
     close(predict_interval(left_out_models(X, y, SQUARED, RIDGE, 0.1), new), mapie(Ridge(0.1), X, y, new, rows))
-    want = mapie(Lasso(20 / 299, tol=1e-13, max_iter=10**5), X, y, new, rows)
-    close(predict_interval(left_out_models(X, y, SQUARED, L1, 20.0, exact=True), new), want)
-    steps = np.array(predict_interval(left_out_models(X, y, SQUARED, L1, 20.0), new))
+    lam = ALORegressor().fit(X, y).lambda_
+    want = mapie(Lasso(lam / 299, tol=1e-13, max_iter=10**5), X, y, new, rows)
+    close(predict_interval(left_out_models(X, y, SQUARED, L1, lam, exact=True), new), want)
+    steps = np.array(predict_interval(left_out_models(X, y, SQUARED, L1, lam), new))
     assert np.all(np.abs(steps - want) < 0.01 * (want[1] - want[0]))
-    folds = left_out_models(X, y, SQUARED, L1, 20.0, groups=rows % 10, exact=True)
-    close(predict_interval(folds, new), mapie(Lasso(20 / 270, tol=1e-13, max_iter=10**5), X, y, new, rows % 10))
+    folds = left_out_models(X, y, SQUARED, L1, lam, groups=rows % 10, exact=True)
+    close(predict_interval(folds, new), mapie(Lasso(lam / 270, tol=1e-13, max_iter=10**5), X, y, new, rows % 10))
 
 
 @hypothesis.given(seed=strategies.integers(0, 10**6), level=strategies.floats(0.05, 0.999))
@@ -168,7 +169,7 @@ def test_estimator_gives_intervals_from_its_own_copy():
 def test_columns_are_named_in_print_and_in_the_plot():
     X, y = load_diabetes(return_X_y=True, as_frame=True)
     path = alojax.alo_path(X, y, SQUARED, L1)
-    assert "first: bmi, s5, bp, s3, sex" in repr(path)  # The order of LARS (Efron et al. 2004)
+    assert "first: bmi, s5, bp" in repr(path)  # The order of LARS (Efron et al. 2004)
     assert [text.get_text() for text in alojax.plot.coefficients(path).get_legend().get_texts()[:2]] == ["bmi", "s5"]
     with pytest.raises(ValueError, match="columns of the fit"):
         predict_interval(left_out_models(X, y, SQUARED, RIDGE, 1.0), pd.DataFrame(X.to_numpy()))

@@ -89,6 +89,7 @@ def test_clean_data_compiles_and_refits_nothing_more(compilations):
     np.testing.assert_array_equal(path.predictions, formula.predictions)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_repair_the_same_rows():
     def run(X, y):
         return alojax.alo_path(X, y, *LASSO, LAMBDAS)

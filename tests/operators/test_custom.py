@@ -76,7 +76,7 @@ def test_penalty_with_no_derivative_at_zero_in_jax():
         ({"loss": lambda u, y: jnp.cumsum(u - y) ** 2}, "loss must act entry by entry"),
         ({"loss": lambda u, y: np.square(u - y)}, "loss could not be traced.*jax.numpy"),
         ({"loss": losses.from_prox(lambda z, t, y: (z + t * y) / (1 + t))}, "pass metric="),
-        ({"loss": losses.squared}, r"call it: losses.squared\(\)"),
+        ({"loss": losses.squared}, r"call it: losses.squared\("),
         ({"loss": regularizers.l1()}, "loss must come from alojax.losses"),
         ({"regularizer": regularizers.l1}, "call it"),
         ({"regularizer": "l1"}, "regularizer must come from"),

@@ -89,7 +89,7 @@ def test_logistic_takes_proportions():
         ({"y": Y[1:]}, "y has shape .47,., but X has 48 rows"),
         ({"y": changed(Y, 5, np.nan)}, "y must not hold NaN.*index 5"),
         ({"y": ["a"] * N}, "y must be numeric"),
-        ({"y": np.column_stack([Y, Y])}, "y must be one-dimensional"),
+        ({"y": np.ones((N, 2, 2))}, "y must have shape"),
         ({"y": np.ones(N), "loss": losses.logistic()}, "y has one class only"),
         ({"y": LABELS, "weights": LABELS, "loss": losses.hinge()}, "y has one class only"),
         ({"y": np.arange(N) % 3, "loss": losses.logistic()}, "y has 3 classes"),

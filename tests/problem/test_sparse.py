@@ -66,6 +66,7 @@ def test_default_grid_and_given_coefficients():
     same_path(alojax.alo(matrix, y, *model, want.lambdas, want.coef, intercept=want.intercept), want)
 
 
+@pytest.mark.slow
 def test_face_too_large_to_factor_is_solved_by_iteration_and_needs_probes(monkeypatch):
     X, y = thinned(n=256, p=200)
     problem = y, losses.squared(), regularizers.l1(), [8.0]

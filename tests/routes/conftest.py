@@ -8,5 +8,5 @@ def no_fallback(monkeypatch):
     def refuse(*_):
         raise AssertionError("the general route ran")
 
-    for name in ("general.fits", "general._solved", "general.downdate.method"):
+    for name in ("general.fits", "general._solved", "general.downdate.started"):
         monkeypatch.setattr(f"alojax._routes.{name}", refuse)

@@ -15,6 +15,7 @@ SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]
 
 
+@pytest.mark.slow
 def test_svm_with_duplicate_rows_equals_the_general_route():
     X, y = (np.concatenate([array, array[:20]]) for array in sample("label", n=40, p=40))
     problem = X, y, losses.hinge(), regularizers.ridge(), [10.0, 2.0, 0.01]

@@ -40,6 +40,7 @@ def test_public_surface_is_pinned():
     assert list(surface()) == pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(alojax.__path__, "alojax.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]

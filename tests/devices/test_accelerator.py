@@ -1,0 +1,178 @@
+"""What an accelerator would run, on the CPU: its schedule, its memory, its precision and its placement."""
+
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import MODELS, TOLERANCE, compared, label, model
+from samples import N, P, close, messy, python, same_path, sample
+
+import alojax
+from alojax import constraints, losses, prox, regularizers
+from alojax._jax import memory
+from alojax._routes import general
+
+slow = pytest.mark.slow
+QUICK = [("hinge", "ridge", None)]
+EVERY_MODEL = pytest.mark.parametrize(
+    "names", [pytest.param(m, marks=[slow] * (m not in QUICK), id=label(m)) for m in MODELS]
+)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    for module in ("_call.plan", "_call.run", "_routes.working_set"):
+        monkeypatch.setattr(f"alojax.{module}.platform", lambda: "gpu")
+
+
+def products(text):
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
+def assert_exports(names, repair):
+    with jax.enable_x64(False):
+        run, arrays = model(names, np.float32, schedule="batched", repair=repair)
+        text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(*arrays).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv)", text) and "f64" not in text
+    assert products(text) and all("HIGHEST" in line for line in products(text))
+
+
+@EVERY_MODEL
+def test_float32_is_near_float64_in_bounded_memory_and_exports(names):
+    result = compared(names)
+    assert result.path.predictions.dtype == result.path.coef.dtype == result.path.risk.dtype == np.float32
+    assert result.error <= TOLERANCE
+    outputs = result.path.intercept[0].size
+    assert result.scratch < 200 * (N * outputs) * (P * outputs) * 4 * len(result.path.lambdas)
+    assert_exports(names, repair=False)
+
+
+@slow
+def test_repairs_export_too():
+    assert_exports(("logistic", "l1", None), repair=True)
+
+
+@slow
+def test_the_report_runs():
+    assert python(pathlib.Path(__file__).parents[1] / "reference.py", "ridge-ball").endswith("| ok |\n")
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("function", [alojax.alo_path, alojax.loo_path])
+def test_refits_run_side_by_side(function, monkeypatch):
+    X, y = messy("label")
+    problem, widths, solve = (
+        (X, y, losses.hinge(), regularizers.group_lasso(np.arange(P) // 3), [1.0]),
+        [],
+        general.solve_without,
+    )
+    want = function(*problem, schedule="sequential")
+    monkeypatch.setattr(general, "solve_without", lambda *given: widths.append(len(given[3])) or solve(*given))
+    same_path(function(*problem), want, 1e-6, ("coef", "predictions"))
+    assert widths and min(widths) > 1
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+def test_newton_steps_start_near(monkeypatch):
+    (X, y), solve, found = sample(n=100, p=60), general.solve_path, []
+    monkeypatch.setattr(general, "solve_path", lambda *given: found.append(solve(*given)) or found[0])
+    path = alojax.fit_path(X, y, losses.squared(), regularizers.l1(), np.geomspace(100, 0.3, 20))
+    assert not path.status.any() and found[0].steps.max() <= 2
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_ridge_keeps_its_route(monkeypatch):
+    (X, y), model = sample(), (losses.squared(), regularizers.ridge(), [3.0, 1.0])
+    want = alojax.alo_path(X, y, *model)
+    monkeypatch.setattr(general, "fits", None)
+    same_path(alojax.alo_path(X.astype(np.float32), y, *model), want, 1e-4)
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+def test_the_chunk_follows_the_further_rows_and_the_memory(monkeypatch):
+    X, y = sample(n=30, p=1000)
+    monkeypatch.setattr("alojax._call.plan.available_bytes", lambda: 2e9)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2e9)
+
+    def run(X, **options):
+        return alojax.fit_path(X, y, losses.squared(), regularizers.fused_lasso(), np.geomspace(9, 1, 50), **options)
+
+    assert jax.jit(run).lower(X).compile().memory_analysis().temp_size_in_bytes < 2e9 / 4
+    with pytest.raises(MemoryError, match="A chunk of 50 λ.*smaller batch_size"):
+        run(X, batch_size=50)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: prox.polyhedron(z, np.ones((2, 9)), np.ones(2)),
+        lambda z: prox.nuclear(z, 0.5),
+        lambda z: prox.psd(z),
+        lambda z: prox.fused_lasso(z, 0.5),
+        regularizers.generalized_lasso(np.ones((2, 9))),
+        pytest.param(
+            lambda z: (
+                alojax.alo_path(
+                    z * sample()[0].reshape(N, 3, 3),
+                    sample()[1],
+                    losses.squared(),
+                    regularizers.nuclear(),
+                    [2.0],
+                    repair=False,
+                ).risk
+            ),
+            marks=slow,
+        ),
+    ],
+)
+def test_all_products_have_the_highest_precision_under_grad_of_jit(function):
+    found = products(jax.jit(jax.grad(jax.jit(lambda z: jnp.sum(function(z) ** 2)))).lower(np.eye(3)).as_text())
+    assert found and all("HIGHEST" in line for line in found)
+
+
+def test_finite_differences_stay_behind_a_branch_under_vmap():
+    calls = []
+
+    def project(z):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.maximum(z, 0)
+
+    operator = constraints.from_projection(project).bind(jax.ShapeDtypeStruct((40,), float))
+    calls.clear()
+    values = jax.jit(jax.vmap(lambda z: operator.spectrum(z, 1.0)[1]))(np.array([[1.0] * 40, [-1.0] * 40]))
+    close(values.sum(1), [40, 0])
+    assert len(calls) < 40
+
+
+def test_a_tpu_says_that_it_narrows(monkeypatch):
+    for module in ("_call.run", "_problem.inputs"):
+        monkeypatch.setattr(f"alojax.{module}.platform", lambda: "tpu")
+    with pytest.warns(UserWarning, match="float64, which a TPU lacks"):
+        path = alojax.fit_path(*sample(), losses.squared(), regularizers.ridge(), [1.0])
+    assert path.coef.dtype == np.float32 and "a TPU has none" in alojax.Status.ILL_CONDITIONED.remedy
+
+
+PLACEMENT = """
+import jax, numpy as np, alojax
+from alojax import _checks
+X, second = np.random.default_rng(0).normal(size=(40, 4)).astype("float32"), jax.devices()[1]
+model = X[:, 0], alojax.losses.squared(), alojax.regularizers.ridge(), [1.0]
+path = alojax.alo_path(jax.device_put(X, second), *model)
+with jax.default_device(second):
+    other = alojax.alo_path(X, *model, schedule="batched")
+results = path, other, alojax.predict(path, X), alojax.left_out_models(jax.device_put(X, second), *model[:3], 1.0)
+assert all(leaf.devices() == {second} for leaf in jax.tree.leaves(results))
+spread = jax.device_put(X, jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows")))
+assert _checks.finite("X", spread)._npy_value is None, "the check left a copy on the host"
+"""
+
+
+@slow
+def test_results_stay_on_the_device_of_x():
+    python("-c", PLACEMENT, XLA_FLAGS="--xla_force_host_platform_device_count=2")
