@@ -43,6 +43,12 @@ class Table:
         coef = self.basis.to_scipy().T @ np.asarray(values).reshape(len(values), math.prod(values.shape[1:]))
         return coef.reshape(-1, *values.shape[1:]).swapaxes(0, 1)
 
+    def intercepts(self) -> Any:
+        """`(folds, *outputs)`."""
+        xp = namespace(self)
+        zero = self.features(xp.zeros((1, self.origin.size), self.origin.dtype))[0]
+        return xp.asarray(self.levels) + xp.tensordot(xp.asarray(self.values), zero, (1, 0))
+
     def features(self, X: Any) -> Any:
         """(X − origin)·basisᵀ, for X from `inputs.flattened`."""
         if isinstance(X, Sparse) and readable(self):
@@ -92,10 +98,7 @@ class LeftOutModels:
     @scope()
     def intercept(self) -> Array:
         """`(n,)`, zero without one."""
-        table, xp = self._table, namespace(self)
-        zero = table.features(xp.zeros((1, table.origin.size), table.origin.dtype))[0]
-        intercept = xp.asarray(table.levels) + xp.tensordot(xp.asarray(table.values), zero, (1, 0))
-        return jnp.asarray(intercept[xp.asarray(self._folds)], table.levels.dtype)
+        return jnp.asarray(self._table.intercepts()[namespace(self).asarray(self._folds)], self.predictions.dtype)
 
     def __repr__(self) -> str:
         if not all(isinstance(part, Array | np.ndarray) and readable(part) for part in (self.predictions, self.exact)):

@@ -155,11 +155,14 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, with_offse
     if obstacle is None:
         kept = np.flatnonzero(np.asarray(call.rows.weights)) if readable(call.rows.weights) else np.arange(n)
         residuals = folds[kept], xp.abs(xp.asarray(data.y)[:n] - (xp.exp(u) if log_link else u))[kept]
-    predictions = u if units.shift is None else u + xp.asarray(units.shift)
+    predictions, table = u if units.shift is None else u + xp.asarray(units.shift), _in_units(table, call)
+    if data.loss.coupled and data.intercept:
+        level = call.level(table.intercepts())
+        predictions, table = predictions - level[folds], dataclasses.replace(table, levels=table.levels - level)
     fields = xp.asarray(call.job.lambdas)[0], status.astype("int32"), choose(status == Status.OK, predictions, xp.inf)
     exact = xp.asarray(known)[folds] & (status == Status.OK)
     static = data.shape, call.names, log_link, with_offset, obstacle
-    return call.placed(LeftOutModels(*fields, exact, _in_units(table, call), folds, residuals, *static))
+    return call.placed(LeftOutModels(*fields, exact, table, folds, residuals, *static))
 
 
 def _in_units(table: Table, call: Call) -> Table:

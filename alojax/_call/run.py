@@ -66,6 +66,11 @@ class Call(NamedTuple):
         """Whether to run as one program, which on several devices keeps every array where it is."""
         return (tracing() or any(map(sharding.spread_out, jax.tree.leaves(self.job)))) and not self.job.plan.progress
 
+    def level(self, intercepts: Array) -> Array:
+        """What to take from each model's K intercepts so that they sum to zero, if the loss allows that."""
+        ignored = self.job.data.ignores_level()
+        return namespace(intercepts, ignored).where(ignored, intercepts.mean(-1, keepdims=True), 0)
+
     def placed(self, tree: T) -> T:
         """On the device of X, and in the dtype of the results."""
 
@@ -170,6 +175,9 @@ def _delivered(path: Path, call: Call) -> Path:
     by_row: dict[str, Any] = {name: getattr(path, name) for name in ("predictions", "leverage", "exact", "leaves_face")}
     by_row = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == n else xp.asarray(leaf)[:, :n], by_row)
     with np.errstate(over="ignore"):
+        if call.job.data.loss.coupled and call.job.data.intercept:
+            level = call.level(units.out_of(path.coef, path.intercept, path.coef.dtype)[1])
+            units = dataclasses.replace(units, shift=-level[:, None], levels=(*units.levels, -level))
         coef, intercept, remainder = units.out_of(path.coef, path.intercept, call.dtype)
         if path.predictions is not None and units.shift is not None and (xp is not np or np.any(units.shift)):
             shift = xp.asarray(units.shift)

@@ -58,12 +58,21 @@ class Data:
     def all_terms(self) -> tuple[Term, ...]:
         return self.terms if self.constraint is None else (*self.terms, self.constraint.term())
 
+    def ignores_level(self) -> Any:
+        """Whether the loss sees only the differences between a row's outputs."""
+        return self.loss.coupled and _ignores_level(self.loss, self.offset, self.y)
+
     @property
     def further_rows(self) -> int:
         """How many rows the terms without a common prox add below X."""
         return sum(
             math.prod(self.shape) if term.matrix is None else len(term.matrix) for term in fuse(self.all_terms)[1]
         )
+
+
+@compiled
+def _ignores_level(loss: Loss, u: Array, y: Array) -> Array | bool:
+    return loss.ignores_level(*stop_gradient((u, y)))
 
 
 @pytree
@@ -148,8 +157,7 @@ class Problem:
             coef = self.constraint.project(coef.reshape(self.columns.shapes[0])).ravel()
         if not self.intercept:
             return coef, jnp.zeros_like(self.null_intercept)
-        intercept = joined[self.p :].reshape(self.outputs) + self.null_intercept - self._at_means(coef)
-        return coef, self.columns.operators[1].prox(intercept, jnp.zeros(()))
+        return coef, joined[self.p :].reshape(self.outputs) + self.null_intercept - self._at_means(coef)
 
     def _at_means(self, coef: Array) -> Array:
         return self.means @ coef.reshape(-1, *self.outputs)
@@ -176,7 +184,7 @@ def prepare(data: Data) -> Problem:
 
     direct, terms = fuse(data.all_terms)
     direct, blocks = direct or Free(), 1 + data.intercept
-    intercepts = Centred(data.loss.ignores_level(stop_gradient(data.offset), y)) if data.loss.coupled else Free()
+    intercepts = Centred(data.ignores_level()) if data.loss.coupled else Free()
     step = jnp.repeat(1 / (curvature * jnp.where(varying & direct.separable, squares, typical)), count)
     row_steps = [jnp.full(n * count, jnp.sum(weights > 0, dtype=dtype) / (curvature * weights.sum()))]
     for term in terms:

@@ -22,7 +22,7 @@ from alojax._solve.lambda_range import null_range
 from alojax._status import Status
 from alojax._working_set import path, steps
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution
+from alojax._working_set.newton import Solution, factored
 
 _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
 _FEW = 7  # So few folds do not repay compiling the method that refits many side by side.
@@ -65,7 +65,7 @@ def _fits(job: Job) -> tuple[Fits | None, bool]:
         for lam in counted(np.asarray(job.lambdas).tolist(), job.plan.label("path")):
             if (solution := path.reach(model, lam, last, job.budget)) is None:
                 return None, False
-            last = path.factored(model, solution)
+            last = factored(model, solution)
             points.append(last.point)
             if leaving:
                 found.append(_left_out(job, model, last))

@@ -20,7 +20,7 @@ from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
 from alojax._solve.line_search import line_search
-from alojax._solve.recession import at_rest, runs_off
+from alojax._solve.recession import RESTLESS, at_rest, runs_off
 from alojax._tolerances import tolerances
 
 _PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
@@ -56,6 +56,7 @@ class _State(NamedTuple):
     converged: Array
     crowded: Array  # Whether the last face was degenerate.
     fitted: Array  # Of the last point.
+    restless: Array  # Steps that went on moving it, although the residuals were small.
 
 
 def satisfied(
@@ -104,8 +105,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         gap = gaps(problem, point, linear)
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
         met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
-        if problem.loss.loss.coupled:
-            met &= at_rest(point.fitted, state.fitted)
+        moving = met & ~at_rest(point.fitted, state.fitted) if problem.loss.loss.coupled else jnp.array(False)
+        met &= ~moving
         # Multipliers that are lost in the rounding of x + τv meet any condition, so they get a longer step.
         blurred = met & _unresolved(problem, point, state.scale) & (state.scale < longest)
         converged = met & ~blurred
@@ -115,7 +116,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         patience = (
             jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * state.crowded
         )
-        stalled = ~safe & ~met & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
+        stalled = ~safe & ~met & ~moving & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
 
         damping = _damping(problem, state)
         descent = linear.fitted - point.fitted - damping * (multiplier - anchor.multiplier)
@@ -153,13 +154,16 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             converged=converged,
             crowded=crowded,
             fitted=point.fitted,
+            restless=state.restless + moving,
         )
 
     scale, no, zero = balance(problem, start, shortest), jnp.array(False), jnp.zeros((), jnp.int32)
     growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
     at = arguments(problem, start, scale)
-    state = _State(at, no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no, start.fitted)
-    state = jax.lax.while_loop(lambda state: ~state.converged & (state.steps <= budget.max_iter), iterate, state)
+    state = _State(at, no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no, start.fitted, zero)
+    state = jax.lax.while_loop(
+        lambda state: ~state.converged & (state.steps <= budget.max_iter) & (state.restless <= RESTLESS), iterate, state
+    )
     lost = runs_off(problem, lam, state.anchor, budget.tol, _unresolved(problem, state.anchor, state.scale))
     return Solution(state.anchor, state.converged & ~lost, state.steps)
 

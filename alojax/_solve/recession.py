@@ -16,6 +16,8 @@ from jax import Array
 from alojax._problem.problem import Point, Problem
 from alojax._tolerances import tolerances
 
+RESTLESS = 4  # Newton steps that may fail `at_rest` once the residuals are small.
+
 _ROUNDS = 8
 _STEPS = 500
 _NUDGE = 1e-2  # The share of the first direction that is generic, for coefficients that had no slope to follow.
@@ -32,7 +34,7 @@ class _Search(NamedTuple):
 
 def at_rest(fitted: Any, before: Any) -> Any:
     """Whether a Newton step has hardly moved the predictions. Those that run off keep their pace."""
-    return (abs(fitted - before) <= tolerances(fitted.dtype).root ** 0.5 * (1 + abs(fitted))).all()
+    return (abs(fitted - before) <= tolerances(fitted.dtype).stiff * (1 + abs(fitted))).all()
 
 
 def runs_off(

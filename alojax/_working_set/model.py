@@ -69,7 +69,7 @@ class Model:
         squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
         with np.errstate(all="ignore"):
             steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
-        ignores = data.loss.coupled and bool(_ignores_level(data.loss, offset, data.y))
+        ignores = bool(data.ignores_level())
         return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores)
 
     @property
@@ -130,15 +130,12 @@ class Model:
         coef, intercept = joined[:, : self.p], np.zeros((len(joined), self.design.outputs))
         if self.data.intercept:
             intercept = joined[:, self.p :] - self.design.means @ coef.reshape(len(coef), -1, self.design.outputs)
-            intercept -= self.ignores_level * intercept.mean(1, keepdims=True)
+            intercept -= self.ignores_level * joined[:, self.p :].mean(1, keepdims=True)
         return coef, intercept.reshape(len(coef), *self.data.outputs)
 
     def predictions(self, point: Point) -> np.ndarray:
         """u in the user's shape, with the intercepts centred if the loss ignores their level."""
-        shift = 0.0
-        if self.ignores_level and self.data.intercept:
-            table = point.coef.reshape(-1, self.design.outputs)
-            shift = np.mean(table[-1] - self.design.means @ table[:-1])
+        shift = point.coef[self.p :].mean() if self.ignores_level and self.data.intercept else 0
         return (point.fitted - shift).reshape(self.data.offset.shape)
 
     def _loss_arguments(self, fitted: np.ndarray) -> tuple[Any, ...]:
@@ -153,11 +150,6 @@ def _slopes(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
 @_brief
 def _curvatures(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
     return loss.curvatures(u, y, weights)
-
-
-@_brief
-def _ignores_level(loss: Loss, u: Array, y: Array) -> Array | bool:
-    return loss.ignores_level(u, y)
 
 
 @_brief

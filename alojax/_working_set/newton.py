@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from alojax._solve.newton import Budget
-from alojax._solve.recession import at_rest
+from alojax._solve.recession import RESTLESS, at_rest
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Hessian
 from alojax._working_set.directions import Directions
@@ -93,7 +93,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
     """The solution, unless the steps stall; and how many they were."""
     lam, point, subgradient, hessian, _, system, _ = start
     primal, dual = _sizes(model, point, subgradient)
-    scale, roots, before = _balance(primal, dual), np.sqrt(model.steps), point.fitted
+    scale, roots, restless = _balance(primal, dual), np.sqrt(model.steps), 0
     steps, floor = scale * model.steps, _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5)
     least, last, streak, mixing, own = np.inf, np.inf, 0, _Mixing(), False
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
@@ -108,10 +108,20 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         if gaps[0] <= max(tol, _TOLERANCE.root) * (primal + dual) or not count % 4:
             primal, dual = (min(size, cap) for size in _sizes(model, point, subgradient))
         met = gaps[0] <= tol * dual + floor * (primal + dual) and gaps[1] <= (tol + floor) * (primal + dual)
-        if met and (not watched or at_rest(point.fitted, before)):
+        if met:
             directions = Directions.of(basis, eigenvalues, steps)
             current = own and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
-            return Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, current), count
+            found = Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, current)
+            if not (watched and _flattened(model, point)):
+                return found, count
+            found = factored(model, found)
+            hessian, system, mixing, restless = found.hessian, found.system, _Mixing(), restless + 1
+            if system is None or restless > RESTLESS:
+                return None, left + 1
+            end = directions.added(coef, -system.solve(directions.restricted(residual)))
+            if at_rest(point.fitted + model.design.dot(end - coef), point.fitted):
+                return found, count
+            least = last = np.inf
 
         error = np.hypot(gaps[0], gaps[1] / scale)
         streak = 0 if error < 0.8 * least else streak + 1
@@ -138,9 +148,24 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(step / roots[directions.eigenvalues > 0], end) if count else end
-        before, last, point = point.fitted, error, model.at(end[: coef.size])
+        last, point = error, model.at(end[: coef.size])
         subgradient = directions.added(-point.gradient, end[coef.size :] + directions.restricted(point.gradient))
     return None, count + 1
+
+
+def factored(model: Model, solution: Solution) -> Solution:
+    """The solution with its own system, from which its leverages follow and the next solve starts."""
+    hessian, system = model.renewed(solution.hessian, solution.point), solution.system
+    assert solution.directions is not None
+    if not (solution.current and hessian is solution.hessian):
+        system = factor(hessian, solution.directions, 0.0, model.limit)
+    return solution._replace(hessian=hessian, system=system, current=True)
+
+
+def _flattened(model: Model, point: Point) -> bool:
+    """Whether some row has almost no slope, as it would if the coefficients were running off to infinity."""
+    slopes = np.abs(point.slopes[model.data.weights > 0]) * model.row_step
+    return bool(slopes.min() <= _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()))
 
 
 def _balance(primal: float, dual: float) -> float:

@@ -8,8 +8,7 @@ from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Hessian
 from alojax._working_set.model import Model, Point
-from alojax._working_set.newton import Solution, solve
-from alojax._working_set.systems import factor
+from alojax._working_set.newton import Solution, factored, solve
 
 Earlier = tuple[float, Point, np.ndarray]  # The first fields of a solution
 
@@ -64,16 +63,6 @@ def _next_stop(model: Model, lam: float, last: Solution) -> float:
             break
         lam = 2 * lam if last.lam == np.inf else (lam * last.lam) ** 0.5
     return lam
-
-
-def factored(model: Model, solution: Solution) -> Solution:
-    """The solution with its own system, from which its leverages follow and the next solve starts."""
-    hessian, directions = model.renewed(solution.hessian, solution.point), solution.directions
-    assert directions is not None
-    system = solution.system
-    if not (solution.current and hessian is solution.hessian):
-        system = factor(hessian, directions, 0.0, model.limit)
-    return solution._replace(hessian=hessian, system=system)
 
 
 def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Solution | None:

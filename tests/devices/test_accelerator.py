@@ -104,7 +104,7 @@ def test_the_chunk_follows_the_further_rows_and_the_memory(monkeypatch):
         return alojax.fit_path(X, y, losses.squared(), regularizers.fused_lasso(), np.geomspace(9, 1, 50), **options)
 
     assert jax.jit(run).lower(X).compile().memory_analysis().temp_size_in_bytes < 2e9 / 4
-    with pytest.raises(MemoryError, match="A chunk of 50 λ.*smaller batch_size"):
+    with pytest.raises(MemoryError, match=r"A chunk of 50 λ.*smaller batch_size"):
         run(X, batch_size=50)
 
 

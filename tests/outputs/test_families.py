@@ -3,6 +3,7 @@
 import pathlib
 import re
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -29,7 +30,15 @@ FAMILIES = {
 }
 
 
-@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_prox_inverts_the_slope(name):
+    """The general route knows a loss by its prox alone."""
+    (loss, _, family, least), (X, y) = FAMILIES[name], sample("count")
+    u, y = 2 * X[:, 0], y + least
+    slope = (np.exp(u) - y) * np.exp(u) / family.variance(np.exp(u))
+    close(jax.jit(loss.prox)(u + 0.7 * slope, np.full_like(u, 0.7), y), u)
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_fit_refits_and_deviance(name):
     (loss, metric, family, least), (X, y) = FAMILIES[name], sample("count", p=4)

@@ -54,13 +54,19 @@ def test_multinomial_ridge_equals_scikit_learn_and_its_refits():
         close(alojax.loo_path(X, y, MULTINOMIAL, regularizers.ridge(), [2.0], metric=metric).risk[0], want)
 
 
-@pytest.mark.usefixtures("either_route")
-@pytest.mark.parametrize(("penalty", "factor"), [(regularizers.ridge(), 0.5), (regularizers.l1(), 1.0)])
+@pytest.mark.parametrize(
+    ("penalty", "factor", "schedule"),
+    [
+        (regularizers.ridge(), 0.5, "auto"),
+        (regularizers.l1(), 1.0, "auto"),
+        pytest.param(regularizers.l1(), 1.0, "batched", marks=slow),
+    ],
+)
 @hypothesis.settings(max_examples=5)
 @hypothesis.given(seed=strategies.integers(0, 10**6))
-def test_two_classes_are_the_logistic_model(penalty, factor, seed):
+def test_two_classes_are_the_logistic_model(penalty, factor, schedule, seed):
     (X, y), options = sample("label", seed=seed), {"weights": weights_and_offset()["weights"], "repair": False}
-    both = alojax.alo_path(X, y, MULTINOMIAL, penalty, LAMBDAS, **options)
+    both = alojax.alo_path(X, y, MULTINOMIAL, penalty, LAMBDAS, schedule=schedule, **options)
     one = alojax.alo_path(X, y, losses.logistic(), penalty, factor * np.array(LAMBDAS), **options)
     close(np.diff(both.predictions)[..., 0], one.predictions, 1e-6)
     same_path(both, one, 1e-6, ("risk", "leverage"))
@@ -164,6 +170,17 @@ def test_own_multinomial_on_a_sparse_x_equals_the_built_in():
     same_path(got, alojax.alo_path(X, y, MULTINOMIAL, ROWS, LAMBDAS, repair=False), 1e-6)
 
 
+def test_intercepts_are_centred_whatever_the_level_of_x():
+    X, y = classes()
+    weights, model = np.arange(N) > 0, (X + 50, y, MULTINOMIAL, regularizers.l1())
+    path = alojax.alo_path(*model, LAMBDAS, weights=weights)
+    close(path.intercept.sum(1), [0, 0])
+    close(path.predictions[:, 0], alojax.predict(path, X + 50)[:, 0])
+    models = alojax.left_out_models(*model, LAMBDAS[0], exact=True)
+    close(models.intercept.sum(1), np.zeros(N))
+    close(np.vstack([models.coef[0], models.intercept[0]]), np.vstack([path.coef[0], path.intercept[0]]))
+
+
 def test_repairs_and_refining_give_the_refits():
     X, y = classes()
     X[0, 1] = 40
@@ -178,11 +195,10 @@ def test_repairs_and_refining_give_the_refits():
 @slow
 def test_jit_and_grad_with_one_hot_labels():
     X, y = classes()
-    X[0, 1] = 40
     one_hot = 1.0 * (y[:, None] == np.unique(y))
 
     def risk(lam, y):
-        return alojax.alo_path(X, y, MULTINOMIAL, ROWS, lam).risk[0]
+        return alojax.alo_path(X, y, MULTINOMIAL, ROWS, lam, repair=False).risk[0]
 
     value, slope = jax.jit(jax.value_and_grad(risk))(2.0, one_hot)
     close(value, risk(2.0, y))

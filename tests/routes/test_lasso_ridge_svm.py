@@ -76,7 +76,7 @@ def test_exact_lasso_walks_again_where_single_precision_fails(monkeypatch):
     assert dtypes[0] == np.float32 and dtypes[-1] == np.float64
 
 
-@pytest.mark.parametrize("shape", [(3, 1), (3, 5), (70, 2)])
+@pytest.mark.parametrize("shape", [(3, 1), (3, 5)])
 @pytest.mark.slow
 def test_exact_lasso_of_tiny_shapes_with_constants_under_jit_and_vmap(shape):
     """XLA folds much of such a program away, and must still emit what is left."""

@@ -87,8 +87,8 @@ def test_equal_columns_have_the_leverages_of_one():
 def test_new_data_and_parameters_trace_no_function_again(monkeypatch):
     chex.clear_trace_counter()
     loss, penalty = type(losses.huber()), type(regularizers.elastic_net())
-    # The slopes, the curvatures and two scores; the prox and its Jacobian.
-    monkeypatch.setattr(loss, "__call__", chex.assert_max_traces(loss.__call__, n=4))
+    # The slopes, the curvatures and three scores; the prox and its Jacobian.
+    monkeypatch.setattr(loss, "__call__", chex.assert_max_traces(loss.__call__, n=5))
     monkeypatch.setattr(penalty, "prox", chex.assert_max_traces(penalty.prox, n=2))
     for seed in range(4):
         model = losses.huber(1 + seed), regularizers.elastic_net(0.5 + seed / 10)
