@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._jax.control import namespace, readable
+from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.scope import scope
 from alojax._problem import inputs, sharding
@@ -28,10 +28,10 @@ class Table:
     The `basis` spans the columns that any model uses, or the rows of a sparse X. `None` is the identity.
     """
 
-    values: Array
+    values: Values
     basis: Sparse | None
-    levels: Array
-    origin: Array
+    levels: Values
+    origin: Values
 
     def coefficients(self) -> Any:
         """`(folds, p, *outputs)`."""
@@ -79,8 +79,8 @@ class LeftOutModels:
     predictions: Array
     exact: Array
     _table: Table
-    _folds: Array  # Each row's
-    _residuals: tuple[Array, Array] | None  # The fold and |y − μ| of each row that has weight
+    _folds: Values  # Each row's
+    _residuals: tuple[Values, Values] | None  # The fold and |y − μ| of each row that has weight
     _shape: tuple[int, ...] = static()
     _columns: tuple[str, ...] | None = static()
     _log_link: bool = static()

@@ -45,9 +45,9 @@ def describe(path: "Path", choices: tuple[int, int] | None) -> str:
     if path._classes is not None:
         header += f", classes {_listed([str(name) for name in path._classes])}"
     if path._columns is not None:
-        index = choices[0] if choices else int(np.argmin(lambdas))
-        names = [path._columns[j] for j in entering(path) if np.asarray(path.coef)[index, j].any()]
-        footer.insert(0, f"Columns in use at index {index}, the first to enter first: {_listed(names) or 'none'}.")
+        at = choices[0] if choices else int(np.argmin(lambdas))
+        names = [path._columns[j] for j in entering(path) if np.asarray(path.coef)[at, j].any()]
+        footer.insert(0, f"Columns in use at index {at}, the first to enter first: {_listed(names) or 'none'}.")
     against = cautions(path)
     if not against and choices is not None and path.in_doubt is not None and np.asarray(path.in_doubt)[choices[0]]:
         footer.append("The chosen λ's risk is approximate and in doubt. Use refine=True to make it exact.")

@@ -81,7 +81,7 @@ def coefficients(path: Path, ax: Axes | None = None) -> Axes:
     if path.risk is not None and np.isfinite(path.risk).any():
         handles.append(ax.axvline(float(path.lambdas[select(path)]), color="black", linestyle="--", label="least risk"))
     if handles:
-        ax.legend(handles, [handle.get_label() for handle in handles], fontsize="small")
+        ax.legend(handles, [str(handle.get_label()) for handle in handles], fontsize="small")
     ax.set_ylabel("coefficient")
     return ax
 

@@ -237,7 +237,7 @@ class ALORegressor(RegressorMixin, _Estimator):
             raise ValueError("This estimator was stored without its training rows, which intervals need; fit it again.")
         X, (problem, options) = self._validated(X, reset=False), self._training
         with jax.enable_x64(True):
-            models = left_out_models(*problem, self.lambda_, exact=exact, **options)  # type: ignore[call-arg]
+            models = left_out_models(*problem, **options | {"lam": self.lambda_, "exact": exact})
             return jax.device_get(predict_interval(models, X, level))
 
     def predict(self, X: Any) -> np.ndarray:

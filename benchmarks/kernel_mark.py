@@ -9,23 +9,20 @@ import sys
 
 import designs
 import harness
-import numpy as np
 
 import alojax
 from alojax import losses, regularizers
 from alojax._jax import backend
 
-WORKS = "lasso 200 × 800", "exact lasso 200 × 800", "logistic lasso 400 × 1600"
+WORKS = "lasso 200 × 800", "exact lasso 200 × 800"
 
 
 def measure(marked):
     backend._MARKED_RELEASES = {harness.jax.__version_info__[:2]} if marked else set()
     X, y, lambdas = designs.table_1(200, 800)
     lasso = X, y, losses.squared(), regularizers.l1(), lambdas
-    X, y = designs.toeplitz(400, 1600, family="binomial")
-    logistic = X, y, losses.logistic(), regularizers.l1(), designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2, 50)
     formula = functools.partial(alojax.alo_path, repair=False)
-    runs = lambda: formula(*lasso), lambda: alojax.loo_path(*lasso), lambda: formula(*logistic)
+    runs = lambda: formula(*lasso), lambda: alojax.loo_path(*lasso)
     return [warm for _, warm, _ in harness.race(*runs, repeats=2)]
 
 

@@ -7,8 +7,7 @@ import importlib.util
 import subprocess
 import sys
 import tempfile
-import time
-import warnings
+import timeit
 
 import numpy as np
 
@@ -17,45 +16,38 @@ def installed(name):
     return importlib.util.find_spec(name.split()[0].replace("libsvm", "sklearn")) is not None
 
 
-def glmnet(X, y, family, ratio, lambdas, intercept):
+def glmnet(X, y, family, ratio, lambdas, intercept, folds=0):
+    """With `folds`, its cross-validation and its fit to all rows."""
     import glmnet
 
     model = glmnet.ElasticNet if family == "gaussian" else glmnet.LogitNet
-    fit = model(alpha=ratio, lambda_path=lambdas / len(y), standardize=False, fit_intercept=intercept, n_splits=0).fit(
-        X, y
-    )
+    options = {"standardize": False, "fit_intercept": intercept, "n_splits": folds}
+    fit = model(alpha=ratio, lambda_path=lambdas / len(y), **options).fit(X, y)
     return np.squeeze(fit.coef_path_).T, np.ravel(fit.intercept_path_)
 
 
-def adelie_apart(python, X, y, family, ratio, lambdas, intercept):
-    """The best warm time and the fits, from another interpreter."""
+def adelie(python, X, y, family, ratio, lambdas, intercept, size=1):
+    """The best time of a fit and of five folds with a refit, each with the fits, from another interpreter."""
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(f"{folder}/in.npz", X, y, family, ratio, lambdas, intercept)
+        np.savez(f"{folder}/in.npz", X, y, family, ratio, lambdas, intercept, size)
         subprocess.run([python, __file__, folder], check=True, timeout=600)
         seconds, *fits = np.load(f"{folder}/out.npz").values()
-    return float(seconds), fits
+    return {"adelie": (seconds[0], fits), "adelie 5-fold": (seconds[1], fits)}
 
 
 def _adelie(folder):
     import adelie
 
-    X, y, family, ratio, lambdas, intercept = np.load(f"{folder}/in.npz").values()
-    X, times = np.asfortranarray(X), []
+    X, y, family, ratio, lambdas, intercept, size = np.load(f"{folder}/in.npz").values()
     options = {"alpha": float(ratio), "intercept": bool(intercept), "early_exit": False, "progress_bar": False}
-    for _ in range(4):
-        start = time.perf_counter()
-        state = adelie.grpnet(X, getattr(adelie.glm, str(family))(y), lmda_path=lambdas / len(y), **options)
-        times.append(time.perf_counter() - start)
-    np.savez(f"{folder}/out.npz", min(times), state.betas.toarray(), state.intercepts)
 
+    def fit(X, y, lambdas):
+        glm, groups = getattr(adelie.glm, str(family))(y), np.arange(0, X.shape[1], size)
+        return adelie.grpnet(np.asfortranarray(X), glm, groups=groups, lmda_path=lambdas / len(y), **options)
 
-def skglm_groups(X, y, lambdas):
-    from skglm import GroupLasso
-
-    model = GroupLasso(10, weights=np.full(X.shape[1] // 10, 10**0.5), tol=1e-6, fit_intercept=False, warm_start=True)
-    X = np.asfortranarray(X)
-    with warnings.catch_warnings(action="ignore"):
-        return np.array([model.set_params(alpha=lam / len(y)).fit(X, y).coef_.copy() for lam in lambdas]), 0 * lambdas
+    runs = lambda: fit(X, y, lambdas), lambda: five_fold(fit, X, y, lambdas)
+    seconds, state = [min(timeit.repeat(run, number=1, repeat=2)) for run in runs], runs[0]()
+    np.savez(f"{folder}/out.npz", seconds, state.betas.toarray(), state.intercepts)
 
 
 def sortedl1(weights, X, y, lambdas):

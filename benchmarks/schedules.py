@@ -1,62 +1,69 @@
-"""The two schedules on a logistic lasso, and the steadiness of repeated calls: `python benchmarks/schedules.py`."""
+"""The batched schedule in float32, and the steadiness of repeated calls: `python benchmarks/schedules.py [word ...]`.
+
+The time on a GPU is an estimate, from the counts of `counting.py` and the published rates below.
+"""
 
 import functools
 import gc
-from unittest import mock
+import sys
 
+import counting
 import designs
 import harness
 import jax
+import jax.numpy as jnp
 import numpy as np
+import peers
 
 import alojax
-from alojax import _routes, losses, regularizers
-from alojax._routes import general
+from alojax import losses, regularizers
 
-N, P, COUNT = 400, 200, 32
-
-
-def steps_of(run):
-    """The Newton steps at each λ, which only the solver sees."""
-    solve_path, seen = general.solve_path, []
-    general.solve_path = lambda *arguments: seen.append(solve_path(*arguments)) or seen[0]
-    try:
-        path = run()
-    finally:
-        general.solve_path = solve_path
-    return np.asarray(seen[0].steps), np.count_nonzero(path.coef, axis=1) + 1
+# NVIDIA's A100 data sheet gives 19.5 TFLOP/s in float32. We assume half of that for products, a twentieth for all else,
+# and 5 µs for each kernel.
+PRODUCT_RATE, OTHER_RATE, KERNEL_SECONDS = 19.5e12 / 2, 19.5e12 / 20, 5e-6
 
 
-@mock.patch.object(_routes, "ROUTES", [general.ROUTE])
-def schedules():
-    """Of the general route. This model has a faster route, which the sequential schedule would take."""
-    X, y = designs.toeplitz(N, P, family="binomial")
-    lambdas = designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2, COUNT)
-    row = harness.table("schedule", "steps in sequence", "GFLOP", "share in matrix-matrix products", "seconds")
-    for schedule, size in (("sequential", 1), ("batched", 8), ("batched", COUNT)):
-        run = functools.partial(
-            alojax.alo_path,
+def problems(n):
+    """Each with glmnet's family, if it has the model."""
+    (X, y, lambdas), labels = designs.table_1(n, n), designs.toeplitz(n, n, family="binomial")[1]
+    top = np.linalg.norm((X.T @ y).reshape(-1, 10), axis=1).max() / 10**0.5
+    logistic = designs.falling(np.abs(X.T @ (labels - labels.mean())).max(), 2, 50)
+    own = lambda u, y: jnp.where(y > u, 0.8, 0.2) * (y - u) ** 2, regularizers.separable(lambda b: abs(b) + b**2 / 1000)
+    return {
+        "lasso": (X, y, losses.squared(), regularizers.l1(), lambdas, "gaussian"),
+        "logistic lasso": (X, labels, losses.logistic(), regularizers.l1(), logistic, "binomial"),
+        "group lasso": (
             X,
             y,
-            losses.logistic(),
-            regularizers.l1(),
-            lambdas,
-            schedule=schedule,
-            batch_size=size,
-            repair=False,
+            losses.squared(),
+            regularizers.group_lasso(np.arange(n) // 10),
+            designs.falling(top, 2, 50),
+            None,
+        ),
+        "SVM": (X, labels, losses.hinge(), regularizers.ridge(), np.geomspace(100, 1, 50), None),
+        "own pair": (X, y, *own, designs.falling(lambdas[0], 2, 50), None),
+    }
+
+
+def schedules(words):
+    columns = "batched, s", "sequential, s", "over glmnet's fit", "error of the risk", "GFLOP", "in products", "kernels"
+    row = harness.table("800 × 800", *columns, "scratch, MB", "GPU estimate, s")
+    for name, (X, y, *model, family) in problems(800).items():
+        if words and name not in words:
+            continue
+        narrow = X.astype(np.float32)
+        runs = [
+            functools.partial(alojax.alo_path, x, y, *model, schedule=s) for x, s in ((narrow, "batched"), (X, "auto"))
+        ]
+        runs += [functools.partial(peers.glmnet, X, y, family, 1.0, model[2], True)] * (
+            bool(family) and peers.installed("glmnet")
         )
-        steps, faces = (array.reshape(-1, size).max(1) for array in steps_of(run))
-        # Operations are counted from each chunk's steps and largest face, without padding. The products with X are
-        # matrix-vector products for one λ, and matrix-matrix products for a chunk.
-        gram, factor, with_x = (size * steps @ cost for cost in (2 * N * faces**2, faces**3 / 3, 0 * faces + 8 * N * P))
-        total = gram + factor + with_x
-        row(
-            f"{schedule}, {size} λ at a time",
-            int(steps.sum()),
-            total / 1e9,
-            f"{(gram + with_x * (size > 1)) / total:.0%}",
-            harness.race(run, repeats=2)[0][1],
-        )
+        (_, seconds, path), (_, sequential, want), *peer = harness.race(*runs, repeats=2 if family else 1)
+        formula = lambda X, y=y, model=model: alojax.alo_path(X, y, *model, schedule="batched", repair=False).risk
+        work, products, kernels, scratch = counting.counted(formula, narrow)
+        estimate = products / PRODUCT_RATE + (work - products) / OTHER_RATE + kernels * KERNEL_SECONDS
+        cells = seconds / peer[0][1] if peer else "", f"{np.max(np.abs(path.risk / want.risk - 1)):.0e}", work / 1e9
+        row(name, seconds, sequential, *cells, f"{products / work:.0%}", f"{kernels:,.0f}", scratch // 10**6, estimate)
 
 
 def resident_mb():
@@ -71,16 +78,17 @@ def steadiness():
         lambda event, *_, **__: compiled.append("backend_compile" in event)
     )
     row = harness.table("calls with fresh data and penalties", "compilations so far", "resident MB")
-    for call in range(1, 301):
+    for call in range(1, 101):
         X, y = designs.toeplitz(100, 50, call)
         weights = np.random.default_rng(call).uniform(1, 2, 50)
         for penalty in (regularizers.l1(weights), regularizers.separable(lambda b, w=weights: w * (abs(b) + b**2))):
             alojax.alo_path(X, y, losses.squared(), penalty, [2.0, 1.0])
-        if call in (1, 30, 300):
+        if call in (1, 10, 100):
             row(call, sum(compiled), resident_mb())
 
 
 if __name__ == "__main__":
     harness.machine()
-    schedules()
-    steadiness()
+    schedules(sys.argv[1:])
+    if not sys.argv[1:]:
+        steadiness()

@@ -1,4 +1,4 @@
-"""Fit plus ALO beside the peers' fits: `python benchmarks/speed.py [--adelie PYTHON] [part ...]`.
+"""Fit plus ALO beside the peers' fits: `python benchmarks/speed.py [--adelie PYTHON] [--pcmac FILE] [part ...]`.
 
 It prints the tables of docs/speed.md and writes docs/speed.png. alojax runs on whatever backend JAX finds. A peer that
 is not installed is left out. adelie needs NumPy 1, so it runs in the environment of the interpreter given.
@@ -9,16 +9,15 @@ Each side's accuracy is the largest violation of the optimality conditions along
 import argparse
 import functools
 import pathlib
-import subprocess
-import sys
-import tempfile
 
 import designs
 import harness
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
+import scipy.sparse
 import scipy.special
+import startup
 
 import alojax
 from alojax import losses, regularizers
@@ -31,7 +30,7 @@ FAMILIES = {
     "poisson": (losses.poisson(), np.exp),
 }
 RATIOS = {}
-COLUMNS = "work", "fit + ALO, s", "first call, s", "accuracy", "peer", "peer, s", "its accuracy", "ratio"
+COLUMNS = "work", "fit + ALO, s", "accuracy", "peer", "peer, s", "its accuracy", "ratio"
 
 
 def violation(X, y, mean, prox, lambdas, coef, intercept):
@@ -44,57 +43,71 @@ def violation(X, y, mean, prox, lambdas, coef, intercept):
     return f"{worst:.0e}"
 
 
-def compare(row, work, ours, rivals, accuracy, repeats=5, timed_apart=None):
+def compare(row, work, ours, rivals, accuracy, repeats=3, timed_apart=None):
     """Race `ours` against the rivals that are installed, and print a row for each."""
     rivals = {name: run for name, run in rivals.items() if peers.installed(name)}
-    (first, warm, path), *results = harness.race(ours, *rivals.values(), repeats=repeats)
+    (_, warm, path), *results = harness.race(ours, *rivals.values(), repeats=repeats)
     assert harness.converged(path)
-    cells = work, warm, first, accuracy(path.coef, path.intercept)
+    cells = work, warm, accuracy(path.coef, path.intercept)
     timed = {name: result[1:] for name, result in zip(rivals, results, strict=True)} | (timed_apart or {})
     for name, (seconds, fits) in timed.items():
         row(*cells, name, seconds, accuracy(*fits), warm / seconds)
-        RATIOS[work, name], cells = warm / seconds, ("",) * 4
+        RATIOS[work, name], cells = warm / seconds, ("",) * 3
     if not timed:
         row(*cells, *[""] * 4)
 
 
-def glm(row, adelie, work, X, y, family, ratio, lambdas, intercept):
+def glm(row, options, work, X, y, family, ratio, lambdas, intercept, size=1):
     loss, mean = FAMILIES[family]
     penalty = regularizers.l1() if ratio == 1 else regularizers.elastic_net(ratio)
+    penalty = penalty if size == 1 else regularizers.group_lasso(np.arange(X.shape[1]) // size)
     problem = X, y, family, ratio, lambdas, intercept
-    rivals = {} if family == "poisson" else {"glmnet": lambda: peers.glmnet(*problem)}  # python-glmnet has no Poisson.
-    accuracy = functools.partial(violation, X, y, mean, lambda z, t: alojax.prox.elastic_net(z, t, ratio), lambdas)
+    # python-glmnet has neither groups nor the Poisson family.
+    rivals = {} if family == "poisson" or size > 1 else {"glmnet": lambda: peers.glmnet(*problem)}
+    accuracy = functools.partial(violation, X, y, mean, penalty.prox, lambdas)
     ours = lambda: alojax.alo_path(X, y, loss, penalty, lambdas, fit_intercept=intercept)
-    apart = {"adelie": peers.adelie_apart(adelie, *problem)} if adelie else None
-    compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 7 if work == "lasso" else 4, apart)
+    apart = peers.adelie(options.adelie, *problem, size) if options.adelie else None
+    compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 1 if family == "poisson" else 3, apart)
 
 
-def lasso(row, adelie):
+def lasso(row, options):
     for n, p in designs.TABLE_1:
         X, y, lambdas = designs.table_1(n, p)
-        glm(row, adelie, "lasso", X, y, "gaussian", 1.0, lambdas, False)
+        glm(row, options, "lasso", X, y, "gaussian", 1.0, lambdas, False)
+    X, y, lambdas = designs.table_1(800, 800)
+    runs = (
+        functools.partial(alojax.alo_path, x, y, losses.squared(), regularizers.l1(), lambdas)
+        for x in (X.astype("f4"), X)
+    )
+    (_, narrow, _), (_, wide, _) = harness.race(*runs)
+    row("float32 lasso 800 × 800", narrow, "", "alojax in float64", wide, "", narrow / wide)
 
 
-def glms(row, adelie):
-    for work, family, ratio in [
-        ("logistic lasso", "binomial", 1.0),
-        ("elastic net", "gaussian", 0.5),
-        ("Poisson lasso", "poisson", 1.0),
+def glms(row, options):
+    for work, family, ratio, size in [
+        ("logistic lasso", "binomial", 1.0, 1),
+        ("elastic net", "gaussian", 0.5, 1),
+        ("group lasso", "gaussian", 1.0, 10),
+        ("Poisson lasso", "poisson", 1.0, 1),
     ]:
         for n, p in GLM_SIZES:
             X, y = designs.toeplitz(n, p, family=family)
             y = y / y.std() if family == "gaussian" else y  # glmnet scales y, which would change its ridge part.
-            glm(
-                row,
-                adelie,
-                work,
-                X,
-                y,
-                family,
-                ratio,
-                designs.falling(np.abs(X.T @ (y - y.mean())).max() / ratio, 2, 50),
-                True,
-            )
+            top = np.linalg.norm((X.T @ (y - y.mean())).reshape(-1, size), axis=1).max() / ratio / size**0.5
+            glm(row, options, work, X, y, family, ratio, designs.falling(top, 2, 50), True, size)
+
+
+def text(row, options):
+    if not options.pcmac:
+        return
+    parts = np.load(options.pcmac)
+    counts = np.log1p(parts["data"].astype(float)), parts["indices"], parts["indptr"]
+    X, y = scipy.sparse.csr_matrix(counts, tuple(parts["shape"])), 1.0 * (parts["y"] == parts["y"].max())
+    lambdas = designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2.5, 50)
+    ours = functools.partial(alojax.alo_path, X, y, losses.logistic(), regularizers.l1(), lambdas)
+    rivals = {"glmnet 5-fold": functools.partial(peers.glmnet, X, y, "binomial", 1.0, lambdas, True, 5)}
+    accuracy = functools.partial(violation, X.toarray(), y, scipy.special.expit, alojax.prox.l1, lambdas)
+    compare(row, "sparse logistic lasso, PCMAC", ours, rivals, accuracy, 2)
 
 
 def ridge(row, _):
@@ -103,17 +116,16 @@ def ridge(row, _):
     lambdas = np.geomspace(1e3, 1e-2, 100)
     for n, p in [(4000, 300), (1600, 800), (400, 1600)]:
         X, y = designs.toeplitz(n, p)
-        (first, warm, path), (_, seconds, peer) = harness.race(
+        (_, warm, path), (_, seconds, peer) = harness.race(
             functools.partial(alojax.alo_path, X, y, losses.squared(), regularizers.ridge(), lambdas),
             functools.partial(RidgeCV(lambdas).fit, X, y),
-            repeats=2 if n > p else 15,  # RidgeCV takes seconds for a tall X.
+            repeats=1 if n > p else 5,  # RidgeCV takes seconds for a tall X.
         )
         accuracy = functools.partial(violation, X, y, lambda u: u, alojax.prox.ridge)
         theirs = accuracy([peer.alpha_], [peer.coef_], [peer.intercept_])
         row(
             f"ridge {n} × {p}",
             warm,
-            first,
             accuracy(lambdas, path.coef, path.intercept),
             "RidgeCV",
             seconds,
@@ -123,29 +135,17 @@ def ridge(row, _):
         RATIOS[f"ridge {n} × {p}", "RidgeCV"] = warm / seconds
 
 
-def structured(row, _):
-    X, y = designs.toeplitz(300, 600)
-    groups, weights = np.arange(600) // 10, scipy.special.ndtri(1 - 0.1 * np.arange(1, 601) / 1200)
-    group_top = np.linalg.norm((X.T @ y).reshape(-1, 10), axis=1).max() / np.sqrt(10)
-    slope_top = np.max(np.cumsum(-np.sort(-np.abs(X.T @ y))) / np.cumsum(weights))
-    for work, penalty, top, name, fit in [
-        ("group lasso", regularizers.group_lasso(groups), group_top, "skglm", peers.skglm_groups),
-        ("SLOPE", regularizers.slope(weights), slope_top, "sortedl1", functools.partial(peers.sortedl1, weights)),
-    ]:
-        lambdas = designs.falling(top, 2, 20)
-        rivals = {
-            name: functools.partial(fit, X, y, lambdas),
-            f"{name} 5-fold": functools.partial(peers.five_fold, fit, X, y, lambdas),
-        }
-        ours = functools.partial(alojax.alo_path, X, y, losses.squared(), penalty, lambdas, fit_intercept=False)
-        compare(
-            row,
-            f"{work} 300 × 600",
-            ours,
-            rivals,
-            functools.partial(violation, X, y, lambda u: u, penalty.prox, lambdas),
-            2,
-        )
+def slope(row, _):
+    (X, y), weights = designs.toeplitz(300, 600), scipy.special.ndtri(1 - 0.1 * np.arange(1, 601) / 1200)
+    lambdas = designs.falling(np.max(np.cumsum(-np.sort(-np.abs(X.T @ y))) / np.cumsum(weights)), 2, 20)
+    penalty, rivals = (
+        regularizers.slope(weights),
+        {"sortedl1": functools.partial(peers.sortedl1, weights, X, y, lambdas)},
+    )
+    ours = functools.partial(alojax.alo_path, X, y, losses.squared(), penalty, lambdas, fit_intercept=False)
+    compare(
+        row, "SLOPE 300 × 600", ours, rivals, functools.partial(violation, X, y, lambda u: u, penalty.prox, lambdas), 1
+    )
 
 
 def svm(row, _):
@@ -166,40 +166,28 @@ def svm(row, _):
         name: functools.partial(peers.libsvm, X, y, lambdas, folds)
         for name, folds in (("libsvm", 0), ("libsvm 5-fold", 5))
     }
-    compare(row, "SVM 1000 × 4955", ours, rivals, accuracy, 3)
+    compare(row, "SVM 1000 × 4955", ours, rivals, accuracy, 2)
 
 
-def startup(row, _):
-    if not peers.installed("glmnet"):
-        return
-    X, y, lambdas = designs.table_1(800, 800)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(f"{folder}/data.npz", X=X, y=y, lambdas=lambdas)
-        load = f"import numpy; X, y, lambdas = numpy.load({folder + '/data.npz'!r}).values(); "
-        scripts = [
-            "from alojax import *; alo_path(X, y, losses.squared(), regularizers.l1(), lambdas, fit_intercept=False)",
-            "from glmnet import ElasticNet; "
-            "ElasticNet(lambda_path=lambdas / 800, n_splits=5, standardize=False, fit_intercept=False).fit(X, y)",
-        ]
-        runs = (functools.partial(subprocess.check_call, [sys.executable, "-c", load + script]) for script in scripts)
-        (_, ours, _), (_, theirs, _) = harness.race(*runs, repeats=2)
-    row("new process, lasso 800 × 800", "", ours, "", "glmnet 5-fold", theirs, "", ours / theirs)
-    RATIOS["new process, lasso 800 × 800", "glmnet 5-fold"] = ours / theirs
+def first_calls(*_):
+    """A table of its own, so it comes last."""
+    for (work, peer), ratio in startup.table().items():
+        RATIOS[work, peer] = ratio
 
 
 def draw():
     works = list(dict.fromkeys(work for work, _ in RATIOS))
     figure, ax = plt.subplots(figsize=(7.5, 0.24 * len(works) + 1.6), layout="constrained")
-    kinds = {"the peer's fit": "o", "adelie's fit": "^", "the peer's 5-fold CV": "s"}
-    kind = lambda peer: (
-        "the peer's 5-fold CV" if "fold" in peer else "adelie's fit" if peer == "adelie" else "the peer's fit"
-    )
-    for label, marker in kinds.items():
-        points = [(ratio, works.index(work)) for (work, peer), ratio in RATIOS.items() if kind(peer) == label]
-        if points:
-            ax.scatter(*zip(*points, strict=True), marker=marker, label=label, zorder=2)
+    kinds = {"the fastest peer's cross-validation": "s", "the fastest peer's one fit": "o", "starting JAX": "^"}
+    kind = lambda peer: 0 if "fold" in peer or "CV" in peer else 2 if peer == "JAX" else 1
+    for index, (label, marker) in enumerate(kinds.items()):
+        points = {}
+        for (work, peer), ratio in RATIOS.items():
+            if kind(peer) == index:
+                points[works.index(work)] = max(ratio, points.get(works.index(work), 0))
+        ax.scatter(points.values(), points.keys(), marker=marker, label=label, zorder=2)
     ax.axvline(1, color="black", linewidth=1)
-    ax.set(xscale="log", xlabel="alojax's fit + risk curve, over the peer's time (left of 1 is faster)")
+    ax.set(xscale="log", xlabel="alojax's fit + risk curve, over the other's time (left of 1 is faster)")
     ax.set_xticks(ticks := [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20], map(str, ticks))
     ax.set_yticks(range(len(works)), works)
     ax.invert_yaxis()
@@ -209,16 +197,17 @@ def draw():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (lasso, glms, ridge, structured, svm, startup)}
+    parts = {part.__name__: part for part in (lasso, glms, text, ridge, slope, svm, first_calls)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all of them also write the picture")
     parser.add_argument("--adelie", help="the Python of an environment with adelie")
+    parser.add_argument("--pcmac", help="scikit-feature's PCMAC as an .npz of its CSR parts, its shape and y")
     arguments = parser.parse_args()
     harness.machine()
     square = harness.jax.numpy.ones((2000, 2000))
     print(f"Matrix product: {16 / harness.race(lambda: square @ square)[0][1]:.0f} GFLOP/s")
     row = harness.table(*COLUMNS)
     for name in arguments.parts or parts:
-        parts[name](row, arguments.adelie)
+        parts[name](row, arguments)
     if not arguments.parts:
         draw()

@@ -78,7 +78,8 @@ if __name__ == "__main__":
         if all(word in label(names) for word in sys.argv[1:]):
             try:
                 result = compared(names)
-                cells = f"{result.error:.0e} | {result.scratch / 1e3:.0f} | {result.compile_seconds:.1f} | {result.seconds * 1e3:.1f}"
+                cells = f"{result.error:.0e} | {result.scratch / 1e3:.0f} | {result.compile_seconds:.1f} | "
+                cells += f"{result.seconds * 1e3:.1f}"
                 verdict = "ok" if result.error <= TOLERANCE else "WRONG"
             except Exception as error:  # The other models may still run.
                 cells, verdict = " | | | ", f"{type(error).__name__}: {str(error).splitlines()[0]}"

@@ -85,6 +85,7 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
     # One output needs no whole steps, if the projection on a constraint is ignored.
     request = Request(packs_for(data, None)) if data.outputs else Request(refitted=data.constraint is not None)
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
+    assert fits.left_out is not None
     plain = jax.tree.map(np.asarray, score(fits.left_out, fits.converged, scoring))
     with np.errstate(all="ignore"):
         found = outliers(plain, jax.tree.map(np.asarray, scoring), job.doubt)

@@ -88,14 +88,13 @@ def _program(job: Job, valid: Array) -> tuple[Table, Array, Array]:
     with jax.default_matmul_precision("highest"):
         blocks, known, status = _models(job)
         data, count, dtype = job.data, known.size, job.data.weights.dtype
-        parts = jnp.zeros((count, data.X.shape[1], *data.outputs), dtype), jnp.zeros((count, *data.outputs), dtype)
-        parts += (jnp.zeros(count, bool),)
-        for folds, *found in blocks:
-            parts = tuple(
-                a.at[folds].set(b.reshape(-1, *a.shape[1:]), mode="drop") for a, b in zip(parts, found, strict=True)
-            )
-    status = jnp.where((status == Status.OK) & ~parts[2].all(), Status.NOT_CONVERGED, status)
-    table = Table(parts[0], None, parts[1], jnp.zeros(data.X.shape[1], dtype))
+        shapes = (count, data.X.shape[1], *data.outputs), (count, *data.outputs)
+        values, levels, done = jnp.zeros(shapes[0], dtype), jnp.zeros(shapes[1], dtype), jnp.zeros(count, bool)
+        for folds, coef, intercept, converged in blocks:
+            values = values.at[folds].set(coef.reshape(-1, *shapes[0][1:]), mode="drop")
+            levels, done = levels.at[folds].set(intercept, mode="drop"), done.at[folds].set(converged, mode="drop")
+    status = jnp.where((status == Status.OK) & ~done.all(), Status.NOT_CONVERGED, status)
+    table = Table(values, None, levels, jnp.zeros(data.X.shape[1], dtype))
     return table, known, jnp.where(valid, status, Status.INVALID_INPUT)
 
 
@@ -161,7 +160,7 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, with_offse
         predictions, table = predictions - level[folds], dataclasses.replace(table, levels=table.levels - level)
     fields = xp.asarray(call.job.lambdas)[0], status.astype("int32"), choose(status == Status.OK, predictions, xp.inf)
     exact = xp.asarray(known)[folds] & (status == Status.OK)
-    static = data.shape, call.names, log_link, with_offset, obstacle
+    static: tuple[Any, ...] = data.shape, call.names, log_link, with_offset, obstacle
     return call.placed(LeftOutModels(*fields, exact, table, folds, residuals, *static))
 
 

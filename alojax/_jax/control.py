@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+Values = Any  # An array of NumPy on the host, and of JAX under a trace.
 
 
 def tracing() -> bool:
@@ -52,7 +53,7 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
-def choose(condition: Any, yes: T, no: T) -> T:
+def choose(condition: Any, yes: T, no: T | float) -> T:
     """`where` on trees; `condition` indexes the leading axes."""
     xp = namespace(condition, yes, no)
 

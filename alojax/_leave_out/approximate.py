@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import chunked, namespace, unchunked
+from alojax._jax.control import Values, chunked, namespace, unchunked
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
@@ -53,13 +53,13 @@ class Request:
 class LeftOut(NamedTuple):
     """A saturated row shows in its infinite prediction, not in `status`, since a refit can make up for it."""
 
-    fitted: Array
-    predictions: Array
-    leverage: Array
-    status: Array
-    exact: Array
-    leaves_face: Array | None = None
-    noisier: Array | None = None  # With probes, predictions from halves of them.
+    fitted: Values
+    predictions: Values
+    leverage: Values
+    status: Values
+    exact: Values
+    leaves_face: Values | None = None
+    noisier: Values | None = None  # With probes, predictions from halves of them.
 
     @property
     def known(self) -> Array:
@@ -71,7 +71,7 @@ class LeftOut(NamedTuple):
         return abs(self.predictions) < jnp.inf
 
     @staticmethod
-    def of_steps(fitted: Array, steps: Array, leverage: Array, saturated: Array, exact: bool) -> "LeftOut":
+    def of_steps(fitted: Values, steps: Values, leverage: Values, saturated: Values, exact: bool) -> "LeftOut":
         """For a whole path, from each row's change of prediction."""
         xp = namespace(steps)
         predictions = xp.where(along(saturated, steps), xp.copysign(xp.inf, steps), fitted + steps)

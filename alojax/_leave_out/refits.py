@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import choose, each, namespace, tracing, when
+from alojax._jax.control import Values, choose, each, namespace, tracing, when
 from alojax._jax.pytree import pytree
 
 MEMBERS = 16  # Up to this many rows leave as an update of the full fit's factorization.
@@ -54,8 +54,8 @@ class Folds:
 class Refitted(NamedTuple):
     """`predictions` are those of the fits without their rows where `done` is true."""
 
-    predictions: Array
-    done: Array
+    predictions: Values
+    done: Values
 
     def merged(self) -> "Refitted":
         """Those of distinct folds along a leading axis, as one."""

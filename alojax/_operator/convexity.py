@@ -41,10 +41,12 @@ def check_by_row(name: str, function: Traced, spec: Spec, *rest: Array) -> None:
     points = sample_points(spec)
     odd = np.arange(spec.shape[0]) % 2 == 1
     moved = np.where(odd[:, None], 2 * points + 1, points)
+    # As many points as `check_convex` takes, so that one program serves both.
     values, others = np.split(np.asarray(evaluate(function, np.concatenate([points, moved] * 2), *rest)), 4)[:2]
     if not np.isfinite(values).any(0).all():
         raise ValueError(f"{name} is NaN or infinite at every point tried; check its formula and the data it gets.")
-    if not np.allclose(values[:, ~odd], others[:, ~odd], *[tolerances(spec.dtype).root] * 2, equal_nan=True):
+    noise = tolerances(spec.dtype).root
+    if not np.allclose(values[:, ~odd], others[:, ~odd], noise, noise, equal_nan=True):
         raise ValueError(f"{name} must act row by row, but one row's value depends on others; reduce over axis=1.")
     check_convex(name, function, spec, *rest)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._jax.control import Values
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import along
 
@@ -19,9 +20,9 @@ _THIN = 12
 class Sparse:
     """Entries without duplicates. If `count` is given, only that many at the front can matter."""
 
-    rows: Array
-    columns: Array
-    values: Array
+    rows: Values
+    columns: Values
+    values: Values
     shape: tuple[int, int] = static()
     count: Array | None = None
 

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from jax import Array
 
+from alojax._jax.control import Values
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.doubt import Doubt
@@ -54,10 +55,10 @@ class Plan:
 class Fits(NamedTuple):
     """At each λ. The multipliers are the loss's weighted slopes, and then those of the further rows."""
 
-    coef: Array
-    intercept: Array
-    multipliers: Array
-    converged: Array
+    coef: Values
+    intercept: Values
+    multipliers: Values
+    converged: Values
     left_out: LeftOut | None
 
 

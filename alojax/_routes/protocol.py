@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax.control import counted, tracing
+from alojax._jax.control import Values, counted, tracing
 from alojax._jax.lapack import unbatched
 from alojax._leave_out.refits import Refit
 from alojax._routes.job import Fits, Job
@@ -26,10 +26,10 @@ class Refits(NamedTuple):
 class Models(NamedTuple):
     """The flat coefficients and the intercept without each of some folds. A fold past the last is an empty place."""
 
-    folds: Array
-    coef: Array
-    intercept: Array
-    converged: Array
+    folds: Values
+    coef: Values
+    intercept: Values
+    converged: Values
 
 
 class Route(NamedTuple):

@@ -3,14 +3,12 @@
 import functools
 import threading
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from alojax._jax.backend import platform, quiet_blas
-from alojax._jax.control import counted, tracing
+from alojax._jax.control import Values, counted, tracing
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
 from alojax._leave_out.refits import Refit, Refitted
 from alojax._problem.fusion import fuse
@@ -90,6 +88,10 @@ def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
     )
 
 
+def _at_fit(job: Job, model: Model | None, lam: Values, fit: Fits) -> Solution | None:
+    return None if model is None else path.at_fit(model, float(lam), model.joined(fit.coef, fit.intercept), job.budget)
+
+
 def refits(job: Job) -> Refits:
     """A fold's refit starts on the full fit's factorization, and compiles nothing."""
     if not applies(job):
@@ -98,50 +100,41 @@ def refits(job: Job) -> Refits:
     labels, prepared = np.asarray(job.folds.labels), functools.cache(lambda: _model(job))
     local = threading.local()  # Each thread starts from its own refits, so that results do not depend on timing.
 
-    def start(lam: float, fit: Fits) -> Any:
-        model = prepared()
-        full = model and path.at_fit(model, lam, model.joined(fit.coef, fit.intercept), job.budget)
-
-        def run(batch: Array) -> Refitted:
-            dropped = labels == batch[0]
-            earlier = vars(local).pop(key := str(batch[0]), None)
-            found = model and full and path.refit(model, full, np.flatnonzero(dropped), earlier, job.budget)
-            if model is None or found is None:
-                return Refitted(job.data.offset, np.zeros_like(dropped))
+    def run(model: Model | None, full: Solution | None, batch: Values) -> Refitted:
+        dropped, earlier = labels == batch[0], vars(local).pop(key := str(batch[0]), None)
+        if model and full and (found := path.refit(model, full, np.flatnonzero(dropped), earlier, job.budget)):
             if job.plan.goal == "alo" and len(vars(local)) < _REMEMBERED:  # Repairs meet the same rows at each λ.
                 setattr(local, key, found[:3])
             return Refitted(model.predictions(found.point), dropped)
+        return Refitted(job.data.offset, np.zeros_like(dropped))
 
-        return run
-
-    def methods(lam: Array, fit: Fits) -> Iterable[Refit]:
-        return [Refit(functools.partial(start, float(lam), fit), 1)]
+    def methods(lam: Values, fit: Fits) -> Iterable[Refit]:
+        return [Refit(lambda: functools.partial(run, prepared(), _at_fit(job, prepared(), lam, fit)), 1)]
 
     # The far rows of a loss that is not quadratic take many steps on a shared inverse.
     shared = job.data.loss.quadratic or job.plan.goal != "alo"
     return general.refits(job, methods, _FEW if shared else _REMEMBERED)._replace(threaded=shared)
 
 
-def models(job: Job, fit: Fits, refitted: Array) -> Iterator[Models]:
+def models(job: Job, fit: Fits, refitted: Values) -> Iterator[Models]:
     """For single rows, or if all folds are refitted. What fails here is left to the general route."""
-    folds, everything = job.folds, not tracing() and bool(np.all(refitted))
+    assert job.folds is not None
+    everything = not tracing() and bool(np.all(refitted))
     model = _model(job) if applies(job) and (everything or not job.request.grouped) else None
-    full = model and path.at_fit(
-        model, float(np.asarray(job.lambdas)[0]), model.joined(fit.coef, fit.intercept), job.budget
-    )
-    found = None if model is None or full is None or everything else steps.steps(model, full)
-    if model is None or full is None or folds is None or (found is None and not everything):
+    full = _at_fit(job, model, np.asarray(job.lambdas)[0], fit) if model else None
+    found = steps.steps(model, full) if model and full and not everything else None
+    if model is None or full is None or (found is None and not everything):
         yield from general.models(job, fit, refitted)
         return
-    for block in steps.blocks(model, folds.count):
-        coef = np.tile(full.point.coef, (block.size, 1))
+    for block in steps.blocks(model, job.folds.count):
+        coef, failed = np.tile(full.point.coef, (block.size, 1)), []
         if found is not None:
             coef = steps.projected(model, steps.coefficients(full, found, block))
-        failed = []
         for place in np.flatnonzero(np.asarray(refitted)[block]):
-            solution = path.refit(model, full, np.flatnonzero(folds.labels == block[place]), None, job.budget)
-            coef[place] = coef[place] if solution is None else solution.point.coef
-            failed += [block[place]] * (solution is None)
+            if solution := path.refit(model, full, np.flatnonzero(job.folds.labels == block[place]), None, job.budget):
+                coef[place] = solution.point.coef
+            else:
+                failed.append(block[place])
         yield Models(block, *model.lowered(coef), np.ones(block.size, bool))
         yield from (general.refitted_model(job, fit, fold) for fold in failed)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import choose
+from alojax._jax.control import Values, choose
 from alojax._jax.pytree import pytree
 from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
@@ -33,8 +33,8 @@ _ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a 
 
 @pytree
 class Budget:
-    tol: Array
-    max_iter: Array
+    tol: Values
+    max_iter: Values
 
 
 class Solution(NamedTuple):

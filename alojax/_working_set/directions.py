@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from alojax._operator.basis import Basis, Blocks, Identity, Reflections
+from alojax._operator.basis import Basis, Blocks, Explicit, Identity, Reflections, Spectral
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Directions:
             entries = mirror[moved], np.unique(labels[moved], return_inverse=True)[1], np.arange(moved.sum() + 1)
             columns = scipy.sparse.csr_array(entries, (moved.sum(), entries[1].max(initial=0) + 1))
             basis = _Mirrors(columns.T, 2 * columns)
-        elif not isinstance(basis, Identity):
-            size = len(basis.vectors) if hasattr(basis, "vectors") else len(basis.left) * len(basis.right)
+        elif isinstance(basis, Spectral | Explicit):
+            size = len(basis.left) * len(basis.right) if isinstance(basis, Spectral) else len(basis.vectors)
             moved, basis = free | (np.arange(free.size) < size), Blocks((basis, Identity()), (size, -1))
         curvature = (1 / eigenvalues[free] - 1) / steps[free]
         return Directions(np.flatnonzero(moved), basis, np.flatnonzero(free[moved]), curvature, eigenvalues)

@@ -45,7 +45,7 @@ def null_lambda(model: Model, budget: Budget) -> float | None:
 def reach(model: Model, lam: float, last: Solution, budget: Budget) -> Solution | None:
     """The solution at `lam`, by way of larger λ if too many directions would enter at once."""
     while (stop := _next_stop(model, lam, last)) > lam:
-        found = solve(model, stop, last, dataclasses.replace(budget, tol=_ROUGH))  # type: ignore[arg-type]
+        found = solve(model, stop, last, dataclasses.replace(budget, tol=_ROUGH))
         if found is None:
             return None
         last = found._replace(hessian=model.renewed(found.hessian, found.point))

@@ -66,8 +66,8 @@ def projected(model: Model, coef: np.ndarray) -> np.ndarray:
     """Stacked vectors of the solver, with β projected on the constraint (§5.3) and the user's intercept as it was."""
     if model.data.constraint is None:
         return coef
-    change = _projection(model.data.constraint, coef[:, : model.p].reshape(-1, *model.data.shape))
-    change = np.asarray(change).reshape(len(coef), -1, model.design.outputs)
+    stacked = coef[:, : model.p].reshape(-1, *model.data.shape)
+    change = np.asarray(_projection(model.data.constraint, stacked)).reshape(len(coef), -1, model.design.outputs)
     level = (model.design.means @ change)[:, : coef.shape[1] - model.p]
     return coef + np.hstack([change.reshape(len(coef), -1), level])
 
