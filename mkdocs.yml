@@ -4,6 +4,8 @@ nav:
   - Start: index.md
   - Models: models.md
   - Your own pair: custom.md
+  - Classes and outputs: outputs.md
+  - Intervals and influence: intervals.md
   - Accuracy: accuracy.md
   - Gradients and tuning: tuning.md
   - Speed: speed.md

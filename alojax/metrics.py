@@ -3,10 +3,6 @@
 Each is a plain function `(u, y)` of predictions on the link scale, with one value for each row; any such function
 serves. Under a built-in classification loss a metric gets y as 0 and 1, or as −1 and 1 if those are the labels.
 Under the multinomial loss it gets each class's position, as an integer. Values for each of K outputs are summed.
-
->>> import jax.numpy as jnp
->>> zero_one(jnp.array([2.0, -1.0]), jnp.array([1, 1])).tolist()
-[0.0, 1.0]
 """
 
 from collections.abc import Callable
@@ -33,51 +29,98 @@ __all__ = [
 
 
 def squared_error(u: Array, y: Array) -> Array:
-    """(y − u)²."""
+    """(y − u)².
+
+    Examples:
+        >>> float(squared_error(1.0, 3.0))
+        4.0
+    """
     return jnp.square(y - u)
 
 
 def absolute_error(u: Array, y: Array) -> Array:
-    """|y − u|."""
+    """|y − u|.
+
+    Examples:
+        >>> float(absolute_error(1.0, 3.0))
+        2.0
+    """
     return jnp.abs(y - u)
 
 
 def zero_one(u: Array, y: Array) -> Array:
-    """1 where the sign of u misses the class, which is positive where y > ½. For K scores, where the highest does."""
+    """1 where the sign of u misses the class, which is positive where y > ½. For K scores, where the highest does.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> zero_one(jnp.array([[0.0, 2.0, 1.0]] * 2), jnp.array([1, 2])).tolist()
+        [0.0, 1.0]
+    """
     if jnp.ndim(u) > jnp.ndim(y) == 1 and u.shape[-2] == len(y) != u.shape[-1]:
         return (jnp.argmax(u, axis=-1) != y).astype(jnp.result_type(u))
     return jnp.where((u > 0) != (y > 0.5), jnp.ones_like(u), jnp.zeros_like(u))
 
 
 def binomial_deviance(u: Array, y: Array) -> Array:
-    """Twice the logistic loss, less that of a perfect prediction, for y in [0, 1]."""
+    """Twice the logistic loss, less that of a perfect prediction, for y in [0, 1].
+
+    Examples:
+        >>> round(float(binomial_deviance(0.0, 1.0)), 4)  # 2 log 2
+        1.3863
+    """
     y = jnp.maximum(y, jnp.zeros_like(u))
     return 2 * (y * jax.nn.softplus(-u) + (1 - y) * jax.nn.softplus(u) + xlogy(y, y) + xlogy(1 - y, 1 - y))
 
 
 def poisson_deviance(u: Array, y: Array) -> Array:
-    """2(y log(y/μ) − y + μ), with μ = exp(u)."""
+    """2(y log(y/μ) − y + μ), with μ = exp(u).
+
+    Examples:
+        >>> float(poisson_deviance(0.0, 0.0))
+        2.0
+    """
     y = y * jnp.ones_like(u)
     return 2 * (xlogy(y, y) - y * u - y + jnp.exp(u))
 
 
 def multinomial_deviance(u: Array, y: Array) -> Array:
-    """−2 log of the probability of class y, for K scores in each row."""
+    """−2 log of the probability of class y, for K scores in each row.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> round(float(multinomial_deviance(jnp.zeros(2), 1)), 4)  # 2 log 2
+        1.3863
+    """
     return 2 * losses.multinomial()(u, y)
 
 
 def gamma_deviance(u: Array, y: Array) -> Array:
-    """2(y/μ − log(y/μ) − 1), with μ = exp(u)."""
+    """2(y/μ − log(y/μ) − 1), with μ = exp(u).
+
+    Examples:
+        >>> float(gamma_deviance(0.0, 1.0))
+        0.0
+    """
     return 2 * losses.gamma()(u, y)
 
 
 def tweedie_deviance(power: ArrayLike = 1.5) -> Callable[[Array, Array], Array]:
-    """The metric that is twice `losses.tweedie(power)`."""
+    """The metric that is twice `losses.tweedie(power)`.
+
+    Examples:
+        >>> float(tweedie_deviance(1.5)(0.0, 0.0))
+        4.0
+    """
     loss = losses.tweedie(power)
     return lambda u, y: 2 * loss(u, y)
 
 
 def negative_binomial_deviance(theta: ArrayLike = 1.0) -> Callable[[Array, Array], Array]:
-    """The metric that is twice `losses.negative_binomial(theta)`."""
+    """The metric that is twice `losses.negative_binomial(theta)`.
+
+    Examples:
+        >>> round(float(negative_binomial_deviance(1.0)(0.0, 0.0)), 4)  # 2 log 2
+        1.3863
+    """
     loss = losses.negative_binomial(theta)
     return lambda u, y: 2 * loss(u, y)

@@ -56,11 +56,9 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     moving = scoring.mean(xp.sign(size))[:, None] if doubt.kinked_loss else 1
     typical, typical_odds = _typical(size, scoring, xp.maximum(moving, tolerance.eps)), _typical(odds, scoring, 1)
     cap = _FAR_WITH_LEVERAGE * typical
-    # A far row is held against the risk, less that of perfect predictions. A user's loss can pass through zero all the
-    # same, where all rows would be notable, so those are held against the size of its values.
-    capped = (
-        plain.training + xp.minimum(optimism, cap) - (scoring.loss.least(scoring.y) if scoring.metric is None else 0)
-    )
+    # A far row is held against the risk. That of the Poisson loss can pass through zero, where all rows would be
+    # notable, so those are held against the size of its values.
+    capped = plain.training + xp.minimum(optimism, cap)
     scale, spread = xp.abs(scoring.mean(capped))[:, None], scoring.mean(xp.abs(capped))[:, None]
     share = size * (scoring.weights / scoring.weights.sum())
 

@@ -1,10 +1,6 @@
 """Convex sets for the coefficients, for `constraint=`. The intercept is never constrained.
 
 Each factory returns an immutable pytree. A constraint combines with any loss and regularizer.
-
->>> import jax.numpy as jnp
->>> box(0.0, 1.0).project(jnp.array([-1.0, 0.5, 2.0])).tolist()
-[0.0, 0.5, 1.0]
 """
 
 from alojax.constraints._custom import from_projection

@@ -44,7 +44,13 @@ class TracedProjection(Constraint):
 
 
 def from_projection(project: Callable[[Array], Array]) -> Constraint:
-    """The closed convex set on which `project(z)` projects. Its Jacobian is taken densely, by `jax.jacfwd`."""
+    """The closed convex set on which `project(z)` projects. Its Jacobian is taken densely, by `jax.jacfwd`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from_projection(lambda z: z - z.mean()).project(jnp.array([3.0, -4.0])).tolist()
+        [3.5, -3.5]
+    """
     if not callable(project):
         raise TypeError(f"project must be {_FORM}.")
     return FromProjection(project)

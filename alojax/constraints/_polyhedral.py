@@ -73,7 +73,13 @@ class Polyhedron(Constraint):
 
 
 def box(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:
-    """lower ≤ β ≤ upper. A bound is a number or an array in the shape of β; `None` or infinity leaves a side open."""
+    """lower ≤ β ≤ upper. A bound is a number or an array in the shape of β; `None` or infinity leaves a side open.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> box(-1.0, 2.0).project(jnp.array([3.0, -4.0])).tolist()
+        [2.0, -1.0]
+    """
     low = checks.numbers("lower", -np.inf if lower is None else lower) * 1.0
     high = checks.numbers("upper", np.inf if upper is None else upper) * 1.0
     if readable(low, high):
@@ -87,17 +93,35 @@ def box(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Const
 
 
 def nonnegative() -> Constraint:
-    """β ≥ 0."""
+    """β ≥ 0.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> nonnegative().project(jnp.array([3.0, -4.0])).tolist()
+        [3.0, 0.0]
+    """
     return box(lower=0.0)
 
 
 def simplex() -> Constraint:
-    """β ≥ 0 and Σβ = 1."""
+    """β ≥ 0 and Σβ = 1.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> simplex().project(jnp.array([1.0, 0.5])).tolist()
+        [0.75, 0.25]
+    """
     return Simplex()
 
 
 def polyhedron(A: ArrayLike, b: ArrayLike) -> Constraint:
-    """Aβ ≤ b, for any matrix A with a column for each coefficient. Two opposite rows make an equality."""
+    """Aβ ≤ b, for any matrix A with a column for each coefficient. Two opposite rows make an equality.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> polyhedron([[1.0, 0.0]], [1.0]).project(jnp.array([3.0, -4.0])).round(4).tolist()
+        [1.0, -4.0]
+    """
     matrix, bound = checks.parameter("A", A, 2), checks.parameter("b", b, 1)
     if len(matrix) != len(bound):
         raise ValueError(f"b has {len(bound)} entries, but A has {len(matrix)} rows.")

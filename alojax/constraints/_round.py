@@ -45,10 +45,22 @@ class Psd(Constraint):
 
 
 def ball(radius: ArrayLike = 1.0) -> Constraint:
-    """‖β‖₂ ≤ radius."""
+    """‖β‖₂ ≤ radius.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> ball(2.5).project(jnp.array([3.0, -4.0])).tolist()
+        [1.5, -2.0]
+    """
     return Ball(checks.parameter("radius", radius, 0, low=0, strict=True))
 
 
 def psd() -> Constraint:
-    """β is symmetric and positive semidefinite, for X of shape `(n, k, k)`."""
+    """β is symmetric and positive semidefinite, for X of shape `(n, k, k)`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> round(float(psd().project(jnp.diag(jnp.array([3.0, -4.0]))).sum()), 4)
+        3.0
+    """
     return Psd()

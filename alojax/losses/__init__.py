@@ -7,9 +7,6 @@ With y of shape `(n, K)`, a smooth built-in loss is summed over K outputs.
 
 Classification losses take any two labels in the path functions, where the one that sorts last is positive. Called
 directly, they take positive `y` as the positive class.
-
->>> float(huber(1.0)(3.0, 0.0))
-2.5
 """
 
 from alojax.losses._custom import from_prox

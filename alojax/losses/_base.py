@@ -75,11 +75,6 @@ class Loss:
         """The default measure of a prediction's error."""
         return self(u, y)
 
-    def least(self, y: Any) -> Any:
-        """The metric at a perfect prediction of each y, in NumPy if y is."""
-        del y
-        return 0.0
-
     def valid(self) -> Array | bool:
         """Whether the parameters are in range."""
         return True

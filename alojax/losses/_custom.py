@@ -96,6 +96,12 @@ def from_prox(
     Args:
         prox: `prox(z, t, y)`, the u that minimizes t·ℓ(u, y) + ½(u − z)², row by row.
         value: `value(u, y)`, the loss itself. It is the default metric, so without it pass `metric=`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> distance = from_prox(lambda z, t, y: z - jnp.clip(z - y, -t, t), lambda u, y: jnp.abs(u - y))
+        >>> float(distance(1.0, 3.0))
+        2.0
     """
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError("losses.from_prox takes functions: prox(z, t, y) and, optionally, value(u, y).")

@@ -59,20 +59,40 @@ class EpsilonInsensitive(Loss):
 
 
 def hinge() -> Loss:
-    """max(1 − su, 0), where s = ±1 is the class. With `ridge()` this is the linear SVM, with C = 1/λ."""
+    """max(1 − su, 0), where s = ±1 is the class. With `ridge()` this is the linear SVM, with C = 1/λ.
+
+    Examples:
+        >>> float(hinge()(0.25, 1.0))
+        0.75
+    """
     return Hinge()
 
 
 def quantile(tau: ArrayLike = 0.5) -> Loss:
-    """The pinball loss max(τr, (τ − 1)r), with r = y − u, whose minimizer is the τ quantile."""
+    """The pinball loss max(τr, (τ − 1)r), with r = y − u, whose minimizer is the τ quantile.
+
+    Examples:
+        >>> float(quantile(0.75)(0.0, 2.0))
+        1.5
+    """
     return Quantile(checks.parameter("tau", tau, 0, low=0, high=1, strict=True))
 
 
 def epsilon_insensitive(epsilon: ArrayLike = 0.1) -> Loss:
-    """max(|u − y| − ε, 0), the loss of support vector regression."""
+    """max(|u − y| − ε, 0), the loss of support vector regression.
+
+    Examples:
+        >>> float(epsilon_insensitive(0.5)(2.0, 0.0))
+        1.5
+    """
     return EpsilonInsensitive(checks.parameter("epsilon", epsilon, 0, low=0))
 
 
 def absolute() -> Loss:
-    """|u − y|."""
+    """|u − y|.
+
+    Examples:
+        >>> float(absolute()(1.0, 3.0))
+        2.0
+    """
     return epsilon_insensitive(0.0)

@@ -1,14 +1,11 @@
 """Losses with a continuous slope."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
-from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Loss, Response, sign
@@ -52,10 +49,6 @@ class Poisson(Loss):
     def __call__(self, u: Array, y: Array) -> Array:
         return jnp.exp(u) - y * u
 
-    def least(self, y: Any) -> Any:
-        xp = namespace(y)
-        return (y - y * xp.log(xp.where(y > 0, y, 1))).reshape(len(y), -1).sum(1)
-
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         # With w = t·exp(u), w + log w = z + ty + log t. That bounds the root from above, where Newton's steps are
         # monotone and exp cannot overflow.
@@ -92,25 +85,50 @@ class SquaredHinge(Loss):
 
 
 def squared() -> Loss:
-    """½(u − y)². Its default metric is the squared error (u − y)²."""
+    """½(u − y)². Its default metric is the squared error (u − y)².
+
+    Examples:
+        >>> float(squared()(3.0, 1.0))
+        2.0
+    """
     return Squared()
 
 
 def logistic() -> Loss:
-    """log(1 + exp u) − yu, for two labels or for proportions y in [0, 1]."""
+    """log(1 + exp u) − yu, for two labels or for proportions y in [0, 1].
+
+    Examples:
+        >>> round(float(logistic()(0.0, 1.0)), 4)  # log 2
+        0.6931
+    """
     return Logistic()
 
 
 def poisson() -> Loss:
-    """exp(u) − yu, for counts y ≥ 0 with mean exp(u)."""
+    """exp(u) − yu, for counts y ≥ 0 with mean exp(u).
+
+    Examples:
+        >>> float(poisson()(0.0, 3.0))
+        1.0
+    """
     return Poisson()
 
 
 def huber(delta: ArrayLike = 1.0) -> Loss:
-    """½r² where |r| ≤ δ, and δ(|r| − δ/2) beyond, with r = u − y."""
+    """½r² where |r| ≤ δ, and δ(|r| − δ/2) beyond, with r = u − y.
+
+    Examples:
+        >>> float(huber(1.0)(3.0, 0.0))
+        2.5
+    """
     return Huber(checks.parameter("delta", delta, 0, low=0, strict=True))
 
 
 def squared_hinge() -> Loss:
-    """max(1 − su, 0)², where s = ±1 is the class."""
+    """max(1 − su, 0)², where s = ±1 is the class.
+
+    Examples:
+        >>> float(squared_hinge()(-1.0, 1.0))
+        4.0
+    """
     return SquaredHinge()

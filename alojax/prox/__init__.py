@@ -2,10 +2,6 @@
 
 The prox of g with step t is argmin over x of t·g(x) + ½‖x − z‖². Each function works under `jit`, `vmap` and
 `jacfwd`. Derivatives are finite everywhere; exactly on a kink they are those of one side.
-
->>> import jax.numpy as jnp
->>> l1(jnp.array([3.0, -0.5]), 1.0).tolist()
-[2.0, 0.0]
 """
 
 from alojax.prox._groups import ball, group_lasso

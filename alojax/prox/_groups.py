@@ -28,6 +28,10 @@ def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLik
 
     `groups` holds a label for each entry and cannot be traced. `weights` follows the sorted labels; the default is the
     square root of each group's size.
+
+    Examples:
+        >>> group_lasso([3.0, -4.0], 2.5, [0, 0], [1.0]).tolist()
+        [1.5, -2.0]
     """
     z, labels = floats(z), checks.labels("groups", groups)[1]
     weights = np.sqrt(np.bincount(labels)) if weights is None else weights
@@ -35,7 +39,12 @@ def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLik
 
 
 def ball(z: ArrayLike, radius: ArrayLike = 1.0) -> Array:
-    """The projection on ‖x‖₂ ≤ radius."""
+    """The projection on ‖x‖₂ ≤ radius.
+
+    Examples:
+        >>> ball([3.0, -4.0], 2.5).tolist()
+        [1.5, -2.0]
+    """
     z = floats(z)
     squares = jnp.sum(z * z)
     outside = squares > radius**2

@@ -24,7 +24,12 @@ def differences(size: int, order: int) -> np.ndarray:
 
 
 def generalized_lasso(z: ArrayLike, t: ArrayLike, D: ArrayLike) -> Array:
-    """The prox of ‖Dx‖₁, for any matrix D. NaN if its iteration fails."""
+    """The prox of ‖Dx‖₁, for any matrix D. NaN if its iteration fails.
+
+    Examples:
+        >>> generalized_lasso([3.0, -4.0], 1.0, [[1.0, 0.0]]).round(4).tolist()
+        [2.0, -4.0]
+    """
     z = floats(z)
     matrix = jnp.asarray(D, z.dtype)
     zero = jnp.zeros(len(matrix), z.dtype)
@@ -32,17 +37,32 @@ def generalized_lasso(z: ArrayLike, t: ArrayLike, D: ArrayLike) -> Array:
 
 
 def fused_lasso(z: ArrayLike, t: ArrayLike) -> Array:
-    """The prox of Σ |xⱼ₊₁ − xⱼ|."""
+    """The prox of Σ |xⱼ₊₁ − xⱼ|.
+
+    Examples:
+        >>> fused_lasso([3.0, -4.0], 1.0).round(4).tolist()
+        [2.0, -3.0]
+    """
     return trend_filter(z, t, 0)
 
 
 def trend_filter(z: ArrayLike, t: ArrayLike, order: int) -> Array:
-    """The prox of the ℓ1 norm of the differences of order `order + 1`."""
+    """The prox of the ℓ1 norm of the differences of order `order + 1`.
+
+    Examples:
+        >>> trend_filter([1.0, 4.0, 1.0], 5.0, 1).round(4).tolist()
+        [2.0, 2.0, 2.0]
+    """
     return generalized_lasso(z, t, differences(floats(z).size, order + 1))
 
 
 def polyhedron(z: ArrayLike, A: ArrayLike, b: ArrayLike) -> Array:
-    """The projection on Ax ≤ b. NaN if the set is empty."""
+    """The projection on Ax ≤ b. NaN if the set is empty.
+
+    Examples:
+        >>> polyhedron([3.0, -4.0], [[1.0, 0.0]], [1.0]).round(4).tolist()
+        [1.0, -4.0]
+    """
     z = floats(z)
     bound = jnp.asarray(b, z.dtype)
     return _from_dual(z, jnp.asarray(A, z.dtype), bound, jnp.zeros_like(bound), jnp.full_like(bound, jnp.inf))

@@ -26,14 +26,24 @@ def water_level(values: Array, total: ArrayLike) -> tuple[Array, Array]:
 
 
 def simplex(z: ArrayLike) -> Array:
-    """The projection on x ≥ 0, Σx = 1."""
+    """The projection on x ≥ 0, Σx = 1.
+
+    Examples:
+        >>> simplex([1.0, 0.5]).tolist()
+        [0.75, 0.25]
+    """
     z = floats(z)
     level, above = water_level(z, 1.0)
     return jnp.where(above, z - level, 0)
 
 
 def linf(z: ArrayLike, t: ArrayLike) -> Array:
-    """The prox of max |xⱼ|."""
+    """The prox of max |xⱼ|.
+
+    Examples:
+        >>> linf([3.0, -4.0], 2.0).tolist()
+        [2.5, -2.5]
+    """
     z = floats(z)
     level, above = water_level(signs(z) * z, t)
     return jnp.where(jnp.asarray(t) > 0, jnp.where(level > 0, jnp.where(above, signs(z) * level, z), 0), z)
@@ -60,7 +70,12 @@ def slope_clusters(z: Array, thresholds: Array) -> tuple[Array, Array]:
 
 
 def slope(z: ArrayLike, t: ArrayLike, weights: ArrayLike) -> Array:
-    """The prox of Σⱼ wⱼ |x|₍ⱼ₎, the sorted ℓ1 norm, for nonincreasing `weights` ≥ 0."""
+    """The prox of Σⱼ wⱼ |x|₍ⱼ₎, the sorted ℓ1 norm, for nonincreasing `weights` ≥ 0.
+
+    Examples:
+        >>> slope([3.0, -4.0], 1.0, [3.0, 1.0]).tolist()
+        [1.5, -1.5]
+    """
     z = floats(z)
     flat, thresholds = z.ravel(), jnp.asarray(weights, z.dtype) * t
     clusters, rank = slope_clusters(flat, thresholds)

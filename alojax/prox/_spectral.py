@@ -27,20 +27,35 @@ SPECTRAL_FORM = "a convex function f(s) that acts on each singular value, not su
 
 
 def nuclear(z: ArrayLike, t: ArrayLike) -> Array:
-    """The prox of the sum of a matrix's singular values."""
+    """The prox of the sum of a matrix's singular values.
+
+    Examples:
+        >>> nuclear([[3.0, 4.0]], 2.5).round(4).tolist()
+        [[1.5, 2.0]]
+    """
     z = _matrix(z)
     return _spectral_map(l1, False, z, jnp.asarray(t, z.dtype))
 
 
 def spectral(z: ArrayLike, t: ArrayLike, f: Callable[[Array], Array]) -> Array:
-    """The prox of Σⱼ f(σⱼ) over a matrix's singular values, for `f` convex and nondecreasing on σ ≥ 0."""
+    """The prox of Σⱼ f(σⱼ) over a matrix's singular values, for `f` convex and nondecreasing on σ ≥ 0.
+
+    Examples:
+        >>> spectral([[3.0, 4.0]], 0.5, lambda s: s**2).round(4).tolist()
+        [[1.5, 2.0]]
+    """
     z = _matrix(z)
     traced = f if isinstance(f, Traced) else trace_elementwise("f", f, (Spec((min(z.shape),), z.dtype),), SPECTRAL_FORM)
     return _spectral_map(_shrink_by_function, False, z, (traced.differentiable("f"), jnp.asarray(t, z.dtype)))
 
 
 def psd(z: ArrayLike) -> Array:
-    """The projection of a square matrix on the symmetric positive semidefinite ones."""
+    """The projection of a square matrix on the symmetric positive semidefinite ones.
+
+    Examples:
+        >>> psd([[0.0, 1.0], [1.0, 0.0]]).round(4).tolist()
+        [[0.5, 0.5], [0.5, 0.5]]
+    """
     z = _matrix(z)
     if z.shape[0] != z.shape[1]:
         raise ValueError(f"z must be a square matrix, but has shape {z.shape}.")

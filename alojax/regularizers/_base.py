@@ -182,5 +182,11 @@ class Precomposed(Regularizer):
 
 
 def precompose(r: Regularizer | Callable[[Array], Array], A: ArrayLike) -> Regularizer:
-    """r(Aβ), for any matrix A with a column for each coefficient. A matrix β is flattened by rows."""
+    """r(Aβ), for any matrix A with a column for each coefficient. A matrix β is flattened by rows.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(precompose(lambda x: x @ x, [[2.0, 0.0]])(jnp.array([3.0, -4.0])))
+        36.0
+    """
     return Precomposed(as_regularizer(r), checks.parameter("A", A, 2))

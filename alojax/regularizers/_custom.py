@@ -90,7 +90,13 @@ def traced_prox(name: str, prox: Callable[[Array, Array], Array], beta: Spec, fo
 
 
 def separable(r: Callable[[Array], Array]) -> Regularizer:
-    """Σⱼ r(βⱼ), for a convex scalar function `r` with or without kinks."""
+    """Σⱼ r(βⱼ), for a convex scalar function `r` with or without kinks.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(separable(lambda b: jnp.maximum(jnp.abs(b) - 1, 0))(jnp.array([3.0, -4.0])))
+        5.0
+    """
     if not callable(r):
         raise TypeError("r must be a function of one coefficient.")
     return Separable(r)
@@ -102,6 +108,12 @@ def from_prox(prox: Callable[[Array, Array], Array], value: Callable[[Array], Ar
     Args:
         prox: `prox(z, t)`, the x that minimizes t·R(x) + ½‖x − z‖², for z in the shape of β and a number t.
         value: R itself. The solver does not need it; when it is given, `prox` is checked against it.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> lasso = from_prox(lambda z, t: z - jnp.clip(z, -t, t), lambda beta: jnp.abs(beta).sum())
+        >>> float(lasso(jnp.array([3.0, -4.0])))
+        7.0
     """
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError("regularizers.from_prox takes functions: prox(z, t) and, optionally, value(beta).")

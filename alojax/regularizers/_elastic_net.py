@@ -72,15 +72,33 @@ def _weights(weights: ArrayLike | None) -> Array | None:
 
 
 def l1(weights: ArrayLike | None = None) -> Regularizer:
-    """Σⱼ wⱼ|βⱼ|, the lasso. A zero weight leaves a column unpenalized."""
+    """Σⱼ wⱼ|βⱼ|, the lasso. A zero weight leaves a column unpenalized.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(l1([1, 0])(jnp.array([3.0, -4.0])))
+        3.0
+    """
     return L1(_weights(weights))
 
 
 def ridge(weights: ArrayLike | None = None) -> Regularizer:
-    """½ Σⱼ wⱼβⱼ². A zero weight leaves a column unpenalized."""
+    """½ Σⱼ wⱼβⱼ². A zero weight leaves a column unpenalized.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(ridge()(jnp.array([3.0, -4.0])))
+        12.5
+    """
     return Ridge(_weights(weights))
 
 
 def elastic_net(l1_ratio: ArrayLike = 0.5, weights: ArrayLike | None = None) -> Regularizer:
-    """Σⱼ wⱼ (a|βⱼ| + (1 − a)/2 βⱼ²), with a = `l1_ratio` in [0, 1]."""
+    """Σⱼ wⱼ (a|βⱼ| + (1 − a)/2 βⱼ²), with a = `l1_ratio` in [0, 1].
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(elastic_net(0.5)(jnp.array([3.0, -4.0])))
+        9.75
+    """
     return ElasticNet(_weights(weights), checks.parameter("l1_ratio", l1_ratio, 0, low=0, high=1))

@@ -35,15 +35,33 @@ class TrendFilter(Regularizer):
 
 
 def generalized_lasso(D: ArrayLike) -> Regularizer:
-    """‖Dβ‖₁, for any matrix D with a column for each coefficient. Its rows may be many, or dependent."""
+    """‖Dβ‖₁, for any matrix D with a column for each coefficient. Its rows may be many, or dependent.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(generalized_lasso([[1.0, 1.0]])(jnp.array([3.0, -4.0])))
+        1.0
+    """
     return Precomposed(l1(), checks.parameter("D", D, 2), "D")
 
 
 def fused_lasso() -> Regularizer:
-    """Σⱼ |βⱼ₊₁ − βⱼ|, for piecewise constant coefficients. Add `l1()` to make them sparse too."""
+    """Σⱼ |βⱼ₊₁ − βⱼ|, for piecewise constant coefficients. Add `l1()` to make them sparse too.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(fused_lasso()(jnp.array([3.0, -4.0])))
+        7.0
+    """
     return TrendFilter(0)
 
 
 def trend_filter(order: int = 1) -> Regularizer:
-    """The ℓ1 norm of the differences of order `order + 1`: 0 is piecewise constant, 1 piecewise linear."""
+    """The ℓ1 norm of the differences of order `order + 1`: 0 is piecewise constant, 1 piecewise linear.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(trend_filter(1)(jnp.array([1.0, 2.0, 3.0, 6.0])))
+        2.0
+    """
     return TrendFilter(checks.whole("order", order, least=0))

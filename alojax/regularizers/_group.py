@@ -40,6 +40,11 @@ def group_lasso(groups: ArrayLike, weights: ArrayLike | None = None) -> Regulari
         groups: A label for each column, of any type and in any order. With K outputs a column's K coefficients
             share its label, so `np.arange(p)` keeps or drops each column for all outputs.
         weights: One for each group, in the order of the sorted labels. The default is the square root of its size.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(group_lasso(["a", "a"], [1.0])(jnp.array([3.0, -4.0])))
+        5.0
     """
     names, labels = checks.labels("groups", groups)
     checked = checks.parameter("weights", np.sqrt(np.bincount(labels)) if weights is None else weights, 1, low=0)

@@ -51,7 +51,13 @@ class Linf(Penalty):
 
 
 def slope(weights: ArrayLike) -> Regularizer:
-    """Σⱼ wⱼ |β|₍ⱼ₎, where the largest weight meets the largest coefficient. `weights` must not increase."""
+    """Σⱼ wⱼ |β|₍ⱼ₎, where the largest weight meets the largest coefficient. `weights` must not increase.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(slope([2.0, 1.0])(jnp.array([3.0, -4.0])))
+        11.0
+    """
     checked = checks.parameter("weights", weights, 1, low=0)
     if readable(checked):
         rises = np.diff(checked, prepend=np.inf) > 0
@@ -62,5 +68,11 @@ def slope(weights: ArrayLike) -> Regularizer:
 
 
 def linf() -> Regularizer:
-    """maxⱼ |βⱼ|."""
+    """maxⱼ |βⱼ|.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> float(linf()(jnp.array([3.0, -4.0])))
+        4.0
+    """
     return Linf()

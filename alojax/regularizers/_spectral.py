@@ -67,12 +67,24 @@ class TracedSpectral(_OfSingularValues):
 
 
 def nuclear() -> Regularizer:
-    """The sum of the singular values of β, for X of shape `(n, rows, columns)` or for several outputs."""
+    """The sum of the singular values of β, for X of shape `(n, rows, columns)` or for several outputs.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> round(float(nuclear()(jnp.diag(jnp.array([3.0, -4.0])))), 4)
+        7.0
+    """
     return Nuclear()
 
 
 def spectral(f: Callable[[Array], Array]) -> Regularizer:
-    """Σⱼ f(σⱼ) over the singular values of β, for a scalar `f` that is convex and nondecreasing on σ ≥ 0."""
+    """Σⱼ f(σⱼ) over the singular values of β, for a scalar `f` that is convex and nondecreasing on σ ≥ 0.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> round(float(spectral(jnp.square)(jnp.diag(jnp.array([3.0, -4.0])))), 4)
+        25.0
+    """
     if not callable(f):
         raise TypeError(f"f must be {SPECTRAL_FORM}.")
     return SpectralFunction(f)

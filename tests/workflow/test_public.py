@@ -25,6 +25,8 @@ def surface():
             if dataclasses.is_dataclass(value):
                 fields = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
                 yield f"{module.__name__}.{name}: {', '.join(fields)}"
+                computed = (key for key, item in vars(value).items() if isinstance(item, property))
+                yield from (f"{module.__name__}.{name}.{key}" for key in computed)
             elif value is alojax.Status:
                 yield f"alojax.Status: {', '.join(f'{code.name}={code.value}' for code in value)}"
             elif inspect.ismodule(value) or value is alojax.StatusWarning:
@@ -45,6 +47,12 @@ def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(alojax.__path__, "alojax.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 20 and not any(result.failed for result in results)
+
+
+def test_every_public_function_has_an_example():
+    modules = [importlib.import_module("alojax" + suffix) for suffix in MODULES]
+    values = [getattr(module, name) for module in modules for name in module.__all__]
+    assert not [value for value in values if inspect.isfunction(value) and ">>>" not in value.__doc__]
 
 
 def test_imports_point_one_way():
