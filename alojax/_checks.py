@@ -77,8 +77,11 @@ def finite(name: str, value: Any, ndim: int | None = None) -> Any:
 
 def _surely_finite(array: Any) -> bool:
     """By the sum, which needs no array of flags, and no copy of an array on a device."""
-    with np.errstate(all="ignore"), jax.core.eval_context():
-        return bool(np.isfinite((np.asarray(array) if in_host_memory(array) else array).sum()))
+    if in_host_memory(array):
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(np.asarray(array).sum()))
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.typeof(array).sharding.mesh):
+        return bool(np.isfinite(array.sum()))
 
 
 def parameter(

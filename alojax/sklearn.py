@@ -286,6 +286,8 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         rows = self._rows(X, y, sample_weight, groups)
         if isinstance(self.loss, Multinomial):
             return self._fit_multinomial(X, y, rows)
+        if isinstance(self.loss, Loss) and self.loss.coupled:
+            raise ValueError("loss has several outputs, which only losses.multinomial() maps to classes; use alo_path.")
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         targets = [y] if self.classes_.tolist() == [-1, 1] else [(y == positive) * 1.0 for positive in positives]
         loss = losses.logistic() if self.loss is None else self.loss

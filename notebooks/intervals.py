@@ -46,10 +46,9 @@ def refit(row):
 
 
 for row in np.argsort(-np.abs(changes))[:3]:
+    area, price = X.Gr_Liv_Area.iloc[row], np.exp(y.iloc[row])
     confirmed = refit(row).coef[0, column] / path.coef[best, column] - 1
-    print(
-        f"{X.Gr_Liv_Area.iloc[row]} sq ft for ${np.exp(y.iloc[row]):,.0f}: {changes[row]:+.1%}, refit {confirmed:+.1%}"
-    )
+    print(f"{area} sq ft for ${price:,.0f}: {changes[row]:+.1%}, refit {confirmed:+.1%}")
 
 figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
 ax.scatter(X.Gr_Liv_Area, 100 * changes, s=10)
@@ -64,6 +63,5 @@ house = new[:1]
 fitted = alojax.predict(path, house)[best, 0]
 moves = np.asarray(models.coef @ house.to_numpy(float)[0] + models.intercept - fitted)
 for row in np.argsort(-np.abs(moves))[:3]:
-    print(
-        f"without house {X.index[row]}: {moves[row]:+.2%}, refit {alojax.predict(refit(row), house)[0, 0] - fitted:+.2%}"
-    )
+    confirmed = alojax.predict(refit(row), house)[0, 0] - fitted
+    print(f"without house {X.index[row]}: {moves[row]:+.2%}, refit {confirmed:+.2%}")

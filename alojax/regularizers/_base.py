@@ -186,7 +186,8 @@ def precompose(r: Regularizer | Callable[[Array], Array], A: ArrayLike) -> Regul
 
     Examples:
         >>> import jax.numpy as jnp
-        >>> float(precompose(lambda x: x @ x, [[2.0, 0.0]])(jnp.array([3.0, -4.0])))
-        36.0
+        >>> from alojax.regularizers import l1
+        >>> float(precompose(l1(), [[2.0, 0.0]])(jnp.array([3.0, -4.0])))
+        6.0
     """
     return Precomposed(as_regularizer(r), checks.parameter("A", A, 2))

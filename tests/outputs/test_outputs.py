@@ -269,6 +269,13 @@ def test_classifier_is_one_model_with_its_probabilities(count):
     assert (model.predict(X) == peer.predict(X)).all()
 
 
+def test_estimators_refuse_a_loss_of_the_other_kind():
+    with pytest.raises(ValueError, match="use ALOClassifier"):
+        ALORegressor(MULTINOMIAL).fit(*sample("label"))
+    with pytest.raises(ValueError, match="several outputs"):
+        ALOClassifier(losses.vector(distance, K)).fit(*classes())
+
+
 def test_regressor_and_plots_take_several_outputs():
     X, Y = responses()
     model = ALORegressor(regularizer=ROWS).fit(X, Y)
