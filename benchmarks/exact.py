@@ -107,14 +107,13 @@ def refining(seeds=4):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    parts = {part.__name__: part for part in (cost, tall, repairs, refining)}
+    if sys.argv[1:] and sys.argv[1] not in parts:
         from bbai.glm import Lasso
 
         X, y = designs.toeplitz(*map(int, sys.argv[1:]))
         print(harness.once(lambda: Lasso(fit_intercept=False).fit(X, y) and None)[0])
     else:
         harness.machine()
-        cost()
-        tall()
-        repairs()
-        refining()
+        for name in sys.argv[1:] or parts:
+            parts[name]()

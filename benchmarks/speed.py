@@ -107,7 +107,8 @@ def text(row, options):
     ours = functools.partial(alojax.alo_path, X, y, losses.logistic(), regularizers.l1(), lambdas)
     rivals = {"glmnet 5-fold": functools.partial(peers.glmnet, X, y, "binomial", 1.0, lambdas, True, 5)}
     accuracy = functools.partial(violation, X.toarray(), y, scipy.special.expit, alojax.prox.l1, lambdas)
-    compare(row, "sparse logistic lasso, PCMAC", ours, rivals, accuracy, 2)
+    compare(row, "sparse logistic lasso, PCMAC", ours, rivals, accuracy, 1)
+    compare(row, "the same, repair=False", functools.partial(ours, repair=False), rivals, accuracy)
 
 
 def ridge(row, _):

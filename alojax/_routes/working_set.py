@@ -11,7 +11,7 @@ from alojax._jax.backend import platform, quiet_blas
 from alojax._jax.control import Values, counted, tracing
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
 from alojax._leave_out.refits import Refit, Refitted
-from alojax._problem.fusion import fuse
+from alojax._problem.fusion import unscaled
 from alojax._problem.problem import Point, Problem
 from alojax._routes import general
 from alojax._routes.job import Fits, Job
@@ -21,17 +21,21 @@ from alojax._status import Status
 from alojax._working_set import path, steps
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Solution, factored
+from alojax.regularizers._sorted import Slope
 
 _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
 _FEW = 7  # So few folds do not repay compiling the method that refits many side by side.
-_REMEMBERED = 64
+_SEVERAL = 64
+_REMEMBERED_ENTRIES = 2**21
 
 
 def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
     data = job.data
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
-    return on_host and job.usual and data.loss.differentiable and not fuse(data.all_terms)[1]
+    # SLOPE's clusters change by the dozen, and its many dear prox maps are quicker inside one program.
+    sorting = any(isinstance(unscaled(term.operator), Slope) for term in data.terms)
+    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or sorting)
 
 
 def _model(job: Job) -> Model | None:
@@ -103,7 +107,8 @@ def refits(job: Job) -> Refits:
     def run(model: Model | None, full: Solution | None, batch: Values) -> Refitted:
         dropped, earlier = labels == batch[0], vars(local).pop(key := str(batch[0]), None)
         if model and full and (found := path.refit(model, full, np.flatnonzero(dropped), earlier, job.budget)):
-            if job.plan.goal == "alo" and len(vars(local)) < _REMEMBERED:  # Repairs meet the same rows at each λ.
+            room = len(vars(local)) * (found.point.coef.size + found.point.fitted.size) < _REMEMBERED_ENTRIES
+            if job.plan.goal == "alo" and room:  # Repairs meet the same rows at each λ.
                 setattr(local, key, found[:3])
             return Refitted(model.predictions(found.point), dropped)
         return Refitted(job.data.offset, np.zeros_like(dropped))
@@ -113,7 +118,7 @@ def refits(job: Job) -> Refits:
 
     # The far rows of a loss that is not quadratic take many steps on a shared inverse.
     shared = job.data.loss.quadratic or job.plan.goal != "alo"
-    return general.refits(job, methods, _FEW if shared else _REMEMBERED)._replace(threaded=shared)
+    return general.refits(job, methods, _FEW if shared else _SEVERAL)._replace(threaded=shared)
 
 
 def models(job: Job, fit: Fits, refitted: Values) -> Iterator[Models]:
