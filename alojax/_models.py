@@ -1,5 +1,6 @@
 """The models without each row, and the prediction intervals that they give."""
 
+import functools
 import math
 from typing import Any
 
@@ -18,7 +19,7 @@ from alojax._result import require_columns, require_rows
 from alojax._status import Status
 from alojax._tolerances import tolerances
 
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES = 2**16
 
 
 @pytree
@@ -156,10 +157,12 @@ def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offse
     k = math.ceil(float(level) * (n + 1) * (1 - tolerances(np.float64).rounding))
 
     def ends(rows: slice) -> Any:
-        u = xp.tensordot(features[rows], values, (1, 1)) + levels + offset[rows, None]
-        means = (xp.exp(u) if models._log_link else u)[:, folds]
-        sides, rank = xp.stack([residuals - means, residuals + means]), min(k, n) - 1
-        return (np.partition(sides, rank, axis=2) if xp is np else jnp.sort(sides, axis=2))[:, :, rank]
+        u = xp.tensordot(features[rows], values, (1, 1))
+        u += levels + offset[rows, None]
+        means, rank = xp.exp(u) if models._log_link else u, min(k, n) - 1
+        means = means if xp is np and np.array_equal(folds, np.arange(len(values))) else means[:, folds]
+        ranked = functools.partial(np.partition, kth=rank, axis=1) if xp is np else functools.partial(jnp.sort, axis=1)
+        return xp.stack([ranked(residuals - means)[:, rank], ranked(residuals + means)[:, rank]])
 
     found = xp.concatenate([ends(slice(start, start + step)) for start in range(0, len(features), step)], axis=1)
     found = xp.where((k > n) | (xp.asarray(models.status) != Status.OK), xp.inf, found).astype(dtype)

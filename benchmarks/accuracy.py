@@ -32,12 +32,12 @@ def doubts(path, exact):
     return np.column_stack([np.abs(path.risk / exact - 1), path.in_doubt])
 
 
-def public():
+def public(word=""):
     """Public tables with the default grid. The peer's 10-fold runs on the same λ."""
     names = [f"{call}{score}" for call in (*CALLS, "10-fold") for score in ("", ", s")]
     row, found = harness.table("table and model", "n × p", *names, "peer", "choice in doubt"), []
-    for name, make in tables.TABLES.items():
-        table = make()
+    for name in [name for name in tables.TABLES if word in name]:
+        table = tables.TABLES[name]()
         runs = [functools.partial(alojax.alo_path, *table.arguments, **options) for options in CALLS.values()]
         results = harness.race(*runs, repeats=1)
         lambdas = np.asarray(results[0][2].lambdas)
@@ -95,8 +95,11 @@ if __name__ == "__main__":
     parts = {"public": public, "simulated": simulated}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--table", default="", help="only the public tables whose name holds this")
+    arguments = parser.parse_args()
+    parts["public"] = functools.partial(public, arguments.table)
     harness.machine()
-    found = {name: np.concatenate(parts[name]()) for name in parser.parse_args().parts or parts}
+    found = {name: np.concatenate(parts[name]()) for name in arguments.parts or parts}
     row = harness.table(
         "λ of", "count", "not in doubt", "of those, within 2%", "their worst", "within 1%, yet in doubt"
     )

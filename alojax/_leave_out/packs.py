@@ -45,7 +45,8 @@ def packs_for(data: Data, groups: np.ndarray | None, diagnosing: bool = False) -
     index, rows = np.repeat(np.arange(data.X.shape[0]) if groups is None else groups, count), data.offset.size
     whole = data.loss.kinked or diagnosing
     width, largest = rows + p if whole else p, int(np.bincount(index).max())
-    require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
+    if groups is not None:
+        require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
     return pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
 
 

@@ -23,7 +23,7 @@ _REGRET = 0.02  # A rival matters if it could be better by this share of the ris
 _MARGINS = 1.5  # Between a risk and its floor
 _WALL = 0.04  # A floor this far above the least risk shows that the curve has turned for good.
 _ROUND = 2  # λ in one round of repairs, so that the wall is found before much beyond it is refitted.
-_FEW = 1 / 64  # Outliers in this share of the rows are refitted at every λ.
+_FEW, _MOST = 1 / 64, 48  # Outliers in this share of the rows, up to this many, are refitted at every λ.
 _MANY = 1 / 8  # To refit the worst rows alone, when they are more than this share, would bias the risk.
 _SPARSE_FIT = 1 / 4  # Of the rows, as degrees of freedom. Beyond it refits are dear, and such a λ seldom wins.
 
@@ -80,7 +80,7 @@ def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scorin
 
     # Undefined rows are refitted at every λ, and so are far ones while they are few. At a λ that could win all far rows
     # are; and the notable ones too, if it would still be in doubt and far rows occur where it matters.
-    few = (far <= xp.maximum(_FEW * rows, 2)) & (found.freedom < _SPARSE_FIT * rows)
+    few = (far <= xp.clip(_FEW * rows, 2, _MOST)) & (found.freedom < _SPARSE_FIT * rows)
     undefined = xp.isinf(found.optimism)
     always = able & (undefined | (found.far & few[:, None]))
     thorough = ((far > 0) & contends).any() & contends & (margin > TOLERATED * xp.abs(estimate))

@@ -13,6 +13,7 @@ from jax import Array
 
 from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import chunked, each, namespace, readable, take, tracing, unchunked
+from alojax._jax.memory import require_matrix
 from alojax._leave_out import downdate, follow
 from alojax._leave_out.approximate import LeftOut, approximate, left_out_coefficients
 from alojax._leave_out.refits import MEMBERS, Refit, Refitted
@@ -168,6 +169,7 @@ def refitted_model(job: Job, fit: Fits, fold: Any) -> Models:
 
 def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> LeftOut:
     plan = job.plan
+    require_matrix(math.prod(problem.outputs), problem.p, "The step of a row's outputs", "Fit fewer outputs at a time.")
     chunks = chunked((job.lambdas, points, given), plan.kernel_chunk)
     with quiet_blas(min(job.data.X.shape)):
         found = each(

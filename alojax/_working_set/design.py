@@ -16,6 +16,7 @@ from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**20
+_COPIED = 1024  # Beyond this many columns, a sparse product is quicker than copying the old entries.
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -158,7 +159,7 @@ class Hessian:
             return self._matrix
         places = np.searchsorted(self._support, support)
         new = np.flatnonzero(np.append(self._support, -1)[places] != support)
-        if 3 * new.size > support.size:
+        if 3 * new.size > support.size or (support.size > _COPIED and scipy.sparse.issparse(self.design.columns)):
             gathered = self.gathered(support)
             matrix = gathered.gram(self.curvature, gathered)
         else:
