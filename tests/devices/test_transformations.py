@@ -40,6 +40,7 @@ def test_jit_equals_eager(function, loss, options):
     same_path(jax.jit(lambda *problem: function(*problem, **options))(*problem), function(*problem, **options))
 
 
+@pytest.mark.slow
 def test_vmap_over_responses_weights_and_parameters_with_bad_values_in_status():
     X, y = sample()
     ys, weights, ratios = (

@@ -103,6 +103,7 @@ def test_separable_classes_without_a_penalty_are_reported():
 @pytest.mark.parametrize(
     "options", [{"schedule": "batched"}, {"schedule": "batched", "batch_size": 2}, {"batch_size": 4}]
 )
+@pytest.mark.slow
 def test_schedules_agree(options):
     problem = *sample("label"), losses.logistic(), regularizers.l1(), [1.0, 8.0, 0.2, 3.0, 0.5]
     same_path(alojax.alo_path(*problem, **options), alojax.alo_path(*problem))
