@@ -1,4 +1,7 @@
-"""Large and sparse X, and growth with size: `python benchmarks/size.py [name ...]`. A process for each row."""
+"""Large and sparse X, and growth with size: `python benchmarks/size.py [name ...]`.
+
+Each row has a process of its own. Times are warm, but for the sparse X, which hardly compiles.
+"""
 
 import json
 import sys
@@ -37,7 +40,8 @@ def measure(name, who):
     X, y, lambdas = problem(*CASES[name])
     if who == "alojax":
         model = alojax.losses.squared(), alojax.regularizers.l1(), lambdas
-        ((_, seconds, path),) = harness.race(lambda: alojax.alo_path(X, y, *model, fit_intercept=False), repeats=1)
+        run = lambda: alojax.alo_path(X, y, *model, fit_intercept=False)
+        seconds, path = harness.once(run) if name == "sparse" else harness.race(run, repeats=1)[0][1:]
         assert harness.converged(path)
         return [seconds, harness.peak_gb(), int(np.count_nonzero(path.coef[-1])), int(np.isfinite(path.risk).sum())]
     import celer

@@ -150,9 +150,8 @@ def models(job: Job, fit: Fits, refitted: Array) -> Iterator[Models]:
         indices = range(len(chunks.rows))
         found = [unchunked(each(steps, chunks), None)] if tracing() else (steps(take(chunks, i)) for i in indices)
         for folds, coef, intercept in found:
-            yield Models(
-                namespace(folds).where((folds < 0) | (folds > count), count, folds), coef, intercept, folds == folds
-            )
+            real = (folds >= 0) & (folds < count)  # Not an empty place, nor a row of padding
+            yield Models(namespace(folds).where(real, folds, count), coef, intercept, real)
     if not tracing():
         yield from (refitted_model(job, fit, fold) for fold in np.flatnonzero(refitted))
         return

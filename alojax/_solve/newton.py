@@ -95,6 +95,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     # A start can be huge too, so sizes count only up to a large multiple of the data's.
     data = jnp.maximum(jnp.maximum(jnp.abs(problem.loss.y).max(), jnp.abs(problem.offset).max()), 1)
     ceiling = data * jnp.sqrt(jnp.sum(1 / problem.row_step)) / tolerance.saturation
+    coupled = problem.loss.loss.coupled
+    levelled = problem.loss.loss.ignores_level(problem.by_row(problem.offset), problem.loss.y)
 
     def iterate(state: _State) -> _State:
         at, safe, anchor = state.at, state.safe, state.anchor
@@ -105,7 +107,9 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         gap = gaps(problem, point, linear)
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
         met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
-        moving = met & ~at_rest(point.fitted, state.fitted) if problem.loss.loss.coupled else jnp.array(False)
+        moving = jnp.array(False)
+        if coupled:
+            moving = met & ~at_rest(problem.by_row(point.fitted), problem.by_row(point.fitted - state.fitted), levelled)
         met &= ~moving
         # Multipliers that are lost in the rounding of x + τv meet any condition, so they get a longer step.
         blurred = met & _unresolved(problem, point, state.scale) & (state.scale < longest)

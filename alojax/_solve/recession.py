@@ -32,9 +32,10 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-def at_rest(fitted: Any, before: Any) -> Any:
-    """Whether a Newton step has hardly moved the predictions. Those that run off keep their pace."""
-    return (abs(fitted - before) <= tolerances(fitted.dtype).stiff * (1 + abs(fitted))).all()
+def at_rest(fitted: Any, change: Any, ignores_level: Any) -> Any:
+    """Whether a Newton step has hardly changed the predictions, `(n, K)`. Those that run off keep their pace."""
+    change = change - ignores_level * change.mean(1, keepdims=True)
+    return (abs(change) <= tolerances(fitted.dtype).stiff * (1 + abs(fitted))).all()
 
 
 def runs_off(

@@ -47,6 +47,7 @@ class Model:
     limit: int  # The side of the largest system
 
     @staticmethod
+    @np.errstate(all="ignore")
     def of(data: Data, limit: int) -> "Model":
         design, operator, weights = Design.of(data), fuse(data.all_terms)[0] or Free(), np.asarray(data.weights)
         count, p = design.outputs, design.means.size
@@ -67,8 +68,7 @@ class Model:
         squares = design.squares(weights)
         typical = squares[:p].sum() / np.count_nonzero(squares[:p]) if squares[:p].any() else 1
         squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
-        with np.errstate(all="ignore"):
-            steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
+        steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
         ignores = bool(data.ignores_level())
         return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores)
 

@@ -65,11 +65,8 @@ class _Mixing:
 def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution | None:
     """The solution at `lam`; or `None` if the steps do not reach it, or its face is too large."""
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
-    start, left, patience = (
-        start._replace(lam=lam, subgradient=subgradient),
-        min(int(budget.max_iter), _STEPS),
-        _PATIENCE,
-    )
+    start = start._replace(lam=lam, subgradient=subgradient)
+    left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
     growth = _FIRST_GROWTH * _balance(*_sizes(model, start.point, subgradient))
     trial = start.point.coef
     while left >= 0:
@@ -119,7 +116,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
             if system is None or restless > RESTLESS:
                 return None, left + 1
             end = directions.added(coef, -system.solve(directions.restricted(residual)))
-            if at_rest(point.fitted + model.design.dot(end - coef), point.fitted):
+            if at_rest(point.fitted, model.design.dot(end - coef), model.ignores_level):
                 return found, count
             least = last = np.inf
 
