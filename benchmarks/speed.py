@@ -189,7 +189,7 @@ def draw():
         ax.scatter(points.values(), points.keys(), marker=marker, label=label, zorder=2)
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="alojax's fit + risk curve, over the other's time (left of 1 is faster)")
-    ax.set_xticks(ticks := [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20], map(str, ticks))
+    ax.set_xticks(ticks := [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50], map(str, ticks))
     ax.set_yticks(range(len(works)), works)
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
