@@ -19,6 +19,7 @@ from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import choose, namespace, readable, take
 from alojax._jax.memory import require_bytes
 from alojax._jax.scope import rescoped
+from alojax._leave_out.approximate import in_any_output
 from alojax._leave_out.packs import packs_for
 from alojax._models import LeftOutModels, Table
 from alojax._operator.basis import along
@@ -67,7 +68,7 @@ def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
         known = xp.asarray(fits.left_out.known)[0]
     if not (job.plan.exact_models or job.plan.lone_class):
         score = reviewed(fixed(job), route, fixed(fits)).score
-        wanted = xp.asarray(score.exact)[0] | ~xp.isfinite(xp.asarray(score.predictions)).reshape(len(known), -1).all(1)
+        wanted = xp.asarray(score.exact)[0] | in_any_output(~xp.isfinite(xp.asarray(score.predictions)[0]), known)
 
     def in_any_row(rows: Any) -> Any:
         assert job.folds is not None

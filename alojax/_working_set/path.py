@@ -22,8 +22,12 @@ _BISECTIONS = 48
 
 def null(model: Model) -> Solution:
     """The start of a path."""
-    point = model.at(model.null)
-    return Solution(np.inf, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
+    return _start(model, np.inf, model.null)
+
+
+def _start(model: Model, lam: float, coef: np.ndarray) -> Solution:
+    point = model.at(coef)
+    return Solution(lam, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
 
 
 def null_lambda(model: Model, budget: Budget) -> float | None:
@@ -67,9 +71,7 @@ def _next_stop(model: Model, lam: float, last: Solution) -> float:
 
 def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Solution | None:
     """The factored solution, from coefficients that any route has found."""
-    point = model.at(coef)
-    start = Solution(lam, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
-    found = solve(model, lam, start, budget)
+    found = solve(model, lam, _start(model, lam, coef), budget)
     return found and factored(model, found)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
+from alojax._jax.control import chunked
 from alojax._tolerances import tolerances
 from alojax._working_set.design import dense
 from alojax._working_set.model import Model
@@ -59,7 +60,7 @@ def coefficients(solution: Solution, found: Steps, rows: np.ndarray) -> np.ndarr
 def blocks(model: Model, length: int) -> np.ndarray:
     """range(length) in blocks of one size, whose coefficients fit in the cache. The last entry fills the last block."""
     count = -(-length // max(_BLOCK_ENTRIES // model.p, 1))
-    return np.minimum(np.arange(length + -length % count), length - 1).reshape(count, -1)
+    return chunked(np.arange(length), -(-length // count))
 
 
 def projected(model: Model, coef: np.ndarray) -> np.ndarray:
