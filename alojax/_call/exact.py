@@ -30,7 +30,7 @@ _LABELS = {"alo": "repair", "refine": "refine", "loo": "leave-out"}
 def reviewed(job: Job, route: Route, fits: Fits) -> Review:
     """The verdict on the left-out predictions, after all the refits that the job's goal calls for."""
     if not tracing():
-        with quiet_blas(min(job.data.X.shape)):
+        with quiet_blas(0 if job.data.lazy else min(job.data.X.shape)):
             return _on_host(job, route, fits)
     assert fits.left_out is not None and job.folds is not None
     first = _review(job, fits, fits.left_out, None)
@@ -65,7 +65,7 @@ def _on_host(job: Job, route: Route, fits: Fits) -> Review:
 
 def _round(job: Job, refits: Refits, fits: Fits, left_out: LeftOut, wanted: Array) -> tuple[Refits, LeftOut]:
     """The λ are shared among the threads if they are many, and else the rows of each."""
-    indices, threads, carries = np.flatnonzero(wanted.any(1)), job.plan.threads if refits.threaded else 1, {}
+    indices, threads, carries = np.flatnonzero(wanted.any(1)), refits.threads or job.plan.threads, {}
     outer = threads if indices.size >= 2 * threads or wanted.sum(1).max() < SHARED_QUEUE else 1
 
     def step(carry: Any, index: int) -> tuple[Any, Refitted]:

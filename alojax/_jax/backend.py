@@ -27,15 +27,11 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width":
 
 
 def compiled(
-    function: Callable[..., T],
-    static: str | tuple[str, ...] | None = "method",
-    donate: str | None = None,
-    brief: bool = False,
+    function: Callable[..., T], static: str | tuple[str, ...] | None = "method", donate: str | None = None
 ) -> Callable[..., T]:
     """`jax.jit` with quicker compilation, for programs that are released when they have long been out of use.
 
     The arguments named in `static` are hashable, and the others trees of arrays. `donate` names one that is used up.
-    A `brief` program goes without the compiler's options, which add 0.1 ms to each call.
     """
     signature = inspect.signature(function)
     names = list(signature.parameters)
@@ -53,9 +49,7 @@ def compiled(
             return jax.jit(program)
         places = structure.unflatten(range(structure.num_leaves))
         donated = () if donate is None else jax.tree.leaves(places[names.index(donate)])
-        return jax.jit(
-            program, donate_argnums=donated, compiler_options=_quick_options() if cpu and not brief else None
-        )
+        return jax.jit(program, donate_argnums=donated, compiler_options=_quick_options() if cpu else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -65,10 +59,34 @@ def compiled(
             arguments = bound.args
         leaves, structure = jax.tree.flatten([None if index in fixed else x for index, x in enumerate(arguments)])
         form = tuple(arguments[index] for index in fixed), structure, tracing(), platform() == "cpu"
-        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        return PROGRAMS.get((function, form, types), lambda: build(*form), leaves)(*leaves)
+        return PROGRAMS.get((function, form, _types(leaves)), lambda: build(*form), leaves)(*leaves)
 
     return call
+
+
+def bound(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """`function` compiled, with its first arguments fixed, for a loop on the host that gives it the others as arrays.
+
+    Its results are NumPy's. The call would take longer than a small program does if it flattened and copied the fixed
+    trees each time, or if it passed options to the compiler.
+    """
+    leaves, structure = jax.tree.flatten(jax.device_put(fixed))
+    programs: dict[Any, Any] = {}
+
+    def build(count: int = len(leaves), structure: Any = structure) -> Any:
+        # The defaults keep the program from holding on to these leaves.
+        return jax.jit(lambda *arrays: function(*structure.unflatten(arrays[:count]), *arrays[count:]))
+
+    def call(*arrays: Any) -> Any:
+        if (types := _types(arrays)) not in programs:
+            programs[types] = PROGRAMS.get((function, structure, _types(leaves), types), build, [*leaves, *arrays])
+        return jax.tree.map(np.asarray, programs[types](*leaves, *arrays))
+
+    return call
+
+
+def _types(leaves: Any) -> tuple[Any, ...]:
+    return tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
 
 
 def _unfolded(leaf: Any) -> Any:

@@ -7,7 +7,7 @@ import concurrent.futures
 import contextlib
 import itertools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,8 @@ from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 Values = Any  # An array of NumPy on the host, and of JAX under a trace.
+
+_WAITING = 3
 
 
 def tracing() -> bool:
@@ -138,6 +140,24 @@ def with_settings(function: Callable[..., T]) -> Callable[..., T]:
             return function(*arguments)
 
     return run
+
+
+@contextlib.contextmanager
+def alongside() -> Iterator[Callable[..., concurrent.futures.Future[Any]]]:
+    """A function `(task, wanted)` that starts a task on another thread. If that is busy, or not wanted, it runs it."""
+    waiting: list[concurrent.futures.Future[Any]] = []
+
+    def start(task: Callable[[], Any], wanted: bool) -> concurrent.futures.Future[Any]:
+        waiting[:] = [future for future in waiting if not future.done()]
+        if wanted and len(waiting) < _WAITING:
+            waiting.append(pool.submit(with_settings(task)))
+            return waiting[-1]
+        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        future.set_result(task())
+        return future
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        yield start
 
 
 def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, threads: int = 1) -> Any:

@@ -35,6 +35,11 @@ class Operator:
         return False
 
     @property
+    def restless(self) -> bool:
+        """Whether its face changes in dozens of directions at each step of a solver, as clusters do."""
+        return False
+
+    @property
     def structured(self) -> bool:
         """Whether the Jacobian is available without a dense matrix."""
         return self.separable or type(self).basis is not Operator.basis

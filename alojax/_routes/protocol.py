@@ -20,7 +20,7 @@ class Refits(NamedTuple):
 
     at: Callable[[Any, Array, Fits], tuple[Any, Iterable[Refit]]]
     carry: Any = None
-    threaded: bool = True  # Whether most of their time is spent outside Python.
+    threads: int | None = None  # If not those of the plan
 
 
 class Models(NamedTuple):

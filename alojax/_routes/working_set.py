@@ -1,46 +1,53 @@
 """The route of a smooth loss with any penalty and constraint that share one prox, on a CPU and outside a trace."""
 
+import copy
 import functools
-import threading
-from collections.abc import Iterable, Iterator
+import weakref
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
-from alojax._jax.backend import platform, quiet_blas
-from alojax._jax.control import Values, counted, tracing
+from alojax._jax.backend import cores, platform, quiet_blas
+from alojax._jax.control import Values, alongside, counted, tracing
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
-from alojax._leave_out.refits import Refit, Refitted
-from alojax._problem.fusion import unscaled
-from alojax._problem.problem import Point, Problem
+from alojax._leave_out.refits import MEMBERS, Refit, Refitted
+from alojax._problem.fusion import fuse, unscaled
+from alojax._problem.problem import Data, Point, Problem
 from alojax._routes import general
 from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Models, Refits, Route
 from alojax._solve.lambda_range import null_range
 from alojax._status import Status
-from alojax._working_set import path, steps
+from alojax._working_set import lockstep, path, steps
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Solution, factored
-from alojax.regularizers._sorted import Slope
+from alojax._working_set.preconditioner import has_preconditioner, preconditioner
+
+Solver = Callable[[np.ndarray], path.Refits]  # From the rows of each fold, `(n, folds)`
 
 _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
-_FEW = 7  # So few folds do not repay compiling the method that refits many side by side.
-_SEVERAL = 64
-_REMEMBERED_ENTRIES = 2**21
+_FEW, _SEVERAL = 7, 64  # Folds that do not repay compiling the general route's method, by how well it suits.
+_FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
+_THREADS = 2  # More would wait for the interpreter.
+_THREADED_WORK, _QUEUED_SIDE = 4e6, 2048
+_MODELS: weakref.WeakKeyDictionary[Data, Model] = weakref.WeakKeyDictionary()
 
 
 def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
     data = job.data
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
-    # SLOPE's clusters change by the dozen, and its many dear prox maps are quicker inside one program.
-    sorting = any(isinstance(unscaled(term.operator), Slope) for term in data.terms)
-    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or sorting)
+    # Their many dear prox maps are quicker inside one program.
+    restless = any(unscaled(term.operator).restless for term in data.terms)
+    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or restless)
 
 
 def _model(job: Job) -> Model | None:
     """Without curvature at the null model, Newton's method has nowhere to begin."""
-    model = Model.of(job.data, min(job.plan.kernel.limit, _LARGEST))
+    limit, model = min(job.plan.kernel.limit, _LARGEST), _MODELS.get(job.data)
+    if model is None or model.limit != limit:  # The stages of a call share one copy of X, which ends with the call.
+        model = _MODELS[job.data] = Model.of(job.data, limit)
     return model if np.isfinite(model.steps).all() and (model.steps > 0).all() else None
 
 
@@ -62,25 +69,36 @@ def _lambda_range(job: Job) -> tuple[float, float]:
 def _fits(job: Job) -> tuple[Fits | None, bool]:
     if (model := _model(job)) is None:
         return None, False
-    leaving, last, points, found = job.plain_alo, path.null(model), [], []
-    with quiet_blas(min(job.data.X.shape)):
+    last, points, futures = path.null(model), [], []
+    with quiet_blas(min(job.data.X.shape)), alongside() as start:
         for lam in counted(np.asarray(job.lambdas).tolist(), job.plan.label("path")):
             if (solution := path.reach(model, lam, last, job.budget)) is None:
                 return None, False
-            last = factored(model, solution)
+            # The leverages need the solution's own system. The next λ needs only one that is not too old.
+            last = solution if solution.fresh else factored(model, solution)
             points.append(last.point)
-            if leaving:
-                found.append(_left_out(job, model, last))
-                # The general kernel can factor an ill-conditioned face by QR, if it may write X out.
-                leaving = found[-1].status == Status.OK or job.data.lazy
+            if job.plain_alo:
+                task = functools.partial(_left_out, job, model, last._replace(hessian=copy.copy(last.hessian)))
+                futures.append(start(task, _worth_a_thread(last)))
+        found = [future.result() for future in futures]
+    # The general kernel can factor an ill-conditioned face by QR, if it may write X out.
+    leaving = found and (job.data.lazy or all(part.status == Status.OK for part in found))
     coef, _, slopes, _ = map(np.stack, zip(*points, strict=True))
     left_out = jax.tree.map(lambda *parts: np.concatenate(parts), *found) if leaving else None
     return Fits(*model.lowered(coef), slopes.reshape(len(coef), -1), np.ones(len(coef), bool), left_out), True
 
 
+def _worth_a_thread(solution: Solution) -> bool:
+    """Whether its leverages take long enough, and its system is small enough to wait in a queue."""
+    assert solution.directions is not None
+    (n, outputs), size = solution.point.fitted.shape, solution.directions.free.size
+    return cores() > 1 and n * size**2 > _THREADED_WORK and min(n * outputs, size) <= _QUEUED_SIDE
+
+
 def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
     """At one λ, with a leading axis."""
-    fitted, found = model.predictions(solution.point)[None], steps.steps(model, solution)
+    solution = factored(model, solution)
+    fitted, found = model.predictions(*solution.point[:2])[None], steps.steps(model, solution)
     if found is None:
         rows, status = np.zeros(fitted.shape[:2]), Status.ILL_CONDITIONED if solution.system else Status.TOO_LARGE
         return LeftOut(fitted, fitted, rows, np.array([status], np.int32), rows > 0)
@@ -97,28 +115,42 @@ def _at_fit(job: Job, model: Model | None, lam: Values, fit: Fits) -> Solution |
 
 
 def refits(job: Job) -> Refits:
-    """A fold's refit starts on the full fit's factorization, and compiles nothing."""
+    """The route's own methods compile little. The general route's first one is better for some jobs with many folds."""
     if not applies(job):
         return general.refits(job)
     assert job.folds is not None
-    labels, prepared = np.asarray(job.folds.labels), functools.cache(lambda: _model(job))
-    local = threading.local()  # Each thread starts from its own refits, so that results do not depend on timing.
+    labels, count = np.asarray(job.folds.labels), job.folds.count
 
-    def run(model: Model | None, full: Solution | None, batch: Values) -> Refitted:
-        dropped, earlier = labels == batch[0], vars(local).pop(key := str(batch[0]), None)
-        if model and full and (found := path.refit(model, full, np.flatnonzero(dropped), earlier, job.budget)):
-            room = len(vars(local)) * (found.point.coef.size + found.point.fitted.size) < _REMEMBERED_ENTRIES
-            if job.plan.goal == "alo" and room:  # Repairs meet the same rows at each λ.
-                setattr(local, key, found[:3])
-            return Refitted(model.predictions(found.point), dropped)
-        return Refitted(job.data.offset, np.zeros_like(dropped))
+    def run(model: Model, solver: Solver, batch: Values) -> Refitted:
+        found = solver(dropped := labels[:, None] == batch[batch < count])
+        own = model.predictions(found.coef, found.fitted)[np.arange(labels.size), ..., dropped.argmax(1)]
+        return Refitted(own, (dropped & found.done).any(1))
 
-    def methods(lam: Values, fit: Fits) -> Iterable[Refit]:
-        return [Refit(lambda: functools.partial(run, prepared(), _at_fit(job, prepared(), lam, fit)), 1)]
+    def methods(lam: Values, fit: Fits) -> Iterator[Refit]:
+        if (model := _model(job)) and (full := _at_fit(job, model, lam, fit)):
+            for start, size in _solvers(job, model, full):
+                yield Refit(lambda start=start: functools.partial(run, model, start()), size, _FILLED * size)  # type: ignore[misc]
 
-    # The far rows of a loss that is not quadratic take many steps on a shared inverse.
-    shared = job.data.loss.quadratic or job.plan.goal != "alo"
-    return general.refits(job, methods, _FEW if shared else _SEVERAL)._replace(threaded=shared)
+    # That method inverts all p columns, and needs many steps for the far rows of a loss that is not quadratic.
+    suited = job.data.loss.quadratic or job.plan.goal != "alo"
+    if _side_by_side(job) and not (suited and labels.size > job.data.X.shape[1]):
+        return general.refits(job, methods, count)._replace(threads=min(cores(), _THREADS))
+    return general.refits(job, methods, _FEW) if suited else general.refits(job, methods, _SEVERAL)._replace(threads=1)
+
+
+def _side_by_side(job: Job) -> bool:
+    """Whether folds can be refitted in lockstep. A large one changes the face too much."""
+    assert job.folds is not None
+    operator = fuse(job.data.all_terms)[0]
+    return (operator is None or operator.separable) and job.folds.labels.size <= MEMBERS * job.folds.count
+
+
+def _solvers(job: Job, model: Model, full: Solution) -> Iterator[tuple[Callable[[], Solver], int]]:
+    """The fastest first: the function that starts each one, and how many folds it takes at once."""
+    if _side_by_side(job) and has_preconditioner(full):
+        tol = float(job.budget.tol)
+        yield lambda: functools.partial(lockstep.refits, model, full, preconditioner(full), tol), lockstep.width(model)
+    yield lambda: functools.partial(path.refit, model, factored(model, full), job.budget), 1
 
 
 def models(job: Job, fit: Fits, refitted: Values) -> Iterator[Models]:
@@ -127,21 +159,24 @@ def models(job: Job, fit: Fits, refitted: Values) -> Iterator[Models]:
     everything = not tracing() and bool(np.all(refitted))
     model = _model(job) if applies(job) and (everything or not job.request.grouped) else None
     full = _at_fit(job, model, np.asarray(job.lambdas)[0], fit) if model else None
-    found = steps.steps(model, full) if model and full and not everything else None
+    found = steps.steps(model, factored(model, full)) if model and full and not everything else None
     if model is None or full is None or (found is None and not everything):
         yield from general.models(job, fit, refitted)
         return
-    for block in steps.blocks(model, job.folds.count):
-        coef, failed = np.tile(full.point.coef, (block.size, 1)), []
-        if found is not None:
-            coef = steps.projected(model, steps.coefficients(full, found, block))
-        for place in np.flatnonzero(np.asarray(refitted)[block]):
-            if solution := path.refit(model, full, np.flatnonzero(job.folds.labels == block[place]), None, job.budget):
-                coef[place] = solution.point.coef
-            else:
-                failed.append(block[place])
+    for block in steps.blocks(model, job.folds.count) if found is not None else ():
+        assert found is not None
+        coef = steps.projected(model, steps.coefficients(full, found, block))
         yield Models(block, *model.lowered(coef), np.ones(block.size, bool))
-        yield from (general.refitted_model(job, fit, fold) for fold in failed)
+    left, labels = np.array(refitted), np.asarray(job.folds.labels)[:, None]
+    for start, size in _solvers(job, model, full):
+        if (queue := np.flatnonzero(left)).size < _FILLED * size:
+            continue
+        solver = start()
+        for batch in np.array_split(queue, -(-queue.size // size)):
+            coef, _, done = solver(labels == batch)
+            left[batch] = ~done
+            yield Models(batch, *model.lowered(coef.T), done)
+    yield from (general.refitted_model(job, fit, fold) for fold in np.flatnonzero(left))
 
 
 ROUTE = Route(applies, _lambda_range, _fits, refits, models)

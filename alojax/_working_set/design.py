@@ -16,7 +16,7 @@ from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**20
-_COPIED = 1024  # Beyond this many columns, a sparse product is quicker than copying the old entries.
+_KEPT = 1e-2  # An update that leaves less than this share of an entry has lost too many of its digits.
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -63,7 +63,8 @@ class Design:
         return self.columns[used].T @ table[used] if 5 * used.size < len(table) else self.columns.T @ table
 
     def tdot(self, slopes: np.ndarray) -> np.ndarray:
-        return (self.columns @ slopes).ravel()
+        """The transpose of `dot`, which keeps any further axis."""
+        return (self.columns @ slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[2:])
 
     def on(self, support: np.ndarray) -> "Gathered":
         index, output = np.divmod(support, self.outputs)
@@ -84,10 +85,13 @@ class Gathered:
 
     def dot(self, coef: np.ndarray) -> np.ndarray:
         """`(n, K, m)` for m columns of coefficients."""
-        return np.stack([self._of(places).T @ coef[places] for places in self.places], axis=1)
+        parts = [self._of(places).T @ coef[places] for places in self.places]
+        return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)
 
     def tdot(self, slopes: np.ndarray) -> np.ndarray:
         """The transpose of `dot`."""
+        if len(self.places) == 1:
+            return self.columns @ slopes[:, 0]
         result = np.zeros((self.output.size, slopes.shape[2]))
         for k, places in enumerate(self.places):
             result[places] = self._of(places) @ slopes[:, k]
@@ -111,16 +115,32 @@ class Gathered:
                 result[block] = dense((self._of(own) * by_output[k]) @ other._of(places).T)
         return result
 
-    def forms(self, matrix: np.ndarray) -> np.ndarray:
-        """Zᵢ·matrix·Zᵢᵀ for each row i, `(n, K, K)`, for a symmetric matrix."""
-        (size, n), count = self.columns.shape, len(self.places)
-        members, step = np.equal.outer(self.output, np.arange(count)) * 1.0, max(_BLOCK_ENTRIES // max(size, 1), 1)
-        result, features = np.zeros((n, count, count)), self.columns.T
-        features = features if isinstance(features, np.ndarray) else features.tocsr()
-        for rows in (slice(start, start + step) for start in range(0, n, step)):
-            for k, places in enumerate(self.places):
-                result[rows, k] = (features[rows] * (features[rows][:, places] @ matrix[places])) @ members
+    def diagonal(self, curvatures: np.ndarray) -> np.ndarray:
+        """That of `gram`, for each of the curvatures on a last axis."""
+        own = np.einsum("ikkf->ikf", curvatures) if curvatures.ndim == 4 else curvatures
+        return Gathered(self.columns**2, self.output, self.places).tdot(own)
+
+    def kernel(self, weights: np.ndarray) -> np.ndarray:
+        """Z·diag(weights)·Zᵀ."""
+        count, parts = len(self.places), []
+        for places in self.places:
+            own, scale = self._of(places), weights[places, None]
+            if isinstance(own, np.ndarray) and np.all(scale >= 0):
+                parts.append((rooted := own * np.sqrt(scale)).T @ rooted)
+            else:
+                parts.append(dense(own.T @ (own * scale)))
+        if count == 1:
+            return parts[0]
+        result = np.zeros((count * len(parts[0]),) * 2)
+        for k, part in enumerate(parts):
+            result[k::count, k::count] = part
         return result
+
+    def forms(self, root: np.ndarray) -> np.ndarray:
+        """Zᵢ·root·rootᵀ·Zᵢᵀ for each row i, `(n, K, K)`."""
+        n, step = self.columns.shape[1], max(_BLOCK_ENTRIES // max(len(self.places) * root.shape[1], 1), 1)
+        parts = (self.rows(slice(start, start + step)).dot(root) for start in range(0, n, step))
+        return np.concatenate([part @ part.swapaxes(1, 2) for part in parts])
 
     def _of(self, places: Any) -> Any:
         return self.columns if isinstance(places, slice) else self.columns[places]
@@ -133,25 +153,34 @@ class Hessian:
         self.design, self.curvature = design, curvature
         self._support, self._matrix = np.zeros(0, int), np.zeros((0, 0))
         self._gathered: tuple[Any, Any] = None, None
+        self._kernel: tuple[Any, Any] = np.zeros(design.columns.shape[0] * design.outputs), None
 
     def renewed(self, curvature: np.ndarray) -> "Hessian":
         """At another point."""
         if np.array_equal(curvature, self.curvature):
             return self
         other = Hessian(self.design, curvature)
-        other._gathered = self._gathered
+        other._gathered, other._kernel = self._gathered, self._kernel
         return other
+
+    def fitted(self, coef: np.ndarray) -> np.ndarray:
+        """`Design.dot`, on the columns gathered last if those suffice."""
+        support, gathered = self._gathered
+        if gathered is None or np.count_nonzero(coef[support]) < np.count_nonzero(coef):
+            return self.design.dot(coef)
+        return gathered.dot(coef[support, None])[..., 0]
 
     def dot(self, coef: np.ndarray, support: np.ndarray | None = None) -> np.ndarray:
         """Its product with `coef`, whole or on a support."""
-        slopes = bent(self.curvature, self.design.dot(coef)[..., None])
+        slopes = bent(self.curvature, self.fitted(coef)[..., None])
         return self.design.tdot(slopes[..., 0]) if support is None else self.gathered(support).tdot(slopes)[:, 0]
 
     def gathered(self, support: np.ndarray) -> Gathered:
         """The design on a support, which the caller must not write to."""
-        if not np.array_equal(support, self._gathered[0]):
-            self._gathered = support, self.design.on(support)
-        return self._gathered[1]
+        known = self._gathered
+        if not np.array_equal(support, known[0]):
+            known = self._gathered = support, self.design.on(support)
+        return known[1]
 
     def on(self, support: np.ndarray) -> np.ndarray:
         """Its entries on a sorted support. The caller must not write to them."""
@@ -159,7 +188,7 @@ class Hessian:
             return self._matrix
         places = np.searchsorted(self._support, support)
         new = np.flatnonzero(np.append(self._support, -1)[places] != support)
-        if 3 * new.size > support.size or (support.size > _COPIED and scipy.sparse.issparse(self.design.columns)):
+        if 3 * new.size > support.size:
             gathered = self.gathered(support)
             matrix = gathered.gram(self.curvature, gathered)
         else:
@@ -170,9 +199,26 @@ class Hessian:
         self._support, self._matrix = support, matrix
         return matrix
 
+    def kernel(self, support: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Z·diag(weights)·Zᵀ on a support. Along a path most weights change by one factor, and the rest are few."""
+        (old, matrix), new = self._kernel, np.zeros_like(self._kernel[0])
+        new[support] = weights
+        if (common := np.flatnonzero((old > 0) & (new > 0))).size:
+            factor = np.median(new[common] / old[common])
+            change = new - factor * old
+            changed = np.flatnonzero(np.abs(change) > tolerances(float).optimality * new)
+            if 3 * changed.size < support.size:
+                updated = self.design.on(changed).kernel(change[changed])
+                updated += factor * matrix
+                if np.all(updated.diagonal() >= _KEPT * factor * matrix.diagonal()):
+                    self._kernel = factor * old + np.isin(np.arange(new.size), changed) * change, updated
+                    return updated
+        self._kernel = new, self.gathered(support).kernel(weights)
+        return self._kernel[1]
+
     def without(self, rows: np.ndarray) -> "Hessian":
         """That of the other rows."""
         other, lost = Hessian(self.design, self.curvature.copy()), self.gathered(self._support).rows(rows)
-        other.curvature[rows], other._gathered = 0, self._gathered
+        other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)
         return other

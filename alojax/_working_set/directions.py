@@ -1,6 +1,7 @@
 """The free directions of a face, on the coefficients that they move."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,33 @@ from alojax._operator.basis import Basis, Blocks, Explicit, Identity, Reflection
 
 @dataclasses.dataclass(frozen=True)
 class _Mirrors:
-    """`Reflections`, with each block's vector as a row of a sparse matrix."""
+    """`Reflections` in NumPy."""
 
-    rows: Any
-    doubled: Any  # Twice the transpose
+    labels: np.ndarray
+    mirror: np.ndarray
 
     def into(self, x: Any) -> Any:
         if x.size == len(x):  # SciPy's overhead would be most of the time.
-            labels, doubled = self.doubled.indices, self.doubled.data
-            return x - (doubled * np.bincount(labels, doubled * x.ravel())[labels] / 2).reshape(x.shape)
-        result = self.doubled @ (self.rows @ x)
+            along = np.bincount(self.labels, self.mirror * x.ravel())[self.labels]
+            return x - (2 * self.mirror * along).reshape(x.shape)
+        result = self._columns @ (2 * (self._columns.T @ x))
         return np.subtract(x, result, out=result)
 
     out = into
+
+    @functools.cached_property
+    def _columns(self) -> Any:
+        """Each block's vector."""
+        shape = self.labels.size, self.labels.max(initial=0) + 1
+        return scipy.sparse.csr_array((self.mirror, self.labels, np.arange(shape[0] + 1)), shape)
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries that the blocks can fill, and of the whole diagonal."""
+        blocks = np.where(self.mirror != 0, self.labels + self.labels.size, np.arange(self.labels.size))
+        order, sizes = np.argsort(blocks), np.bincount(blocks)
+        counts, starts = sizes[blocks], (np.cumsum(sizes) - sizes)[blocks]
+        rows = np.repeat(np.arange(blocks.size), counts)
+        return rows, order[np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +56,10 @@ class Directions:
         """From the Jacobian of a prox with these steps. Eigenvalues beyond its basis belong to the intercepts."""
         moved = free = eigenvalues > 0
         if isinstance(basis, Reflections):
-            labels, mirror = (np.pad(x, (0, free.size - x.size)) for x in (basis.labels, basis.mirror))
-            moved = free | ((mirror != 0) & np.isin(labels, labels[free & (mirror != 0)]))
-            entries = mirror[moved], np.unique(labels[moved], return_inverse=True)[1], np.arange(moved.sum() + 1)
-            columns = scipy.sparse.csr_array(entries, (moved.sum(), entries[1].max(initial=0) + 1))
-            basis = _Mirrors(columns.T, 2 * columns)
+            labels, mirror = np.zeros(free.size, int), np.zeros(free.size)
+            labels[: basis.labels.size], mirror[: basis.mirror.size] = basis.labels, basis.mirror
+            moved = free | ((mirror != 0) & (np.bincount(labels, free & (mirror != 0)) > 0)[labels])
+            basis = _Mirrors(np.unique(labels[moved], return_inverse=True)[1], mirror[moved])
         elif isinstance(basis, Spectral | Explicit):
             size = len(basis.left) * len(basis.right) if isinstance(basis, Spectral) else len(basis.vectors)
             moved, basis = free | (np.arange(free.size) < size), Blocks((basis, Identity()), (size, -1))
@@ -74,9 +88,7 @@ class Directions:
             return self.free, self.free, values
         if self.free.size < self.support.size or not isinstance(self.basis, _Mirrors):
             return None
-        labels, w = self.basis.doubled.indices, self.basis.doubled.data / 2
-        i, j = (self.basis.doubled @ self.basis.rows).nonzero()
-        i, j = (np.concatenate([index[i != j], self.free]) for index in (i, j))
+        labels, w, (i, j) = self.basis.labels, self.basis.mirror, self.basis.pairs()
         along = np.bincount(labels, values * w**2)[labels[i]]
         return i, j, (i == j) * values[i] + w[i] * w[j] * (4 * along - 2 * (values[i] + values[j]))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.backend import compiled
+from alojax._jax.backend import bound
 from alojax._operator.basis import Basis, Identity
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import fuse
@@ -20,8 +20,6 @@ from alojax._working_set.design import Design, Hessian
 from alojax.losses._base import Loss
 
 _INTERCEPT_STEPS = 24
-
-_brief = functools.partial(compiled, brief=True)
 
 
 class Point(NamedTuple):
@@ -90,11 +88,12 @@ class Model:
     def slopes(self, fitted: np.ndarray) -> np.ndarray:
         if self.data.loss.quadratic:
             return self.data.weights[:, None] * (fitted - self.data.y.reshape(fitted.shape))
-        return np.asarray(_slopes(*self._loss_arguments(fitted))).reshape(fitted.shape)
+        return self._programs.slopes(fitted)
 
     def curvatures(self, fitted: np.ndarray) -> np.ndarray:
-        found = np.asarray(_curvatures(*self._loss_arguments(fitted)))
-        return found if self.data.loss.coupled else found.reshape(fitted.shape)
+        if self.data.loss.quadratic:
+            return np.repeat(self.data.weights[:, None], fitted.shape[1], 1)
+        return self._programs.curvatures(fitted)
 
     def renewed(self, hessian: Hessian, point: Point) -> Hessian:
         """The Hessian at `point`."""
@@ -106,19 +105,41 @@ class Model:
         z[self.p :] = coef[self.p :]
         return z
 
-    def at(self, coef: np.ndarray) -> Point:
-        fitted = self.design.dot(coef) + np.reshape(self.data.offset, (-1, self.design.outputs))
+    def at(self, coef: np.ndarray, hessian: Hessian | None = None) -> Point:
+        """`hessian` may have gathered the columns in use."""
+        product = self.design.dot(coef) if hessian is None else hessian.fitted(coef)
+        fitted = product + self.data.offset.reshape(product.shape)
         slopes = self.slopes(fitted)
         return Point(coef, fitted, slopes, self.design.tdot(slopes))
 
+    def near(self, point: Point, coef: np.ndarray, support: np.ndarray, hessian: Hessian) -> Point:
+        """`at`, for coefficients that differ from the point's on this support, beyond which the gradient is stale."""
+        gathered, gradient = hessian.gathered(support), point.gradient.copy()
+        fitted = point.fitted + gathered.dot((coef - point.coef)[support, None])[..., 0]
+        slopes = self.slopes(fitted)
+        gradient[support] = gathered.tdot(slopes[..., None])[:, 0]
+        return Point(coef, fitted, slopes, gradient)
+
+    def image(self, z: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`prox` without its Jacobian, in a program of its own where that is most of the work."""
+        if self.operator.separable:
+            return self.prox(z, steps)[0]
+        return np.concatenate([self._programs.image(*self._penalized(z, steps)).ravel(), z[self.p :]])
+
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
-        shape, intercepts = self.data.shape, z[self.p :]
-        t = steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
-        image, basis, eigenvalues = jax.tree.map(np.asarray, _prox(self.operator, z[: self.p].reshape(shape), t))
-        # If the loss ignores the level of the intercepts, the last one may as well stay where it is.
-        free = np.arange(intercepts.size) < intercepts.size - self.ignores_level
-        return np.concatenate([image.ravel(), intercepts]), basis, np.concatenate([eigenvalues, free])
+        image, basis, eigenvalues = self._programs.prox(*self._penalized(z, steps))
+        return np.concatenate([image.ravel(), z[self.p :]]), basis, np.concatenate([eigenvalues, self.free_intercepts])
+
+    def _penalized(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = self.data.shape
+        return z[: self.p].reshape(shape), steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
+
+    @functools.cached_property
+    def free_intercepts(self) -> np.ndarray:
+        """If the loss ignores their level, the last one may as well stay where it is."""
+        count = self.null.size - self.p
+        return np.arange(count) < count - self.ignores_level
 
     def joined(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """The user's flat coefficients and intercept, as one vector."""
@@ -133,27 +154,38 @@ class Model:
             intercept -= self.ignores_level * joined[:, self.p :].mean(1, keepdims=True)
         return coef, intercept.reshape(len(coef), *self.data.outputs)
 
-    def predictions(self, point: Point) -> np.ndarray:
-        """u in the user's shape, with the intercepts centred if the loss ignores their level."""
-        shift = point.coef[self.p :].mean() if self.ignores_level and self.data.intercept else 0
-        return (point.fitted - shift).reshape(self.data.offset.shape)
+    def predictions(self, coef: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """u in the user's shape and with any axis of folds. Intercepts are centred if the loss ignores their level."""
+        shift = coef[self.p :].mean(0) if self.ignores_level and self.data.intercept else 0
+        return (fitted - shift).reshape(*self.data.offset.shape, *coef.shape[1:])
 
-    def _loss_arguments(self, fitted: np.ndarray) -> tuple[Any, ...]:
-        return self.data.loss, fitted.reshape(self.data.offset.shape), self.data.y, self.data.weights
-
-
-@_brief
-def _slopes(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
-    return loss.slopes(u, y, weights)
+    @functools.cached_property
+    def _programs(self) -> "_Programs":
+        rows = self.data.loss, self.data.y, self.data.weights, self.data.offset
+        of_loss = bound(_slopes, *rows), bound(_curvatures, *rows)
+        return _Programs(*of_loss, bound(_image, self.operator), bound(prox_and_spectrum, self.operator))
 
 
-@_brief
-def _curvatures(loss: Loss, u: Array, y: Array, weights: Array) -> Array:
-    return loss.curvatures(u, y, weights)
+class _Programs(NamedTuple):
+    slopes: Any
+    curvatures: Any
+    image: Any
+    prox: Any
 
 
-@_brief
-def _prox(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
+def _slopes(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Array:
+    return loss.slopes(u.reshape(like.shape), y, weights).reshape(u.shape)
+
+
+def _curvatures(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Array:
+    return loss.curvatures(u.reshape(like.shape), y, weights).reshape(u.shape + u.shape[1:] * loss.coupled)
+
+
+def _image(operator: Operator, z: Array, t: Array) -> Array:
+    return operator.prox(z, t)
+
+
+def prox_and_spectrum(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
     if not operator.separable:
         return operator.prox(z, t), *operator.spectrum(z, t)
     # One evaluation serves both, which counts where the prox is found by bisection.

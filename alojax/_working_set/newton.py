@@ -26,13 +26,15 @@ _STEPS = 500  # After these the general solver is the better hope.
 _PATIENCE = 3  # Steps without progress that are borne at first; one fewer after a proximal round.
 _BLOW_UP = 1e2
 _SLOW = 0.3  # A step that leaves this share of the error calls for a new factorization.
+_SETTLED = 1e-3  # A relative error below which the face seldom changes.
+_SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
 _MEMORY = 6
 _FIRST_GROWTH = 10.0
 _TOLERANCE = tolerances(np.float64)
 
 
 class Solution(NamedTuple):
-    """`system` is that of a point nearby; it is `current` if it is also that of this point, on these `directions`."""
+    """`system` is that of a point nearby: `fresh` if that was at this λ, and `current` if it holds here too."""
 
     lam: float
     point: Point
@@ -40,6 +42,7 @@ class Solution(NamedTuple):
     hessian: Hessian
     directions: Directions | None = None
     system: System | None = None
+    fresh: bool = False
     current: bool = False
 
 
@@ -67,7 +70,7 @@ def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
     start = start._replace(lam=lam, subgradient=subgradient)
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
-    growth = _FIRST_GROWTH * _balance(*_sizes(model, start.point, subgradient))
+    growth = _FIRST_GROWTH * balance(*sizes(model, start.point, subgradient))
     trial = start.point.coef
     while left >= 0:
         found, taken = _newton(model, start, float(budget.tol), left, patience)
@@ -87,28 +90,35 @@ def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution
 
 
 def _newton(model: Model, start: Solution, tol: float, left: int, patience: int) -> tuple[Solution | None, int]:
-    """The solution, unless the steps stall; and how many they were."""
-    lam, point, subgradient, hessian, _, system, _ = start
-    primal, dual = _sizes(model, point, subgradient)
-    scale, roots, restless = _balance(primal, dual), np.sqrt(model.steps), 0
-    steps, floor = scale * model.steps, _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5)
-    least, last, streak, mixing, own = np.inf, np.inf, 0, _Mixing(), False
+    """The solution, unless the steps stall; and how many they were.
+
+    A step that is not `whole` takes the face for granted, and so needs neither the other columns nor a Jacobian.
+    """
+    lam, point, subgradient, hessian, _, system, *_ = start
+    primal, dual = sizes(model, point, subgradient)
+    scale, roots, restless = balance(primal, dual), np.sqrt(model.steps), 0
+    steps, prox_steps, structured = scale * model.steps, lam * scale * model.steps, model.operator.structured
+    least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
+    whole, fresh = system is None or not structured or not left, False
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
     watched = not model.data.loss.piecewise_quadratic and tol < _TOLERANCE.stiff
 
     for count in range(left + 1):
         z = model.argument(point.coef, steps, subgradient)
-        coef, basis, eigenvalues = model.prox(z, lam * steps)
+        if whole:
+            coef, basis, eigenvalues = model.prox(z, prox_steps)
+        else:
+            coef = point.coef if model.polyhedral else model.image(z, prox_steps)
         subgradient, moved = (z - coef) / steps, coef - point.coef
         residual = point.gradient + subgradient
         gaps = _norm(residual * roots), _norm(moved / roots)
-        if gaps[0] <= max(tol, _TOLERANCE.root) * (primal + dual) or not count % 4:
-            primal, dual = (min(size, cap) for size in _sizes(model, point, subgradient))
-        met = gaps[0] <= tol * dual + floor * (primal + dual) and gaps[1] <= (tol + floor) * (primal + dual)
-        if met:
+        if whole and (gaps[0] <= max(tol, _TOLERANCE.root) * (primal + dual) or count % 4 == 1):
+            primal, dual = (min(size, cap) for size in sizes(model, point, subgradient))
+        goal = goals(point, primal, dual, tol)
+        if whole and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
             directions = Directions.of(basis, eigenvalues, steps)
-            current = own and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
-            found = Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, current)
+            current = fresh and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
+            found = Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, fresh, current)
             if not (watched and _flattened(model, point)):
                 return found, count
             found = factored(model, found)
@@ -116,7 +126,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
             if system is None or restless > RESTLESS:
                 return None, left + 1
             end = directions.added(coef, -system.solve(directions.restricted(residual)))
-            if at_rest(point.fitted, model.design.dot(end - coef), model.ignores_level):
+            if at_rest(point.fitted, hessian.fitted(end - coef), model.ignores_level):
                 return found, count
             least = last = np.inf
 
@@ -124,13 +134,14 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         streak = 0 if error < 0.8 * least else streak + 1
         if streak > patience or not error <= _BLOW_UP * max(least, dual / _BLOW_UP):
             break
-        least = min(error, least) if count else least  # At the start a small error can hide a long way.
+        least = min(error, least) if count and whole else least  # Else a small error can hide a long way.
 
-        same = system is not None and np.array_equal(eigenvalues > 0, system.directions.eigenvalues > 0)
+        same = not whole or (system is not None and np.array_equal(eigenvalues > 0, system.directions.eigenvalues > 0))
         slow = count > 1 and error > _SLOW * last
-        if slow or not same or not model.operator.structured:  # A dense Jacobian costs more than a factorization.
-            hessian = model.renewed(hessian, point) if slow and same else hessian
-            directions, mixing, own = Directions.of(basis, eigenvalues, steps), _Mixing(), True
+        if whole and (slow or not same or not structured):  # A dense Jacobian costs more than a factorization.
+            # The first step makes most of the way, so the curvature after it serves the rest.
+            hessian = model.renewed(hessian, point) if count and (not fresh or (slow and same)) else hessian
+            directions, mixing, fresh = Directions.of(basis, eigenvalues, steps), _Mixing(), True
             system = factor(hessian, directions, 0.0, model.limit)
             # What the prox has moved across the face, the linear model must follow.
             across = directions.added(moved, -directions.restricted(moved))
@@ -145,8 +156,12 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(step / roots[directions.eigenvalues > 0], end) if count else end
-        last, point = error, model.at(end[: coef.size])
-        subgradient = directions.added(-point.gradient, end[coef.size :] + directions.restricted(point.gradient))
+        coef, pulls = end[: coef.size], end[coef.size :]
+        # Near the solution the face is settled. The step that is likely to be the last must check it.
+        settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
+        whole, last = not (settled and error**2 > _SURPLUS * goal[0] * last), error
+        point = model.at(coef, hessian) if whole else model.near(point, coef, directions.support, hessian)
+        subgradient = directions.added(-point.gradient, pulls + directions.restricted(point.gradient))
     return None, count + 1
 
 
@@ -156,7 +171,7 @@ def factored(model: Model, solution: Solution) -> Solution:
     assert solution.directions is not None
     if not (solution.current and hessian is solution.hessian):
         system = factor(hessian, solution.directions, 0.0, model.limit)
-    return solution._replace(hessian=hessian, system=system, current=True)
+    return solution._replace(hessian=hessian, system=system, fresh=True, current=True)
 
 
 def _flattened(model: Model, point: Point) -> bool:
@@ -165,7 +180,13 @@ def _flattened(model: Model, point: Point) -> bool:
     return bool(slopes.min() <= _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()))
 
 
-def _balance(primal: float, dual: float) -> float:
+def goals(point: Point, primal: float, dual: float, tol: float) -> tuple[float, float]:
+    """The norms that a solution may have of its residual, and of its move under the prox."""
+    floor = _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5) * (primal + dual)
+    return tol * dual + floor, tol * (primal + dual) + floor
+
+
+def balance(primal: float, dual: float) -> float:
     """The factor on the steps at which β and τv have like sizes."""
     return min(max(primal / dual, 1), 1 / _TOLERANCE.snap) if dual > 0 else 1
 
@@ -174,7 +195,7 @@ def _norm(x: np.ndarray) -> float:
     return np.sqrt(x @ x)
 
 
-def _sizes(model: Model, point: Point, subgradient: np.ndarray) -> tuple[float, float]:
+def sizes(model: Model, point: Point, subgradient: np.ndarray) -> tuple[float, float]:
     """The norms of the primal and of the dual variables, in the metric of the steps."""
     primal = point.coef @ (point.coef / model.steps) + np.vdot(point.fitted, point.fitted) / model.row_step
     dual = subgradient @ (subgradient * model.steps) + np.vdot(point.slopes, point.slopes) * model.row_step

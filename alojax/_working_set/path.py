@@ -1,23 +1,29 @@
 """From one solution to the next: along λ, and to the fit without some rows."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Hessian
-from alojax._working_set.model import Model, Point
-from alojax._working_set.newton import Solution, factored, solve
+from alojax._working_set.model import Model
+from alojax._working_set.newton import Solution, solve
 
-Earlier = tuple[float, Point, np.ndarray]  # The first fields of a solution
-
-_CARRIED = 0.6
 _ENTERING = 32  # Directions that may enter at once, beyond as many as there are.
 _NEAR = 0.8  # A λ at this share of the last is always tried at once.
 _ROUGH = 1e-5  # The tolerance at a λ that is only on the way.
 _SEARCHES = 30
 _BISECTIONS = 48
+
+
+class Refits(NamedTuple):
+    """Solutions without some folds, which are on the last axis."""
+
+    coef: np.ndarray
+    fitted: np.ndarray
+    done: np.ndarray
 
 
 def null(model: Model) -> Solution:
@@ -52,34 +58,31 @@ def reach(model: Model, lam: float, last: Solution, budget: Budget) -> Solution 
         found = solve(model, stop, last, dataclasses.replace(budget, tol=_ROUGH))
         if found is None:
             return None
-        last = found._replace(hessian=model.renewed(found.hessian, found.point))
+        last = found
     return solve(model, lam, last, budget)
 
 
 def _next_stop(model: Model, lam: float, last: Solution) -> float:
-    z = model.argument(last.point.coef, model.steps, -last.point.gradient)
     allowed = _ENTERING + (0 if last.directions is None else 2 * last.directions.free.size)
     for _ in range(_SEARCHES if model.operator.kinked else 0):
-        if (
-            not 0 < lam < _NEAR * last.lam
-            or np.count_nonzero(model.prox(z, lam * model.steps)[2][: model.p]) <= allowed
-        ):
+        if not 0 < lam < _NEAR * last.lam:
+            break
+        z = model.argument(last.point.coef, model.steps, -last.point.gradient)
+        if np.count_nonzero(model.prox(z, lam * model.steps)[2][: model.p]) <= allowed:
             break
         lam = 2 * lam if last.lam == np.inf else (lam * last.lam) ** 0.5
     return lam
 
 
 def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Solution | None:
-    """The factored solution, from coefficients that any route has found."""
-    found = solve(model, lam, _start(model, lam, coef), budget)
-    return found and factored(model, found)
+    """The solution, from coefficients that any route has found."""
+    return solve(model, lam, _start(model, lam, coef), budget)
 
 
-def refit(model: Model, full: Solution, rows: np.ndarray, earlier: Earlier | None, budget: Budget) -> Solution | None:
-    """The solution without these rows. Their `earlier` refit, at a λ just above, is the nearer start."""
-    model = model.without(rows)
-    if earlier is not None and _CARRIED * earlier[0] <= full.lam < earlier[0]:
-        start = Solution(*earlier, Hessian(model.design, model.curvatures(earlier[1].fitted)))
-    else:
-        start = full._replace(point=model.at(full.point.coef), hessian=full.hessian.without(rows))
-    return solve(model, full.lam, start, budget)
+def refit(model: Model, full: Solution, budget: Budget, dropped: np.ndarray) -> Refits:
+    """The solution without one fold, from the factored one with it. `dropped` marks its rows, `(n, 1)`."""
+    model = model.without(rows := np.flatnonzero(dropped))
+    start = full._replace(point=model.at(full.point.coef), hessian=full.hessian.without(rows))
+    found = solve(model, full.lam, start, budget)
+    coef, fitted, *_ = (found or full).point
+    return Refits(coef[:, None], fitted[..., None], np.array([found is not None]))

@@ -4,17 +4,20 @@ Either gives each row's hat block Cᵢ = ZᵢQM⁻¹QᵀZᵢᵀ, its response I 
 A factorization that fails gives NaN.
 """
 
+import copy
+import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from alojax._tolerances import tolerances
-from alojax._working_set.design import Hessian, bent, dense
+from alojax._working_set.cholesky import Cholesky
+from alojax._working_set.design import Gathered, Hessian, bent, dense
 from alojax._working_set.directions import Directions
+from alojax._working_set.iterative import conjugate_gradients, norms
 
-_TOLERANCE = tolerances(np.float64)
 _WIDE = 1.3  # Directions for each row, from which the dual side is the cheaper.
+_THIN = 1e5  # The cube of a face's size for each entry of X on it, from which iterating is the cheaper.
 _LIGHT = 1e-4  # Below this share of the mean curvature, a row's hat does not follow from its response.
 
 
@@ -24,65 +27,18 @@ def factor(hessian: Hessian, directions: Directions, damping: Any, limit: int) -
     size = rows * outputs + np.count_nonzero(directions.curvature == 0) // 2
     if directions.free.size > _WIDE * size and (outputs == 1 or not directions.rotated):
         return Dual(hessian, directions, damping) if size <= limit else None
-    return Primal(hessian, directions, damping) if directions.support.size <= limit else None
-
-
-class Cholesky:
-    """UᵀU for a semidefinite matrix, which it overwrites. Without `jitter`, pivoting drops the dependent directions."""
-
-    def __init__(self, matrix: np.ndarray, jitter: bool) -> None:
-        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1)
-        self.roots, self.jitter = np.sqrt(diagonal), jitter * _TOLERANCE.optimality
-        np.fill_diagonal(matrix, diagonal * (1 + self.jitter))
-        self.kept: Any = slice(None)
-        if jitter or not matrix.size:
-            self.upper, failed = lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
-            self.upper[: bool(failed)] = np.nan
-            return
-        scaled = matrix / self.roots / self.roots[:, None]
-        upper, order, rank, _ = lapack.dpstrf(scaled.T, _TOLERANCE.jitter, overwrite_a=True)
-        self.kept = order[:rank] - 1
-        self.upper = np.asfortranarray(upper[:rank, :rank] * self.roots[self.kept])
-
-    def solve(self, x: np.ndarray) -> np.ndarray:
-        return self.finished(self.whitened(x))
-
-    def whitened(self, x: np.ndarray) -> np.ndarray:
-        """U⁻ᵀx."""
-        return self._triangular(x[self.kept], transposed=True)
-
-    def finished(self, x: np.ndarray) -> np.ndarray:
-        """U⁻¹x."""
-        result = np.zeros((self.roots.size, *x.shape[1:]))
-        result[self.kept] = self._triangular(x, transposed=False)
-        return result
-
-    def _triangular(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        if x.size == len(x) > 0:
-            return blas.dtrsv(self.upper, x.ravel(), trans=transposed).reshape(x.shape)
-        return blas.dtrsm(1.0, self.upper, x.T, side=1, trans_a=not transposed).T if x.size else x
-
-    def inverse(self) -> np.ndarray:
-        half = np.triu(lapack.dpotri(self.upper)[0]) if self.roots.size else self.upper
-        whole = half + half.T
-        np.fill_diagonal(whole, half.diagonal())
-        if isinstance(self.kept, slice):
-            return whole
-        result = np.zeros((self.roots.size,) * 2)
-        result[np.ix_(self.kept, self.kept)] = whole
-        return result
-
-    def error(self) -> float:
-        """A bound on the relative error from jitter and rounding, by an estimate of the scaled inverse's norm."""
-        probe = self.roots * np.cos(np.arange(self.roots.size) ** 2)
-        return float(np.linalg.norm(self.roots * self.solve(probe))) * max(self.jitter, _TOLERANCE.eps)
+    if directions.support.size > limit:
+        return None
+    sparse = not (directions.rotated or isinstance(hessian.design.columns, np.ndarray))
+    if sparse and directions.support.size**3 > _THIN * hessian.gathered(directions.support).columns.nnz:
+        return Iterated(hessian, directions, damping)
+    return Primal(hessian, directions, damping)
 
 
 class Primal:
     """If every direction of the support is free, the matrix is QMQᵀ, which spares turning X."""
 
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
-        self.hessian, self.directions = hessian, directions
         added = directions.on_support(directions.curvature + damping)
         self.turned = added is None
         if added is None:
@@ -91,7 +47,8 @@ class Primal:
         else:
             matrix = hessian.on(directions.support).copy()
             matrix[added[:2]] += added[2]
-        self.cholesky = Cholesky(matrix, jitter)
+        # With a Hessian of its own, another thread can use the system while the path goes on.
+        self.hessian, self.directions, self.cholesky = copy.copy(hessian), directions, Cholesky(matrix, jitter)
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """M⁻¹x, for a vector or a matrix."""
@@ -107,9 +64,43 @@ class Primal:
             whitened = self.cholesky.whitened(directions.into(features) if self.turned else features)
             hat = np.einsum("ji,ji->i", whitened, whitened)[:, None, None]
         else:  # The inverse spares writing out a sparse X, or X ⊗ I.
-            inverse = self.cholesky.inverse()
-            hat = gathered.forms(directions.out(directions.out(inverse).T) if self.turned else inverse)
+            root = self.cholesky.inverse_root()
+            hat = gathered.forms(directions.out(root) if self.turned else root)
         return hat, np.eye(hat.shape[1]) - bent(self.hessian.curvature, hat)
+
+
+class Iterated(Primal):
+    """For a large face of few entries, where a solve by conjugate gradients costs far less than a factorization.
+
+    That is put off until the leverages or a matrix of solves need it, or until the iteration fails.
+    """
+
+    turned = False
+
+    def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
+        self.hessian, self.directions = copy.copy(hessian), directions
+        self.added, self.jitter = directions.curvature + damping, jitter
+
+    @functools.cached_property
+    def cholesky(self) -> Cholesky:  # type: ignore[override]
+        gathered = self.hessian.gathered(self.directions.support)
+        matrix = gathered.gram(self.hessian.curvature, gathered)
+        matrix.flat[:: len(matrix) + 1] += self.added
+        return Cholesky(matrix, self.jitter)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        if x.ndim > 1 or "cholesky" in vars(self):
+            return super().solve(x)
+        gathered, curvature = self.hessian.gathered(self.directions.support), self.hessian.curvature
+        added = self.added[:, None]
+        inverse = 1 / (gathered.diagonal(curvature[..., None]) + added)
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return gathered.tdot(bent(curvature, gathered.dot(x))) + added * x
+
+        enough = tolerances(float).optimality * norms(x[:, None], inverse[:, 0])
+        found, solved = conjugate_gradients(product, inverse.__mul__, x[:, None], inverse[:, 0], enough)
+        return found[:, 0] if solved and np.isfinite(enough).all() else super().solve(x)
 
 
 def _turned(hessian: Hessian, directions: Directions) -> np.ndarray:
@@ -129,22 +120,26 @@ class Dual:
     """
 
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
-        self.hessian, self.directions, self.flat = hessian, directions, directions.curvature == 0
+        self.directions, self.flat = directions, directions.curvature == 0
         self.gathered, (n, count) = hessian.gathered(directions.support), hessian.curvature.shape[:2]
         self.compliance = ~self.flat / np.where(self.flat, 1, directions.curvature + damping)
-        columns = directions.into(dense(self.gathered.columns)) if directions.rotated else self.gathered.columns
-        members = self.gathered.output[directions.free][self.flat] == np.arange(count)[:, None]
-        self.border = (dense(columns[np.flatnonzero(self.flat)]).T[:, None] * members).reshape(n * count, -1)
-        scaled = columns * np.sqrt(self.compliance[:, None])
-        scaled, self.kernel = scaled if isinstance(scaled, np.ndarray) else scaled.tocsr(), np.zeros((n * count,) * 2)
-        for k, places in enumerate(self.gathered.places):
-            self.kernel[k::count, k::count] = dense((part := scaled[places]).T @ part)
+        face = self.gathered
+        if directions.rotated:
+            face = Gathered(directions.into(dense(face.columns)), np.zeros(self.flat.size, int), face.places)
+        members = face.output[self.flat] == np.arange(count)[:, None]
+        self.border = (dense(face.columns[np.flatnonzero(self.flat)]).T[:, None] * members).reshape(n * count, -1)
+        if directions.rotated:
+            self.kernel = face.kernel(self.compliance)
+        else:
+            self.kernel = hessian.kernel(directions.support, self.compliance)
+        self.hessian = copy.copy(hessian)
         if hessian.curvature.ndim == 3:
             values, vectors = np.linalg.eigh(hessian.curvature)
             self.root = np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2)  # Bᵀ
         else:
             self.root = np.sqrt(np.maximum(hessian.curvature, 0))
-        matrix = self._rooted(self._rooted(self.kernel).T)
+        matrix = self._rooted(self.kernel)
+        matrix = self._rooted(matrix.T) if self.root.ndim == 3 else np.multiply(matrix, self.root.ravel(), out=matrix)
         matrix.flat[:: len(matrix) + 1] += 1
         self.rows = Cholesky(np.ascontiguousarray(matrix), jitter)
         self.whitened = self.rows.whitened(self._rooted(self.border))
@@ -175,7 +170,8 @@ class Dual:
         curvature, (n, count) = self.hessian.curvature, self.root.shape[:2]
         if count == 1:  # The response is the diagonal of T⁻¹ without the flat directions.
             spread = self.schur.whitened(self.rows.finished(self.whitened).T)
-            response = self.rows.inverse().diagonal() - np.einsum("ji,ji->i", spread, spread)
+            root = self.rows.inverse_root()
+            response = np.einsum("ij,ij->i", root, root) - np.einsum("ji,ji->i", spread, spread)
             rows = np.flatnonzero((curvature[:, 0] < _LIGHT * curvature.mean()) | (response > 1 - _LIGHT))
             hat, index = ((1 - response) / curvature[:, 0])[:, None, None], rows
         else:

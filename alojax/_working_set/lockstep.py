@@ -1,0 +1,161 @@
+"""The fits without each of many folds at one λ, side by side, for a separable penalty.
+
+These are the Newton steps of `newton.py`, with one more axis, the last, for the folds. Each product and each call of a
+compiled function then serves all folds. No fold has a factorization of its own: its system is solved by conjugate
+gradients, with a preconditioner from the full fit. Damping in proportion to the error (Levenberg and Marquardt) bounds
+the step where a fold takes all the curvature of some direction with it. A fold that fails is left to `newton.py`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax._jax.backend import bound
+from alojax._operator.protocol import Operator
+from alojax._tolerances import tolerances
+from alojax._working_set.design import Gathered
+from alojax._working_set.iterative import conjugate_gradients, norms
+from alojax._working_set.model import Model, prox_and_spectrum
+from alojax._working_set.newton import Solution, balance, goals, sizes
+from alojax._working_set.path import Refits
+from alojax._working_set.preconditioner import Preconditioner
+from alojax.losses._base import Loss
+
+_FOLDS, _ENTRIES = 32, 2**21
+_STEPS = 20
+_DAMPING = 5.0  # No step is longer than the solution over this.
+_FORCING, _ORDER = 0.1, 0.7  # Conjugate gradients leave this share of the residual, or this power of its relative size.
+_ENTERING = 48  # A fold fails if its face grows by half and by this many, since that would slow all the others.
+_WIDENING = 10.0  # Longer steps of the prox widen its flat parts, so that a Newton step seldom jumps across one.
+_RESTING = tolerances(np.float64).stiff ** 0.5
+
+
+class _Folds(NamedTuple):
+    """The folds that are still going, on the coefficients that have moved in any. The prox sends `coef` to `image`."""
+
+    places: np.ndarray
+    coef: np.ndarray
+    image: np.ndarray
+    subgradient: np.ndarray
+    free: np.ndarray
+    bend: np.ndarray  # The penalty's curvature
+    residual: np.ndarray
+    error: np.ndarray
+    fitted: np.ndarray
+    curvature: np.ndarray
+
+
+def width(model: Model) -> int:
+    """How many folds go side by side."""
+    entries = max(model.steps.size, model.data.offset.size * (model.design.outputs if model.data.loss.coupled else 1))
+    return int(np.clip(_ENTRIES // entries, 1, _FOLDS))
+
+
+@np.errstate(all="ignore")
+def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dropped: np.ndarray) -> Refits:
+    """`dropped` marks the rows of each fold, `(n, folds)`."""
+    assert full.directions is not None
+    point, base, count, data = full.point, full.point.coef[:, None], dropped.shape[1], model.data
+    primal, dual = sizes(model, point, full.subgradient)
+    goal, scale = goals(point, primal, dual, tol), balance(primal, dual) * (_WIDENING if model.polyhedral else 1)
+    steps, most = scale * model.steps[:, None], np.asarray(_ENTERING + 3 * shared.index.size // 2)
+    derivatives = bound(_derivatives, data.loss, data.y, data.weights, data.offset)
+    t = full.lam * steps[: model.p].reshape(data.shape)
+    prox = bound(_prox, model.operator, t, point.coef, model.free_intercepts, most)
+    found = Refits(np.tile(base, count), np.zeros((*point.fitted.shape, count)), np.zeros(count, bool))
+
+    # The first step is on the full fit's face, where only the dropped rows' slopes are out of balance.
+    lost, gathered = dropped[:, None], shared.gathered
+    at_full = point.coef[shared.index], full.subgradient[shared.index], full.directions.curvature, point.fitted
+    coef, subgradient, bend, fitted = (np.repeat(x[..., None], count, -1) for x in at_full)
+    residual, own = -gathered.tdot(lost * point.slopes[..., None]), model.curvatures(point.fitted)[..., None]
+    curvature, free = own * ~(lost if own.ndim == 3 else lost[:, None]), np.ones(coef.shape, bool)
+    error = norms(residual, model.steps[shared.index])
+    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, fitted, curvature)
+
+    for _ in range(_STEPS):
+        index, live = shared.index, slice(now.places.size)
+        coef, subgradient = _newton_step(now, shared, model.steps[index], primal, dual, goal[0])
+        fitted = point.fitted[..., None] + shared.gathered.dot(coef - base[index])
+        slopes, curvature = (x[..., live] for x in derivatives(*_filled(model, fitted, dropped[:, now.places])))
+        gradient = model.design.tdot(slopes)
+        z = base - steps * gradient
+        z[index] = coef + steps[index] * np.where(now.free, subgradient, -gradient[index])
+        image, eigenvalues, used, modest = prox(*_filled(model, z))
+        if (entering := np.setdiff1d(np.flatnonzero(used), index)).size:
+            shared = shared.grown(entering)
+            index, coef = shared.index, np.vstack([coef, np.tile(base[entering], now.places.size)])
+
+        image, eigenvalues, metric = image[index, live], eigenvalues[index, live], model.steps[index]
+        subgradient, free = (z[index] - image) / steps[index], eigenvalues > 0
+        residual, bend = gradient[index] + subgradient, np.where(free, 1 / eigenvalues - 1, 0) / steps[index]
+        gaps = norms(residual, metric), norms(image - coef, 1 / metric)
+        met, error = modest[live] & (gaps[0] <= goal[0]) & (gaps[1] <= goal[1]), np.hypot(gaps[0], gaps[1] / scale)
+        if met.any():
+            ended, last = now.places[met], fitted[..., met]
+            found.coef[index[:, None], ended], found.fitted[..., ended] = image[:, met], last
+            # Predictions that run off to infinity keep their pace while the residual vanishes.
+            resting = np.abs(last - now.fitted[..., met]) <= _RESTING * (1 + np.abs(last))
+            found.done[ended] = resting.all((0, 1)) | data.loss.piecewise_quadratic
+        if not (going := modest[live] & ~met & (error < primal + dual)).any():
+            break
+        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, fitted, curvature)
+        now = now if going.all() else _Folds(*(x.compress(going, -1) for x in now))
+    return found
+
+
+def _newton_step(
+    now: _Folds, shared: Preconditioner, metric: np.ndarray, primal: float, dual: float, goal: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new coefficients, and the subgradient that the penalty's curvature predicts on the free ones."""
+    moved, diagonal = now.image - now.coef, now.bend + _DAMPING * now.error / primal / metric[:, None]
+    product = functools.partial(_product, shared.gathered, now, diagonal)
+    # What the prox has moved across the face, the linear model must follow.
+    across = product(moved * ~now.free) if moved[~now.free].any() else 0
+    size = norms(target := now.free * (now.bend * moved - now.residual) - across, metric)
+    enough = np.maximum(size * np.minimum(_FORCING, (size / dual) ** _ORDER), goal / 4)
+    step = conjugate_gradients(product, shared.on(now.free, diagonal, now.curvature), target, metric, enough)[0]
+    return np.where(now.free, now.coef + step, now.image), now.subgradient + now.bend * (step - moved)
+
+
+def _product(gathered: Gathered, now: _Folds, diagonal: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each fold's Hessian times its column of x, on its own face."""
+    u, curvature = gathered.dot(x), now.curvature
+    u = np.einsum("ikmf,imf->ikf", curvature, u) if curvature.ndim == 4 else np.multiply(curvature, u, out=u)
+    return now.free * (gathered.tdot(u) + diagonal * x)
+
+
+def _filled(model: Model, *arrays: np.ndarray) -> list[np.ndarray]:
+    """With the last fold repeated up to the width, so that one program serves any number."""
+    size = width(model)
+    return [x if x.shape[-1] == size else x.take(np.arange(size), -1, mode="clip") for x in arrays]
+
+
+def _derivatives(loss: Loss, y: Array, weights: Array, like: Array, fitted: Array, dropped: Array) -> tuple[Array, ...]:
+    """Each fold's slopes and curvatures."""
+
+    def one(u: Array, dropped: Array) -> tuple[Array, ...]:
+        rows = u.reshape(like.shape), y, jnp.where(dropped, 0, weights)
+        return loss.slopes(*rows).reshape(u.shape), loss.curvatures(*rows).reshape(u.shape + u.shape[1:] * loss.coupled)
+
+    return jax.vmap(one, -1, -1)(fitted, dropped)
+
+
+def _prox(operator: Operator, t: Array, base: Array, free: Array, most: Array, z: Array) -> tuple[Array, ...]:
+    """Each fold's prox and its derivative; the coefficients that some modest fold has not pinned at `base`; and which
+    folds are modest, by having at `most` this many of those. `free` marks the intercepts that may move.
+    """
+
+    def one(z: Array) -> tuple[Array, Array]:
+        image, _, diagonal = prox_and_spectrum(operator, z[: t.size].reshape(t.shape), t)
+        intercepts = jnp.where(free, z[t.size :], base[t.size :])
+        return jnp.append(image, intercepts), jnp.append(diagonal, free.astype(z.dtype))
+
+    image, diagonal = jax.vmap(one, 1, 1)(z)
+    used = (image != base[:, None]) | (diagonal > 0)
+    modest = used.sum(0) <= most
+    return image, diagonal, jnp.any(used & modest, axis=1), modest
