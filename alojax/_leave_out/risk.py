@@ -10,6 +10,8 @@ from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut, in_any_output
 from alojax.losses._base import Loss
 
+_CACHED_ENTRIES = 2**17
+
 
 @pytree
 class Scoring:
@@ -41,7 +43,9 @@ class Scoring:
     def values(self, predictions: Array) -> Array:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
         if predictions.ndim > 1 + len(self.outputs):
-            return jax.vmap(self.values)(predictions)
+            # XLA writes out the metric of every output before it sums them, which for one λ stays in the cache.
+            large = self.outputs and predictions.size // len(predictions) > _CACHED_ENTRIES
+            return jax.lax.map(self.values, predictions) if large else jax.vmap(self.values)(predictions)
         # Masking the argument too keeps a NaN out of the gradient at the other λ.
         known = jnp.isfinite(predictions)
         values = (self.loss.metric if self.metric is None else self.metric)(jnp.where(known, predictions, 0), self.y)

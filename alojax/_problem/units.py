@@ -42,7 +42,7 @@ class Units:
 
     def out_of(self, coef: Any, intercept: Any, dtype: Any) -> tuple[Any, Any, Any]:
         """The solver's in the user's units and `dtype`, and the remainder of the intercept."""
-        coef = (coef if self.scale is None else coef / self._scales(coef)).astype(dtype)
+        coef = (coef if self.scale is None else coef / self._scales(coef)).astype(dtype, copy=False)
         # The intercept is that of the rounded coefficients, so their rounding is not multiplied by the origin.
         return coef, *self._moved(coef, intercept, 1, dtype)
 

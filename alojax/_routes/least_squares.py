@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,7 +40,7 @@ class LeastSquares(NamedTuple):
         assert isinstance(data.X, Array)
         coef = coef / along(self.norms, coef[0])
         intercept, left_out = self.level - jnp.tensordot(coef, self.means, (1, 0)), None
-        product = jax.lax.map(data.X.__matmul__, coef) if data.outputs else coef @ data.X.T
+        product = data.X @ coef if data.outputs else coef @ data.X.T
         residuals = data.y - data.offset - product - intercept[:, None]
         if slack is not None:
             saturated = slack <= tolerances(slack.dtype).saturation

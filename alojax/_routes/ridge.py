@@ -2,10 +2,12 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.backend import compiled
+from alojax._jax.control import chunked, unchunked
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._operator.basis import along
 from alojax._problem.problem import Data
@@ -34,7 +36,7 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
     X, y, lam = problem.X, problem.y, lambdas[:, None]
     if X.shape[0] > X.shape[1]:
         values, vectors = jnp.linalg.eigh(gram(X), symmetrize_input=False)
-        coef = _shrunk(vectors, values + lam, vectors.T @ (y.T @ X).T)
+        targets, rows = vectors.T @ (y.T @ X).T, None
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:
         # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
@@ -42,17 +44,20 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
         lift = jnp.mean(jnp.diag(kernel))
         kernel = kernel + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
         values, vectors = jnp.linalg.eigh(kernel, symmetrize_input=False)
-        coef = _shrunk(vectors, values + lam, vectors.T @ y, X)
+        targets, rows = vectors.T @ y, X
         slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
         slack = jnp.where(dropped, 1, slack)
     trusted = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
-    return problem.fits(data, coef, slack if leave_out else None, exact=True), trusted
 
+    def fits(divisors: Array, slack: Array) -> Fits:
+        coef = jnp.moveaxis(along(1 / divisors, targets[None]) * targets, 1, -1) @ vectors.T
+        coef = jnp.moveaxis(coef if rows is None else coef @ rows, -1, 1)
+        return problem.fits(data, coef, slack if leave_out else None, exact=True)
 
-def _shrunk(vectors: Array, divisors: Array, targets: Array, X: Array | None = None) -> Array:
-    """vectors·(targets/divisors) at each λ and for each output, and then Xᵀ times that."""
-    scaled = jnp.moveaxis(along(1 / divisors, targets[None]) * targets, 1, -1) @ vectors.T
-    return jnp.moveaxis(scaled if X is None else scaled @ X, -1, 1)
+    if not data.outputs:
+        return fits(values + lam, slack), trusted
+    # One λ already makes large products, and its n × K intermediate results stay in the cache.
+    return unchunked(jax.lax.map(lambda one: fits(*one), chunked((values + lam, slack), 1)), None), trusted
 
 
 ROUTE = Route(_applies, general.lambda_range, _fits, working_set.refits, working_set.models)

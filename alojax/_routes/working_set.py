@@ -30,7 +30,7 @@ _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
 _FEW, _SEVERAL = 7, 64  # Folds that do not repay compiling the general route's method, by how well it suits.
 _FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
 _THREADS = 2  # More would wait for the interpreter.
-_THREADED_WORK, _QUEUED_SIDE = 4e6, 2048
+_THREADED_WORK, _QUEUED_SIDE = 3e7, 2048
 _MODELS: weakref.WeakKeyDictionary[Data, Model] = weakref.WeakKeyDictionary()
 
 

@@ -20,7 +20,7 @@ from alojax._tolerances import tolerances
 from alojax._working_set.design import Gathered
 from alojax._working_set.iterative import conjugate_gradients, norms
 from alojax._working_set.model import Model, prox_and_spectrum
-from alojax._working_set.newton import Solution, balance, goals, sizes
+from alojax._working_set.newton import Solution, goals, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
 from alojax.losses._base import Loss
@@ -30,7 +30,6 @@ _STEPS = 20
 _DAMPING = 5.0  # No step is longer than the solution over this.
 _FORCING, _ORDER = 0.1, 0.7  # Conjugate gradients leave this share of the residual, or this power of its relative size.
 _ENTERING = 48  # A fold fails if its face grows by half and by this many, since that would slow all the others.
-_WIDENING = 10.0  # Longer steps of the prox widen its flat parts, so that a Newton step seldom jumps across one.
 _RESTING = tolerances(np.float64).stiff ** 0.5
 
 
@@ -61,7 +60,7 @@ def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dro
     assert full.directions is not None
     point, base, count, data = full.point, full.point.coef[:, None], dropped.shape[1], model.data
     primal, dual = sizes(model, point, full.subgradient)
-    goal, scale = goals(point, primal, dual, tol), balance(primal, dual) * (_WIDENING if model.polyhedral else 1)
+    goal, scale = goals(point, primal, dual, tol), step_scale(model, primal, dual)
     steps, most = scale * model.steps[:, None], np.asarray(_ENTERING + 3 * shared.index.size // 2)
     derivatives = bound(_derivatives, data.loss, data.y, data.weights, data.offset)
     t = full.lam * steps[: model.p].reshape(data.shape)

@@ -120,20 +120,12 @@ class Model:
         gradient[support] = gathered.tdot(slopes[..., None])[:, 0]
         return Point(coef, fitted, slopes, gradient)
 
-    def image(self, z: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """`prox` without its Jacobian, in a program of its own where that is most of the work."""
-        if self.operator.separable:
-            return self.prox(z, steps)[0]
-        return np.concatenate([self._programs.image(*self._penalized(z, steps)).ravel(), z[self.p :]])
-
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
-        image, basis, eigenvalues = self._programs.prox(*self._penalized(z, steps))
-        return np.concatenate([image.ravel(), z[self.p :]]), basis, np.concatenate([eigenvalues, self.free_intercepts])
-
-    def _penalized(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape = self.data.shape
-        return z[: self.p].reshape(shape), steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
+        t = steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
+        image, basis, eigenvalues = self._programs.prox(z[: self.p].reshape(shape), t)
+        return np.concatenate([image.ravel(), z[self.p :]]), basis, np.concatenate([eigenvalues, self.free_intercepts])
 
     @functools.cached_property
     def free_intercepts(self) -> np.ndarray:
@@ -162,14 +154,12 @@ class Model:
     @functools.cached_property
     def _programs(self) -> "_Programs":
         rows = self.data.loss, self.data.y, self.data.weights, self.data.offset
-        of_loss = bound(_slopes, *rows), bound(_curvatures, *rows)
-        return _Programs(*of_loss, bound(_image, self.operator), bound(prox_and_spectrum, self.operator))
+        return _Programs(bound(_slopes, *rows), bound(_curvatures, *rows), bound(prox_and_spectrum, self.operator))
 
 
 class _Programs(NamedTuple):
     slopes: Any
     curvatures: Any
-    image: Any
     prox: Any
 
 
@@ -179,10 +169,6 @@ def _slopes(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Arra
 
 def _curvatures(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Array:
     return loss.curvatures(u.reshape(like.shape), y, weights).reshape(u.shape + u.shape[1:] * loss.coupled)
-
-
-def _image(operator: Operator, z: Array, t: Array) -> Array:
-    return operator.prox(z, t)
 
 
 def prox_and_spectrum(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:

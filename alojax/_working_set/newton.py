@@ -29,6 +29,7 @@ _SLOW = 0.3  # A step that leaves this share of the error calls for a new factor
 _SETTLED = 1e-3  # A relative error below which the face seldom changes.
 _SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
 _MEMORY = 6
+_WIDENING = 10.0
 _FIRST_GROWTH = 10.0
 _TOLERANCE = tolerances(np.float64)
 
@@ -70,7 +71,7 @@ def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
     start = start._replace(lam=lam, subgradient=subgradient)
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
-    growth = _FIRST_GROWTH * balance(*sizes(model, start.point, subgradient))
+    growth = _FIRST_GROWTH * _balance(*sizes(model, start.point, subgradient))
     trial = start.point.coef
     while left >= 0:
         found, taken = _newton(model, start, float(budget.tol), left, patience)
@@ -92,11 +93,11 @@ def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution
 def _newton(model: Model, start: Solution, tol: float, left: int, patience: int) -> tuple[Solution | None, int]:
     """The solution, unless the steps stall; and how many they were.
 
-    A step that is not `whole` takes the face for granted, and so needs neither the other columns nor a Jacobian.
+    A step that is not `whole` takes the face for granted, and so needs no other column, nor a polyhedral prox.
     """
     lam, point, subgradient, hessian, _, system, *_ = start
     primal, dual = sizes(model, point, subgradient)
-    scale, roots, restless = balance(primal, dual), np.sqrt(model.steps), 0
+    scale, roots, restless = step_scale(model, primal, dual), np.sqrt(model.steps), 0
     steps, prox_steps, structured = scale * model.steps, lam * scale * model.steps, model.operator.structured
     least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
     whole, fresh = system is None or not structured or not left, False
@@ -108,7 +109,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         if whole:
             coef, basis, eigenvalues = model.prox(z, prox_steps)
         else:
-            coef = point.coef if model.polyhedral else model.image(z, prox_steps)
+            coef = point.coef if model.polyhedral else model.prox(z, prox_steps)[0]
         subgradient, moved = (z - coef) / steps, coef - point.coef
         residual = point.gradient + subgradient
         gaps = _norm(residual * roots), _norm(moved / roots)
@@ -140,7 +141,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         slow = count > 1 and error > _SLOW * last
         if whole and (slow or not same or not structured):  # A dense Jacobian costs more than a factorization.
             # The first step makes most of the way, so the curvature after it serves the rest.
-            hessian = model.renewed(hessian, point) if count and (not fresh or (slow and same)) else hessian
+            hessian = model.renewed(hessian, point) if slow or (count and not fresh) else hessian
             directions, mixing, fresh = Directions.of(basis, eigenvalues, steps), _Mixing(), True
             system = factor(hessian, directions, 0.0, model.limit)
             # What the prox has moved across the face, the linear model must follow.
@@ -186,7 +187,12 @@ def goals(point: Point, primal: float, dual: float, tol: float) -> tuple[float, 
     return tol * dual + floor, tol * (primal + dual) + floor
 
 
-def balance(primal: float, dual: float) -> float:
+def step_scale(model: Model, primal: float, dual: float) -> float:
+    """Longer steps widen the flat parts of a polyhedral prox, so that a Newton step seldom jumps across one."""
+    return _balance(primal, dual) * (_WIDENING if model.polyhedral else 1)
+
+
+def _balance(primal: float, dual: float) -> float:
     """The factor on the steps at which β and τv have like sizes."""
     return min(max(primal / dual, 1), 1 / _TOLERANCE.snap) if dual > 0 else 1
 
