@@ -1,6 +1,7 @@
 """Sums of terms whose prox has a closed form. Each that is merged spares the solver p further rows."""
 
 import itertools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,6 +55,11 @@ class Chained(Operator):
 def unscaled(operator: Operator) -> Operator:
     """The operator inside any multiples."""
     return unscaled(operator.inner) if isinstance(operator, Scaled) else operator
+
+
+def factor(operator: Operator) -> Any:
+    """The product of those multiples: a term's factor on λ."""
+    return operator.factor * factor(operator.inner) if isinstance(operator, Scaled) else 1.0
 
 
 def _chain(first: Operator, second: Operator) -> Chained | None:

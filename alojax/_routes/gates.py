@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from alojax._operator.protocol import Operator
-from alojax._problem.fusion import unscaled
+from alojax._problem.fusion import factor, unscaled
 from alojax._problem.sparse import Sparse
 from alojax._routes.job import Job
-from alojax.regularizers._base import Scaled
 
 TABLEAU_SIZE = 2500  # A tableau is square. Beyond this size, unless X is larger still, the general route is better.
 
@@ -27,11 +25,6 @@ def only(job: Job, kind: type) -> Any:
 def pivots(job: Job) -> bool:
     """Whether the job suits a homotopy, which takes many small steps in sequence and accumulates their rounding."""
     return job.usual and job.data.X.dtype == np.float64 and not job.data.outputs
-
-
-def factor(operator: Operator) -> Any:
-    """A term's factor on λ."""
-    return operator.factor * factor(operator.inner) if isinstance(operator, Scaled) else 1.0
 
 
 def scaled_lambdas(job: Job) -> Array:

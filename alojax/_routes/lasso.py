@@ -9,6 +9,7 @@ from jax import Array
 
 from alojax._jax.control import tracing
 from alojax._leave_out.refits import Refit
+from alojax._problem import fusion
 from alojax._routes import gates, general, lasso_exact, working_set
 from alojax._routes.job import Fits, Job
 from alojax._routes.lasso_path import lasso_path
@@ -29,7 +30,7 @@ def _lambda_range(job: Job) -> tuple[float, float]:
     """From the least λ at which all penalized coefficients are zero, found on the host."""
     data, given = job.data, gates.only(job, L1).weights
     X, weights = np.asarray(data.X), np.asarray(data.weights)
-    bounds = np.asarray(gates.factor(data.terms[0].operator)) * (np.ones(X.shape[1]) if given is None else given)
+    bounds = np.asarray(fusion.factor(data.terms[0].operator)) * (np.ones(X.shape[1]) if given is None else given)
     free, residual = X[:, bounds == 0], np.asarray(data.y) - np.asarray(data.offset)
     if data.intercept:
         free, residual = (array - weights @ array / weights.sum() for array in (free, residual))
@@ -50,7 +51,7 @@ def _refits(job: Job) -> Refits:
         return others
     prepared, null = lasso_exact.prepare(job.data, gates.only(job, L1).weights)
     factor, size = (
-        gates.factor(job.data.terms[0].operator),
+        fusion.factor(job.data.terms[0].operator),
         min(_REPAIRED if job.plan.goal == "alo" else _WALKED, n),
     )
 

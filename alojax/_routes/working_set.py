@@ -133,7 +133,7 @@ def refits(job: Job) -> Refits:
 
     # That method inverts all p columns, and needs many steps for the far rows of a loss that is not quadratic.
     suited = job.data.loss.quadratic or job.plan.goal != "alo"
-    if _side_by_side(job) and not (suited and labels.size > job.data.X.shape[1]):
+    if _side_by_side(job) and not (suited and np.count_nonzero(job.data.weights) > job.data.X.shape[1]):
         return general.refits(job, methods, count)._replace(threads=min(cores(), _THREADS))
     return general.refits(job, methods, _FEW) if suited else general.refits(job, methods, _SEVERAL)._replace(threads=1)
 

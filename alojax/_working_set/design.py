@@ -149,8 +149,9 @@ class Gathered:
 class Hessian:
     """The loss's, at one point. It keeps its entries on the last support, most of which the next one shares."""
 
-    def __init__(self, design: Design, curvature: np.ndarray) -> None:
-        self.design, self.curvature = design, curvature
+    def __init__(self, design: Design, curvature: np.ndarray, whole: np.ndarray | None = None) -> None:
+        """`whole` is the matrix for all columns, if it is known and the same for each output."""
+        self.design, self.curvature, self.whole = design, curvature, whole
         self._support, self._matrix = np.zeros(0, int), np.zeros((0, 0))
         self._gathered: tuple[Any, Any] = None, None
         self._kernel: tuple[Any, Any] = np.zeros(design.columns.shape[0] * design.outputs), None
@@ -172,6 +173,8 @@ class Hessian:
 
     def dot(self, coef: np.ndarray, support: np.ndarray | None = None) -> np.ndarray:
         """Its product with `coef`, whole or on a support."""
+        if self.whole is not None:
+            return (self.whole @ coef.reshape(len(self.whole), -1)).ravel()[slice(None) if support is None else support]
         slopes = bent(self.curvature, self.fitted(coef)[..., None])
         return self.design.tdot(slopes[..., 0]) if support is None else self.gathered(support).tdot(slopes)[:, 0]
 
@@ -188,7 +191,11 @@ class Hessian:
             return self._matrix
         places = np.searchsorted(self._support, support)
         new = np.flatnonzero(np.append(self._support, -1)[places] != support)
-        if 3 * new.size > support.size:
+        if self.whole is not None:
+            index, output = np.divmod(support, self.design.outputs)
+            matrix = self.whole.take(index, 0).take(index, 1)
+            matrix = matrix if self.design.outputs == 1 else matrix * (output == output[:, None])
+        elif 3 * new.size > support.size:
             gathered = self.gathered(support)
             matrix = gathered.gram(self.curvature, gathered)
         else:

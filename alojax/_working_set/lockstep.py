@@ -18,12 +18,12 @@ from alojax._jax.backend import bound
 from alojax._operator.protocol import Operator
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Gathered
+from alojax._working_set.functions import filled, prox_and_spectrum
 from alojax._working_set.iterative import conjugate_gradients, norms
-from alojax._working_set.model import Model, prox_and_spectrum
+from alojax._working_set.model import Model
 from alojax._working_set.newton import Solution, goals, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
-from alojax.losses._base import Loss
 
 _FOLDS, _ENTRIES = 32, 2**21
 _STEPS = 20
@@ -62,7 +62,6 @@ def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dro
     primal, dual = sizes(model, point, full.subgradient)
     goal, scale = goals(point, primal, dual, tol), step_scale(model, primal, dual)
     steps, most = scale * model.steps[:, None], np.asarray(_ENTERING + 3 * shared.index.size // 2)
-    derivatives = bound(_derivatives, data.loss, data.y, data.weights, data.offset)
     t = full.lam * steps[: model.p].reshape(data.shape)
     prox = bound(_prox, model.operator, t, point.coef, model.free_intercepts, most)
     found = Refits(np.tile(base, count), np.zeros((*point.fitted.shape, count)), np.zeros(count, bool))
@@ -80,11 +79,11 @@ def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dro
         index, live = shared.index, slice(now.places.size)
         coef, subgradient = _newton_step(now, shared, model.steps[index], primal, dual, goal[0])
         fitted = point.fitted[..., None] + shared.gathered.dot(coef - base[index])
-        slopes, curvature = (x[..., live] for x in derivatives(*_filled(model, fitted, dropped[:, now.places])))
+        slopes, curvature = model.derivatives.of_folds(fitted, dropped[:, now.places], width(model))
         gradient = model.design.tdot(slopes)
         z = base - steps * gradient
         z[index] = coef + steps[index] * np.where(now.free, subgradient, -gradient[index])
-        image, eigenvalues, used, modest = prox(*_filled(model, z))
+        image, eigenvalues, used, modest = prox(filled(z, width(model)))
         if (entering := np.setdiff1d(np.flatnonzero(used), index)).size:
             shared = shared.grown(entering)
             index, coef = shared.index, np.vstack([coef, np.tile(base[entering], now.places.size)])
@@ -126,22 +125,6 @@ def _product(gathered: Gathered, now: _Folds, diagonal: np.ndarray, x: np.ndarra
     u, curvature = gathered.dot(x), now.curvature
     u = np.einsum("ikmf,imf->ikf", curvature, u) if curvature.ndim == 4 else np.multiply(curvature, u, out=u)
     return now.free * (gathered.tdot(u) + diagonal * x)
-
-
-def _filled(model: Model, *arrays: np.ndarray) -> list[np.ndarray]:
-    """With the last fold repeated up to the width, so that one program serves any number."""
-    size = width(model)
-    return [x if x.shape[-1] == size else x.take(np.arange(size), -1, mode="clip") for x in arrays]
-
-
-def _derivatives(loss: Loss, y: Array, weights: Array, like: Array, fitted: Array, dropped: Array) -> tuple[Array, ...]:
-    """Each fold's slopes and curvatures."""
-
-    def one(u: Array, dropped: Array) -> tuple[Array, ...]:
-        rows = u.reshape(like.shape), y, jnp.where(dropped, 0, weights)
-        return loss.slopes(*rows).reshape(u.shape), loss.curvatures(*rows).reshape(u.shape + u.shape[1:] * loss.coupled)
-
-    return jax.vmap(one, -1, -1)(fitted, dropped)
 
 
 def _prox(operator: Operator, t: Array, base: Array, free: Array, most: Array, z: Array) -> tuple[Array, ...]:

@@ -1,25 +1,23 @@
-"""The problem as the host sees it: X in NumPy, and the loss and the prox as small compiled functions."""
+"""The problem as the host sees it: X in NumPy, and the loss and the prox as functions of NumPy's arrays."""
 
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from alojax._jax.backend import bound
-from alojax._operator.basis import Basis, Identity
+from alojax._operator.basis import Basis
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.side import Free
+from alojax._working_set import functions
 from alojax._working_set.design import Design, Hessian
-from alojax.losses._base import Loss
 
 _INTERCEPT_STEPS = 24
+_NORMAL_SIDE = 1024
 
 
 class Point(NamedTuple):
@@ -29,6 +27,13 @@ class Point(NamedTuple):
     fitted: np.ndarray
     slopes: np.ndarray
     gradient: np.ndarray
+
+
+class _Normal(NamedTuple):
+    """The normal equations of a squared loss, on which a step needs no pass over the rows."""
+
+    gram: np.ndarray
+    gradient: np.ndarray  # At zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Model:
     row_step: float
     ignores_level: bool
     limit: int  # The side of the largest system
+    normal: _Normal | None = None
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -67,8 +73,11 @@ class Model:
         typical = squares[:p].sum() / np.count_nonzero(squares[:p]) if squares[:p].any() else 1
         squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
         steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
-        ignores = bool(data.ignores_level())
-        return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores)
+        ignores, normal = bool(data.ignores_level()), None
+        if data.loss.quadratic and isinstance(design.columns, np.ndarray) and p <= min(weights.size, _NORMAL_SIDE):
+            rooted = design.columns * np.sqrt(weights)
+            normal = _Normal(rooted @ rooted.T, design.tdot(model.slopes(offset)))
+        return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores, normal=normal)
 
     @property
     def p(self) -> int:
@@ -83,17 +92,13 @@ class Model:
     def without(self, rows: np.ndarray) -> "Model":
         weights = np.array(self.data.weights)
         weights[rows] = 0
-        return dataclasses.replace(self, data=dataclasses.replace(self.data, weights=weights))  # type: ignore[arg-type]
+        return dataclasses.replace(self, data=dataclasses.replace(self.data, weights=weights), normal=None)  # type: ignore[arg-type]
 
     def slopes(self, fitted: np.ndarray) -> np.ndarray:
-        if self.data.loss.quadratic:
-            return self.data.weights[:, None] * (fitted - self.data.y.reshape(fitted.shape))
-        return self._programs.slopes(fitted)
+        return self.derivatives.slopes(fitted)
 
     def curvatures(self, fitted: np.ndarray) -> np.ndarray:
-        if self.data.loss.quadratic:
-            return np.repeat(self.data.weights[:, None], fitted.shape[1], 1)
-        return self._programs.curvatures(fitted)
+        return self.derivatives.curvatures(fitted)
 
     def renewed(self, hessian: Hessian, point: Point) -> Hessian:
         """The Hessian at `point`."""
@@ -112,19 +117,35 @@ class Model:
         slopes = self.slopes(fitted)
         return Point(coef, fitted, slopes, self.design.tdot(slopes))
 
-    def near(self, point: Point, coef: np.ndarray, support: np.ndarray, hessian: Hessian) -> Point:
-        """`at`, for coefficients that differ from the point's on this support, beyond which the gradient is stale."""
+    def stepped(self, point: Point, coef: np.ndarray, hessian: Hessian, support: np.ndarray | None) -> Point:
+        """`at`, but stale where that is much quicker: with normal equations in its rows; else in its gradient beyond
+        a `support`, on which alone the coefficients differ from the point's.
+        """
+        if self.normal is not None:
+            return point._replace(coef=coef, gradient=self.normal.gradient + hessian.dot(coef))
+        if support is None:
+            return self.at(coef, hessian)
         gathered, gradient = hessian.gathered(support), point.gradient.copy()
         fitted = point.fitted + gathered.dot((coef - point.coef)[support, None])[..., 0]
         slopes = self.slopes(fitted)
         gradient[support] = gathered.tdot(slopes[..., None])[:, 0]
         return Point(coef, fitted, slopes, gradient)
 
+    def completed(self, point: Point) -> Point:
+        """A `stepped` point with its rows up to date."""
+        if self.normal is None:
+            return point
+        fitted = self.design.dot(point.coef) + self.data.offset.reshape(point.fitted.shape)
+        return point._replace(fitted=fitted, slopes=self.slopes(fitted))
+
+    def hessian(self, point: Point) -> Hessian:
+        return Hessian(self.design, self.curvatures(point.fitted), self.normal and self.normal.gram)
+
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
         shape = self.data.shape
         t = steps[: self.p].reshape(shape) if self.operator.separable else steps[0]
-        image, basis, eigenvalues = self._programs.prox(z[: self.p].reshape(shape), t)
+        image, basis, eigenvalues = self._prox(z[: self.p].reshape(shape), t)
         return np.concatenate([image.ravel(), z[self.p :]]), basis, np.concatenate([eigenvalues, self.free_intercepts])
 
     @functools.cached_property
@@ -152,28 +173,9 @@ class Model:
         return (fitted - shift).reshape(*self.data.offset.shape, *coef.shape[1:])
 
     @functools.cached_property
-    def _programs(self) -> "_Programs":
-        rows = self.data.loss, self.data.y, self.data.weights, self.data.offset
-        return _Programs(bound(_slopes, *rows), bound(_curvatures, *rows), bound(prox_and_spectrum, self.operator))
+    def derivatives(self) -> functions.Derivatives:
+        return functions.derivatives(self.data)
 
-
-class _Programs(NamedTuple):
-    slopes: Any
-    curvatures: Any
-    prox: Any
-
-
-def _slopes(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Array:
-    return loss.slopes(u.reshape(like.shape), y, weights).reshape(u.shape)
-
-
-def _curvatures(loss: Loss, y: Array, weights: Array, like: Array, u: Array) -> Array:
-    return loss.curvatures(u.reshape(like.shape), y, weights).reshape(u.shape + u.shape[1:] * loss.coupled)
-
-
-def prox_and_spectrum(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
-    if not operator.separable:
-        return operator.prox(z, t), *operator.spectrum(z, t)
-    # One evaluation serves both, which counts where the prox is found by bisection.
-    image, diagonal = jax.jvp(lambda x: operator.prox(x, t), (z,), (jnp.ones_like(z),))
-    return image, Identity(), jnp.clip(diagonal.ravel(), 0, 1)
+    @functools.cached_property
+    def _prox(self) -> functions.Prox:
+        return functions.prox(self.operator, self.p)

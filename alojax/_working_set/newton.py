@@ -27,6 +27,7 @@ _PATIENCE = 3  # Steps without progress that are borne at first; one fewer after
 _BLOW_UP = 1e2
 _SLOW = 0.3  # A step that leaves this share of the error calls for a new factorization.
 _SETTLED = 1e-3  # A relative error below which the face seldom changes.
+_NEAR, _REMEASURED = 4, 4  # The goal is worked out anew within this factor of it, and after so many steps.
 _SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
 _MEMORY = 6
 _WIDENING = 10.0
@@ -113,10 +114,13 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         subgradient, moved = (z - coef) / steps, coef - point.coef
         residual = point.gradient + subgradient
         gaps = _norm(residual * roots), _norm(moved / roots)
-        if whole and (gaps[0] <= max(tol, _TOLERANCE.root) * (primal + dual) or count % 4 == 1):
-            primal, dual = (min(size, cap) for size in sizes(model, point, subgradient))
         goal = goals(point, primal, dual, tol)
-        if whole and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
+        near = whole and gaps[0] <= _NEAR * goal[0]
+        if near or count % _REMEASURED == _REMEASURED - 1:
+            point = model.completed(point)
+            primal, dual = (min(size, cap) for size in sizes(model, point, subgradient))
+            goal = goals(point, primal, dual, tol)
+        if near and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
             directions = Directions.of(basis, eigenvalues, steps)
             current = fresh and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
             found = Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, fresh, current)
@@ -161,7 +165,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         # Near the solution the face is settled. The step that is likely to be the last must check it.
         settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
         whole, last = not (settled and error**2 > _SURPLUS * goal[0] * last), error
-        point = model.at(coef, hessian) if whole else model.near(point, coef, directions.support, hessian)
+        point = model.stepped(point, coef, hessian, None if whole else directions.support)
         subgradient = directions.added(-point.gradient, pulls + directions.restricted(point.gradient))
     return None, count + 1
 
@@ -188,8 +192,11 @@ def goals(point: Point, primal: float, dual: float, tol: float) -> tuple[float, 
 
 
 def step_scale(model: Model, primal: float, dual: float) -> float:
-    """Longer steps widen the flat parts of a polyhedral prox, so that a Newton step seldom jumps across one."""
-    return _balance(primal, dual) * (_WIDENING if model.polyhedral else 1)
+    """Longer steps widen the flat parts of a polyhedral prox, so that a Newton step seldom jumps across one.
+
+    Under bounds they would make the prox jump across the free range instead.
+    """
+    return _balance(primal, dual) * (_WIDENING if model.polyhedral and model.data.constraint is None else 1)
 
 
 def _balance(primal: float, dual: float) -> float:

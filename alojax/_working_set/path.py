@@ -7,7 +7,6 @@ import numpy as np
 
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
-from alojax._working_set.design import Hessian
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Solution, solve
 
@@ -33,7 +32,7 @@ def null(model: Model) -> Solution:
 
 def _start(model: Model, lam: float, coef: np.ndarray) -> Solution:
     point = model.at(coef)
-    return Solution(lam, point, -point.gradient, Hessian(model.design, model.curvatures(point.fitted)))
+    return Solution(lam, point, -point.gradient, model.hessian(point))
 
 
 def null_lambda(model: Model, budget: Budget) -> float | None:

@@ -38,13 +38,6 @@ class Multinomial(_Coupled):
         others = jax.nn.logsumexp(u, axis=-1, where=~own)
         return jax.nn.softplus(others - jnp.sum(jnp.where(own, u, 0), axis=-1))
 
-    def curvatures(self, u: Array, y: Array, weights: Array) -> Array:
-        """diag(p) − ppᵀ, whose diagonal is summed from the rest of its row, since 1 − p would cancel."""
-        del y
-        shares, own = jax.nn.softmax(jnp.where(weights[:, None] > 0, u, 0)), jnp.eye(u.shape[1], dtype=bool)
-        others = jnp.where(own, 0, weights[:, None, None] * shares[:, None] * shares[..., None])
-        return jnp.where(own, others.sum(2, keepdims=True), -others)
-
 
 @pytree
 class Vector(Loss):

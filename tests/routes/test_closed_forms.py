@@ -1,0 +1,68 @@
+"""The working set's functions in NumPy, against those that JAX derives from the model."""
+
+import hypothesis
+import numpy as np
+import pytest
+from hypothesis import strategies
+from samples import close
+
+from alojax import losses, regularizers
+from alojax._jax.backend import bound
+from alojax._jax.traced import Spec
+from alojax._problem.problem import Data
+from alojax._working_set import functions
+from alojax._working_set.directions import Directions
+
+LOSSES = {
+    "squared": (losses.squared(), (12, 3), lambda rng: rng.standard_normal((12, 3))),
+    "logistic": (losses.logistic(), (12,), lambda rng: rng.choice([-1, 0, 0.25, 1], 12)),
+    "multinomial": (losses.multinomial(), (12, 3), lambda rng: rng.integers(0, 3, 12)),
+}
+WEIGHTS = np.array([1, 0, 2, 0.5, 1, 3.0])
+PENALTIES = {
+    "l1": regularizers.l1(),
+    "ridge": 3 * regularizers.ridge(WEIGHTS),
+    "elastic net": 2 * regularizers.elastic_net(0.3, WEIGHTS),
+    "groups": 0.5 * regularizers.group_lasso(list("abacbd"), [1, 2, 0, 1]),
+}
+
+
+def test_every_formula_has_a_row():
+    assert {type(loss) for loss, *_ in LOSSES.values()} == set(functions.FORMULAS)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@hypothesis.given(seed=strategies.integers(0, 10**6), scale=strategies.floats(0, 15))
+def test_derivatives(name, seed, scale):
+    (loss, shape, draw), rng = LOSSES[name], np.random.default_rng(seed)
+    data = Data(None, draw(rng), rng.integers(0, 3, 12) * 1.0, np.zeros(shape), loss, (), None, (), False, False)
+    closed, derived = functions.derivatives(data), functions.Derivatives(data)
+    assert type(closed) is not type(derived)
+    u, dropped = scale * rng.standard_normal((12, data.offset[0].size, 3)), rng.random((12, 3)) < 0.2
+    got, want = (
+        [own.slopes(u[..., 0]), own.curvatures(u[..., 0]), *own.of_folds(u, dropped, 4)] for own in (closed, derived)
+    )
+    for a, b in zip(got, want, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-14, strict=True)
+    np.testing.assert_allclose(got[0], want[0], rtol=1e-9)  # A tiny slope has all its digits.
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("shape", [(6,), (6, 2)])
+@hypothesis.given(seed=strategies.integers(0, 10**6), step=strategies.floats(0.01, 3))
+def test_prox_and_jacobian(name, shape, seed, step):
+    rng, operator = np.random.default_rng(seed), PENALTIES[name].terms(Spec(shape, np.dtype(float)))[0].operator
+    z = rng.standard_normal(shape) * (rng.random(shape) < 0.8)
+    t = step * rng.uniform(0.5, 2, shape) if operator.separable else np.float64(step)
+
+    def results(prox):
+        image, basis, eigenvalues = prox(z, t)
+        directions, jacobian = Directions.of(basis, eigenvalues, np.ones(z.size)), np.zeros((z.size, z.size))
+        for row, unit in zip(jacobian, np.eye(z.size), strict=True):
+            row[:] = directions.added(row, eigenvalues[eigenvalues > 0] * directions.restricted(unit))
+        return image.ravel(), jacobian
+
+    closed, derived = functions.prox(operator, z.size), bound(functions.prox_and_spectrum, operator)
+    assert closed.func in (functions._elastic_net, functions._groups)
+    for got, want in zip(results(closed), results(derived), strict=True):
+        close(got, want, 1e-12)
