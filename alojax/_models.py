@@ -80,7 +80,7 @@ class LeftOutModels:
     predictions: Array
     exact: Array
     _table: Table
-    _folds: Values  # Each row's
+    _folds: Values  # The fold of each row
     _residuals: tuple[Values, Values] | None  # The fold and |y − μ| of each row that has weight
     _shape: tuple[int, ...] = static()
     _columns: tuple[str, ...] | None = static()

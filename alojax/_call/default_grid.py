@@ -43,7 +43,7 @@ class _Pilot(NamedTuple):
     fits: Fits
     risk: np.ndarray
     freedom: np.ndarray
-    error: np.ndarray  # The size of ALO's own, as a share of the risk
+    error: np.ndarray  # The likely size of ALO's error, as a share of the risk
 
 
 def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
@@ -103,7 +103,7 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     negligible = SEPARATED if labelled else tolerances(risk.dtype).root
     if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
-    # Under a penalty that treats all columns alike, one in small units waits many decades for its turn.
+    # If the columns are not standardized, one in small units enters the model only at a λ many decades lower.
     slopes = np.asarray(last.fits.multipliers)[-1, : data.offset.size].reshape(data.weights.size, -1)
     waiting = _waiting_units(data, slopes[:, np.argmax(np.abs(slopes).sum(0))])
     if waiting > _SMALL_UNITS and _STRETCH ** (len(pilots) - 1) * waiting**2 > 1:

@@ -36,7 +36,7 @@ def reviewed(job: Job, route: Route, fits: Fits) -> Review:
     first = _review(job, fits, fits.left_out, None)
     if job.plan.goal == "alo" and not job.plan.repair:
         return first
-    # The `jit` keeps constants inside, where `unbatched` does not see them.
+    # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
     refitting = unbatched(jax.jit(lambda job, fits, first: _traced(job, route, fits, first)))
     exact, refitted = refitting(*stop_gradient((job, fits, first)))
     problem, method = prepare(job.data), job.plan.single

@@ -59,7 +59,7 @@ def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
     """The route's models, which folds' are exact, and the status of the full fit."""
     assert job.folds is not None
     route, count, present = route_for(job), job.folds.count, job.data.weights > 0
-    # The steps of a quadratic problem are exact, and the review tells.
+    # The ALO steps of a quadratic problem are exact, so they spare its refits.
     steps = not job.plan.exact_models or (job.data.loss.quadratic and not job.doubt.kinked_penalty)
     fits = fitted(job if steps else dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="fit")))
     xp = namespace(fits, job.data.weights)

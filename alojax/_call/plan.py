@@ -16,7 +16,7 @@ from alojax._routes.job import Goal, Plan
 from alojax._solve.face import Method
 
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
-FACTORED_LIMIT = 8192  # A Gram matrix of this size takes 0.5 GB, which a sparse X gives no reason to expect.
+FACTORED_LIMIT = 8192  # The largest face that is factored for a sparse X. Its Gram matrix takes 0.5 GB.
 _SPARSE_GRAM_WORK = 2**25
 _CHUNK = 8  # Neighbouring λ have like faces, and a chunk is factored at the size of its largest.
 _PRODUCT_WIDTH = 64
@@ -94,7 +94,8 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
-    polish = bool(options.polish)  # Refits would not belong with coefficients that are not the solution.
+    # Exact refits must not be mixed with ALO steps from coefficients that are not the solution.
+    polish = bool(options.polish)
     repair = checks.flag("repair", options.repair) and polish
     return Plan(
         goal, solver, kernel, size if batched else 1, size, room if batched else 1, threads, polish, progress, repair

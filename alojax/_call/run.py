@@ -31,7 +31,8 @@ from alojax.losses._base import Response
 T = TypeVar("T")
 
 _WIDENED_ENTRIES = 2**26  # A float64 copy of this size takes 0.5 GB.
-_PADDED_ENTRIES = 2**17  # For more predictions than these, taking the added rows off again would be felt.
+# Rows are padded only up to this many predictions, since cutting the padding off copies the result.
+_PADDED_ENTRIES = 2**17
 _PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 
@@ -54,7 +55,7 @@ class Call(NamedTuple):
     """A job, with what it takes to return its results in the user's terms."""
 
     job: Job
-    order: Any  # Of the given λ in the job's
+    order: Any  # For each λ of the job, its place among those given
     rows: inputs.Rows
     units: Units
     dtype: Any

@@ -136,7 +136,7 @@ def _approximate(
         if request.diagnose:
             leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
 
-    exact &= given is None  # A step from a point that is not the solution ends on none.
+    exact &= given is None  # A step is not exact if it starts from coefficients that are not the solution.
     saturated = stop_gradient(slack * ceiling) <= jnp.maximum(
         tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy)
     )
@@ -194,7 +194,7 @@ def _rows(face: Face, request: Request) -> _Rows:
         sizes, error, factored = step_sizes(face)
     top, bottom, unit, curvature = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit, face.rows.finite))
     leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
-    # A row on a kink has leverage 1 by right. It is saturated if it would be so with a moderate curvature.
+    # A row on a kink always has leverage 1. It counts as saturated only if it would be with a moderate curvature.
     slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
     return _Rows(sizes, jnp.maximum(leverage, 0), slack, error, factored, halves)
 

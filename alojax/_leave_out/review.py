@@ -69,7 +69,7 @@ def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scorin
 
     best, index = xp.argmin(risk), xp.arange(risk.size)
     least, size = risk[best], xp.abs(risk[best])
-    # Beyond a wall the fit only overfits more, so a λ there could win only if a few rows hide a low risk.
+    # Once the risk has clearly risen, a smaller λ overfits more. It could win only if a few rows inflate its risk.
     hidden = (far <= xp.maximum(_FEW * rows, 4)) & (estimate + _MARGINS * margin < least)
     # Refitting the worst rows leaves a risk that errs low, and is a floor itself.
     repaired = (far > 0) & ~unknown & ~suspect.any(1)
@@ -88,7 +88,7 @@ def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scorin
     further = able & ~always & contends[:, None] & (found.far | (found.notable & (thorough & ~many)[:, None]))
     repairs = always | (further & (xp.cumsum(further.any(1)) <= _ROUND)[:, None])
 
-    # Once refining has begun it goes on, though the λ that called for it may be out of the race.
+    # Once refining has begun it goes on, even if the λ that called for it can no longer win.
     begun = (score.exact.all(1) & ~found.exact).any()
     unanswered = many.any() | begun | (stuck & found.vertex).any() | (stuck.any() & (found.undefined | broken).all())
     return Review(given, found, in_doubt, inexact & ~failed[:, None], repairs, unanswered, estimate, margin, rivals)

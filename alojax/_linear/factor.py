@@ -76,7 +76,8 @@ class Factor:
         _, first, second = jax.lax.scan(refine, (p, gap), length=3)[1]
         size = jnp.linalg.norm(self.triangle.solve(p))
         error = jnp.linalg.norm(first) / jnp.where(size == 0, 1, size)
-        # Columns that differ by less than the jitter can tell are taken as equal. The sign is a step that repeats.
+        # Columns that differ by less than the jitter are taken as equal. That shows as a correction that does not
+        # shrink.
         repeats = jnp.linalg.norm(second - first) < 0.2 * jnp.linalg.norm(first)
         return jnp.where(repeats & (error > 10 * tolerances(dtype).snap), 1, error)
 
@@ -96,7 +97,7 @@ def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, padded: Si
     diagonal, weights = jnp.where(mask, kept.finite[index], 1), eliminated.finite
     if capacity:
         softness, rows = jax.lax.top_k(-jax.lax.stop_gradient(eliminated.bottom), capacity)
-        # If there is no room for all pinned rows, the few that found it would bear the whole force.
+        # If the padded size cannot hold all pinned rows, those that it holds would get the multipliers of all.
         hard = (-softness < tolerances(weights.dtype).stiff) & (jnp.sum(~eliminated.free) <= capacity)
         weights = weights.at[rows].set(jnp.where(hard, eliminated.unit[rows], weights[rows]))
     root = (lambda: (matrix.transposed * jnp.sqrt(weights)).T) if isinstance(matrix, Stored) else None

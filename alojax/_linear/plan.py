@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 _SMALL_WORK = 4e6  # Below this many operations a second size costs more to compile than it saves.
 _GROWTH, _LAZY_GROWTH = 1.5, 2.8
-_RUNGS = 4  # Each takes a second or more to compile, in the solver and again in the kernel.
+_RUNGS = 4  # Each padded size takes a second or more to compile, in the solver and again in the leverage kernel.
 _FEW = 8
 
 
@@ -17,7 +17,7 @@ class Size(NamedTuple):
     kept: int
     constraints: int
     span: int | None = None  # On the dual side, room for the free columns if they are gathered first.
-    independent: bool = False  # Whether the constraints are known to be so.
+    independent: bool = False  # Whether the pinned rows are known to be linearly independent.
 
     def cost(self, rows: int, columns: int) -> float:
         other = (self.span or columns) if self.dual else rows
@@ -56,7 +56,7 @@ def plan(
 def _ladder(top: int, other: int, lazy: bool) -> list[int]:
     sizes = [top]
     while sizes[-1] ** 2 * other > _SMALL_WORK and sizes[-1] > 4 * _FEW and len(sizes) < _RUNGS:
-        # Through products the cost grows only with the size itself.
+        # If X is reached only through products, the cost is linear in the padded size.
         growth = _LAZY_GROWTH if lazy else _GROWTH ** len(sizes)
         sizes.append(int(sizes[-1] / growth) // _FEW * _FEW)
     return sizes

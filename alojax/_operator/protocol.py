@@ -131,4 +131,5 @@ class Term:
 
     operator: Operator
     matrix: Array | None = None
-    independent: bool = static(default=False)  # Its rows are, but too barely for a factorization with jitter.
+    # The rows of A are linearly independent, but so ill-conditioned that a jitter would take them for dependent.
+    independent: bool = static(default=False)

@@ -77,7 +77,7 @@ def fuse(terms: tuple[Term, ...]) -> tuple[Operator | None, tuple[Term, ...]]:
     merging = True
     while merging:
         merging = False
-        # A ridge merges with anything, but what results merges with less, so it goes last.
+        # A ridge merges with any term, but the result merges with few others. So ridges are merged last.
         order = sorted(range(len(direct)), key=lambda i: isinstance(unscaled(direct[i]), Ridge))
         for i, j in itertools.permutations(order, 2):
             if (chained := _chain(direct[i], direct[j])) is not None:

@@ -124,7 +124,7 @@ class Rows:
     given_y: Any
     units: Units
     intercept: bool
-    valid: Any  # Whether traced labels are.
+    valid: Any  # Whether y is valid, if it is traced and could not be checked.
     classes: tuple[Any, ...] | None = static()
     coarse: Any  # Whether y keeps a level that float32 cannot carry.
     limit: Any  # The size of u from which that level costs accuracy.

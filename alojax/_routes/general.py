@@ -28,7 +28,7 @@ from alojax._solve.path import solve_chunk, solve_path, solve_without
 Methods = Callable[[Array, Fits], Iterable[Refit]]
 
 _MODEL_ENTRIES = 2**22
-_FOLLOWED = 12  # They step together, and wait less for a slow one the more they are.
+_FOLLOWED = 12  # Folds in one batch of `follow`.
 
 
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
@@ -73,7 +73,8 @@ def refits(job: Job, faster: Methods | None = None, few: int = 0) -> Refits:
     hessian = functools.cache(lambda: downdate.constant_hessian(prepared()) if job.data.loss.quadratic else None)
     # A traced program holds every method, and a few repairs are not worth compiling more than the solver.
     shared = not tracing() or job.plan.goal != "alo"
-    shared &= folds.labels.size <= MEMBERS * folds.count  # Without a large fold the full fit is of little help.
+    # If the folds are large, the full fit's factorization is of little help to their refits.
+    shared &= folds.labels.size <= MEMBERS * folds.count
 
     def methods(lam: Array, fit: Fits) -> Iterator[Refit]:
         point = functools.cache(lambda: point_of(prepared(), *fit[:3]))

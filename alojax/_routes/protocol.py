@@ -61,7 +61,7 @@ def with_fallback(
 
     @jax.custom_jvp
     @unbatched  # A batched `cond` would run both.
-    @jax.jit  # It keeps constants inside, where `unbatched` does not see them.
+    @jax.jit  # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
     def either(job: Job) -> T:
         result, trusted = fast(job)
         return jax.lax.cond(jnp.asarray(trusted), lambda: complete(job, result), lambda: general(job))

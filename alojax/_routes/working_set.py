@@ -27,9 +27,10 @@ from alojax._working_set.preconditioner import has_preconditioner, preconditione
 Solver = Callable[[np.ndarray], path.Refits]  # From the rows of each fold, `(n, folds)`
 
 _LARGEST = 8192  # The side of a system, which then takes 0.5 GB.
-_FEW, _SEVERAL = 7, 64  # Folds that do not repay compiling the general route's method, by how well it suits.
+# So many folds do not repay compiling `downdate`: where it suits the job, and where it does not.
+_FEW, _SEVERAL = 7, 64
 _FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
-_THREADS = 2  # More would wait for the interpreter.
+_THREADS = 2  # More threads would mostly wait for the interpreter's lock.
 _THREADED_WORK, _QUEUED_SIDE = 3e7, 2048
 _MODELS: weakref.WeakKeyDictionary[Data, Model] = weakref.WeakKeyDictionary()
 
@@ -38,7 +39,7 @@ def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
     data = job.data
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
-    # Their many dear prox maps are quicker inside one program.
+    # A restless face takes many steps, each with a costly prox, and those are quicker inside one program.
     restless = any(unscaled(term.operator).restless for term in data.terms)
     return on_host and job.usual and data.loss.differentiable and not (data.further_rows or restless)
 
@@ -131,7 +132,7 @@ def refits(job: Job) -> Refits:
             for start, size in _solvers(job, model, full):
                 yield Refit(lambda start=start: functools.partial(run, model, start()), size, _FILLED * size)  # type: ignore[misc]
 
-    # That method inverts all p columns, and needs many steps for the far rows of a loss that is not quadratic.
+    # `downdate` inverts all p columns, and needs many steps to repair outlying rows unless the loss is quadratic.
     suited = job.data.loss.quadratic or job.plan.goal != "alo"
     if _side_by_side(job) and not (suited and np.count_nonzero(job.data.weights) > job.data.X.shape[1]):
         return general.refits(job, methods, count)._replace(threads=min(cores(), _THREADS))

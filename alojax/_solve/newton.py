@@ -46,7 +46,7 @@ class Solution(NamedTuple):
 class _State(NamedTuple):
     at: Arguments
     safe: Array
-    scale: Array  # The balance, fixed within a round.
+    scale: Array  # The factor on the steps, from `balance`. It is fixed within a round.
     growth: Array  # The step of a safe round, over that of a bold step.
     anchor: Point  # The centre of the safe round, and in the end the solution.
     least_error: Array
@@ -224,7 +224,7 @@ def _step(
 def _damping(problem: Problem, state: _State) -> Array:
     """The weight of a round's proximal term on the multipliers, which only rows with kinks depend on."""
     kinked = np.repeat([operator.kinked for operator in problem.rows.operators], problem.rows.sizes)
-    # Independent rows determine their multipliers without it, and it would only slow the weakest directions down.
+    # Independent rows determine their multipliers without damping, which would only slow the weakest directions.
     weight = state.scale / jnp.maximum(state.growth, 1) if problem.independent else state.scale
     return problem.row_step * jnp.where(kinked, weight, 1e-3) / state.growth
 
