@@ -71,7 +71,7 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
     # Near saturation the leverages of like rows scatter widely by chance.
     crowded, full = (freedom > level * rows for level in _CROWDED)
     far &= ~full[:, None] & (~crowded[:, None] | (odds > _HIGH_LEVERAGE**3 * typical_odds))
-    if scoring.outputs:  # Their refits share no inverse, so each costs about as much as a λ.
+    if scoring.outputs:  # Their refits are dearer.
         far &= xp.any(share > _DOMINANT * scoring.mean(xp.abs(plain.values))[:, None], axis=1, keepdims=True)
     # A metric that counts errors cannot be inflated.
     counts = xp.all(undefined | (size == 0) | (size == xp.max(xp.where(undefined, 0, size))))
