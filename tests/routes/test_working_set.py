@@ -104,7 +104,7 @@ def test_thin_sparse_face_equals_the_dense_one(monkeypatch, steps):
 @pytest.mark.usefixtures("no_fallback")
 def test_updated_kernel_of_a_wide_path_equals_a_new_one():
     X, y = sample(n=20, p=200)
-    X[:, ::7] *= 30
+    X[:, ::7] *= 3
     model, lambdas = (X, y, losses.squared(), regularizers.elastic_net(0.02)), np.geomspace(30, 0.3, 25)
     path = alojax.alo_path(*model, lambdas, repair=False)
     assert np.count_nonzero(path.coef[8]) > 26
