@@ -18,7 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 Values = Any  # An array of NumPy on the host, and of JAX under a trace.
 
-_WAITING = 3
+_WAITING = 3  # Tasks that `alongside` queues, each of which holds its memory.
 
 
 def tracing() -> bool:

@@ -164,10 +164,10 @@ def models(job: Job, fit: Fits, refitted: Values) -> Iterator[Models]:
     if model is None or full is None or (found is None and not everything):
         yield from general.models(job, fit, refitted)
         return
-    for block in steps.blocks(model, job.folds.count) if found is not None else ():
-        assert found is not None
-        coef = steps.projected(model, steps.coefficients(full, found, block))
-        yield Models(block, *model.lowered(coef), np.ones(block.size, bool))
+    if found is not None:
+        for block in steps.blocks(model, job.folds.count):
+            coef = steps.projected(model, steps.coefficients(full, found, block))
+            yield Models(block, *model.lowered(coef), np.ones(block.size, bool))
     left, labels = np.array(refitted), np.asarray(job.folds.labels)[:, None]
     for start, size in _solvers(job, model, full):
         if (queue := np.flatnonzero(left)).size < _FILLED * size:
