@@ -21,7 +21,7 @@ from alojax._working_set.design import Gathered
 from alojax._working_set.functions import filled, prox_and_spectrum
 from alojax._working_set.iterative import conjugate_gradients, norms
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution, goals, sizes, step_scale
+from alojax._working_set.newton import Solution, goals, may_run_off, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
 
@@ -98,7 +98,7 @@ def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dro
             found.coef[index[:, None], ended], found.fitted[..., ended] = image[:, met], last
             # Predictions that run off to infinity keep their pace while the residual vanishes.
             resting = np.abs(last - now.fitted[..., met]) <= _RESTING * (1 + np.abs(last))
-            found.done[ended] = resting.all((0, 1)) | data.loss.piecewise_quadratic
+            found.done[ended] = resting.all((0, 1)) | (not may_run_off(model, tol))
         if not (going := modest[live] & ~met & (error < primal + dual)).any():
             break
         now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, fitted, curvature)

@@ -103,7 +103,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
     least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
     whole, fresh = system is None or not structured or not left, False
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
-    watched = not model.data.loss.piecewise_quadratic and tol < _TOLERANCE.stiff
+    watched = may_run_off(model, tol)
 
     for count in range(left + 1):
         z = model.argument(point.coef, steps, subgradient)
@@ -177,6 +177,11 @@ def factored(model: Model, solution: Solution) -> Solution:
     if not (solution.current and hessian is solution.hessian):
         system = factor(hessian, solution.directions, 0.0, model.limit)
     return solution._replace(hessian=hessian, system=system, fresh=True, current=True)
+
+
+def may_run_off(model: Model, tol: float) -> bool:
+    """Whether the loss may have no minimum, and the tolerance is tight enough to tell."""
+    return not model.data.loss.piecewise_quadratic and tol < _TOLERANCE.stiff
 
 
 def _flattened(model: Model, point: Point) -> bool:
