@@ -13,17 +13,17 @@ import numpy as np
 
 from alojax._call.pipeline import fitted
 from alojax._call.plan import FACTORED_LIMIT
+from alojax._job import Fits, Job
 from alojax._leave_out.approximate import Request
-from alojax._leave_out.outliers import outliers
 from alojax._leave_out.packs import packs_for
-from alojax._leave_out.risk import Scoring
-from alojax._leave_out.score import score
 from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._report import LEVEL, SEPARATED
+from alojax._review.outliers import outliers
+from alojax._review.risk import Scoring
+from alojax._review.score import score
 from alojax._routes import route_for
-from alojax._routes.job import Fits, Job
 from alojax._status import Status
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response

@@ -11,16 +11,16 @@ from jax.lax import stop_gradient
 from alojax._jax.backend import quiet_blas
 from alojax._jax.control import choose, namespace, scan, take, tracing
 from alojax._jax.lapack import unbatched
+from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
-from alojax._leave_out.derivative import carrier
-from alojax._leave_out.outliers import Outliers
-from alojax._leave_out.refine import next_lambda
-from alojax._leave_out.refits import SHARED_QUEUE, Refitted, refit
-from alojax._leave_out.review import Review, review
-from alojax._leave_out.score import score
 from alojax._problem.problem import prepare
+from alojax._refit.derivative import carrier
+from alojax._refit.method import SHARED_QUEUE, Refitted, refit
+from alojax._review.outliers import Outliers
+from alojax._review.refine import next_lambda
+from alojax._review.review import Review, review
+from alojax._review.score import score
 from alojax._routes import general
-from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Refits, Route
 from alojax._status import Status
 

@@ -13,13 +13,13 @@ from alojax._call.default_grid import with_default_grid
 from alojax._call.plan import Goal, Options, make_plan
 from alojax._jax.control import concrete, namespace, readable, take, tracing
 from alojax._jax.traced import Spec, trace_elementwise
+from alojax._job import Job
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import packs_for
-from alojax._leave_out.refits import Folds
-from alojax._leave_out.risk import Scoring
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
-from alojax._routes.job import Job
+from alojax._refit.method import Folds
+from alojax._review.risk import Scoring
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response

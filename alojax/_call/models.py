@@ -19,6 +19,7 @@ from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import choose, namespace, readable, take
 from alojax._jax.memory import require_bytes
 from alojax._jax.scope import rescoped
+from alojax._job import Job
 from alojax._leave_out.approximate import in_any_output
 from alojax._leave_out.packs import packs_for
 from alojax._models import LeftOutModels, Table
@@ -28,7 +29,6 @@ from alojax._problem.fusion import unscaled
 from alojax._problem.moments import fixed
 from alojax._problem.sparse import Sparse
 from alojax._routes import route_for
-from alojax._routes.job import Job
 from alojax._routes.protocol import Models
 from alojax._status import Status, StatusWarning
 from alojax.losses._base import Response

@@ -11,10 +11,10 @@ from jax import Array
 
 from alojax._call.exact import refining, reviewed
 from alojax._jax.control import namespace, take
-from alojax._leave_out.review import Review
+from alojax._job import Fits, Job
 from alojax._result import Path
+from alojax._review.review import Review
 from alojax._routes import GENERAL, general, route_for
-from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import with_fallback
 from alojax._status import Caution, Status
 

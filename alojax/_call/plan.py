@@ -10,9 +10,9 @@ from alojax import _checks as checks
 from alojax._jax.backend import cores, platform
 from alojax._jax.control import tracing
 from alojax._jax.memory import available_bytes, require_bytes, require_matrix
+from alojax._job import Goal, Plan
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
-from alojax._routes.job import Goal, Plan
 from alojax._solve.face import Method
 
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.

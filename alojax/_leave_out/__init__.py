@@ -1,1 +1,1 @@
-"""From a solution to left-out predictions and their risk."""
+"""The paper's formula: from a solution to its left-out predictions."""

@@ -35,7 +35,7 @@ class Operator:
         return False
 
     @property
-    def restless(self) -> bool:
+    def clustered(self) -> bool:
         """Whether its face changes in dozens of directions at each step of a solver, as clusters do."""
         return False
 

@@ -1,7 +1,7 @@
 """The ways from a job to its fits and refits. All give the same result; the first that applies is the fastest."""
 
+from alojax._job import Job
 from alojax._routes import general, lasso, ridge, svm, working_set
-from alojax._routes.job import Job
 from alojax._routes.protocol import Route
 
 GENERAL = general.ROUTE

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from alojax._job import Job
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.sparse import Sparse
-from alojax._routes.job import Job
 
 TABLEAU_SIZE = 2500  # A tableau is square. Beyond this size, unless X is larger still, the general route is better.
 

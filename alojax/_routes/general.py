@@ -14,11 +14,11 @@ from jax import Array
 from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import chunked, each, namespace, readable, take, tracing, unchunked
 from alojax._jax.memory import require_matrix
-from alojax._leave_out import downdate, follow
+from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut, approximate, left_out_coefficients
-from alojax._leave_out.refits import MEMBERS, Refit, Refitted
 from alojax._problem.problem import Point, Problem, prepare
-from alojax._routes.job import Fits, Job
+from alojax._refit import downdate, follow
+from alojax._refit.method import MEMBERS, Refit, Refitted
 from alojax._routes.protocol import Models, Refits, Route
 from alojax._solve import splitting
 from alojax._solve.lambda_range import default_range
@@ -104,7 +104,7 @@ def refits(job: Job, faster: Methods | None = None, few: int = 0) -> Refits:
 
 
 def _following(job: Job, problem: Problem, lam: Array, point: Point) -> Callable[[Array], Refitted]:
-    full = follow.response(problem, lam, point, job.plan.single)
+    full = follow.linearized(problem, lam, point, job.plan.single)
 
     def run(batch: Array) -> Refitted:
         # The solver first checks its start, so it factors a face only where the steps did not reach the solution.

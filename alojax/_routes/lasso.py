@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 from jax import Array
 
+from alojax._homotopy import lasso_exact
+from alojax._homotopy.lasso_path import lasso_path
 from alojax._jax.control import tracing
-from alojax._leave_out.refits import Refit
+from alojax._job import Fits, Job
 from alojax._problem import fusion
-from alojax._routes import gates, general, lasso_exact, working_set
-from alojax._routes.job import Fits, Job
-from alojax._routes.lasso_path import lasso_path
+from alojax._refit.method import Refit
+from alojax._routes import gates, general, working_set
 from alojax._routes.protocol import Refits, Route, in_one_step
 from alojax._solve.lambda_range import null_range
 from alojax.regularizers._elastic_net import L1
@@ -55,7 +56,7 @@ def _refits(job: Job) -> Refits:
         min(_REPAIRED if job.plan.goal == "alo" else _WALKED, n),
     )
 
-    def at(swept: lasso_exact.Swept, lam: Array, fit: Fits) -> tuple[lasso_exact.Swept, Iterable[Refit]]:
+    def at(swept: lasso_exact.Tableau, lam: Array, fit: Fits) -> tuple[lasso_exact.Tableau, Iterable[Refit]]:
         swept, start = lasso_exact.moved(swept, prepared, fit.coef)
         walk = functools.partial(lasso_exact.walked, prepared, swept, start, factor * lam, job.budget, job.folds)
         # The long walks of a wide problem are worth trying in single precision first.

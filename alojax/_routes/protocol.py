@@ -9,8 +9,8 @@ from jax import Array
 
 from alojax._jax.control import Values, counted, tracing
 from alojax._jax.lapack import unbatched
-from alojax._leave_out.refits import Refit
-from alojax._routes.job import Fits, Job
+from alojax._job import Fits, Job
+from alojax._refit.method import Refit
 
 T = TypeVar("T")
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy.least_squares import LeastSquares
 from alojax._jax.backend import compiled
 from alojax._jax.control import chunked, unchunked
+from alojax._job import Fits, Job
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._operator.basis import along
 from alojax._problem.problem import Data
 from alojax._routes import gates, general, working_set
-from alojax._routes.job import Fits, Job
-from alojax._routes.least_squares import LeastSquares
 from alojax._routes.protocol import Route, in_one_step
 from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import Ridge

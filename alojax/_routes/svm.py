@@ -15,16 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
+from alojax._jax.strides import at, largest, put
+from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._routes import gates, general
-from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Route, in_one_step
-from alojax._routes.strides import at, largest, put
-from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax.losses._base import sign

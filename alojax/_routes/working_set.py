@@ -10,18 +10,18 @@ import numpy as np
 
 from alojax._jax.backend import cores, platform, quiet_blas
 from alojax._jax.control import Values, alongside, counted, tracing
+from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
-from alojax._leave_out.refits import MEMBERS, Refit, Refitted
 from alojax._problem.fusion import fuse, unscaled
 from alojax._problem.problem import Data, Point, Problem
+from alojax._refit.method import MEMBERS, Refit, Refitted
 from alojax._routes import general
-from alojax._routes.job import Fits, Job
 from alojax._routes.protocol import Models, Refits, Route
 from alojax._solve.lambda_range import null_range
 from alojax._status import Status
 from alojax._working_set import lockstep, path, steps
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution, factored
+from alojax._working_set.newton import Optimum, factored
 from alojax._working_set.preconditioner import has_preconditioner, preconditioner
 
 Solver = Callable[[np.ndarray], path.Refits]  # From the rows of each fold, `(n, folds)`
@@ -39,9 +39,9 @@ def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
     data = job.data
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
-    # A restless face takes many steps, each with a costly prox, and those are quicker inside one program.
-    restless = any(unscaled(term.operator).restless for term in data.terms)
-    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or restless)
+    # A clustered face takes many steps, each with a costly prox, and those are quicker inside one program.
+    clustered = any(unscaled(term.operator).clustered for term in data.terms)
+    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or clustered)
 
 
 def _model(job: Job) -> Model | None:
@@ -89,14 +89,14 @@ def _fits(job: Job) -> tuple[Fits | None, bool]:
     return Fits(*model.lowered(coef), slopes.reshape(len(coef), -1), np.ones(len(coef), bool), left_out), True
 
 
-def _worth_a_thread(solution: Solution) -> bool:
+def _worth_a_thread(solution: Optimum) -> bool:
     """Whether its leverages take long enough, and its system is small enough to wait in a queue."""
     assert solution.directions is not None
     (n, outputs), size = solution.point.fitted.shape, solution.directions.free.size
     return cores() > 1 and n * size**2 > _THREADED_WORK and min(n * outputs, size) <= _QUEUED_SIDE
 
 
-def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
+def _left_out(job: Job, model: Model, solution: Optimum) -> LeftOut:
     """At one λ, with a leading axis."""
     solution = factored(model, solution)
     fitted, found = model.predictions(*solution.point[:2])[None], steps.steps(model, solution)
@@ -111,7 +111,7 @@ def _left_out(job: Job, model: Model, solution: Solution) -> LeftOut:
     )
 
 
-def _at_fit(job: Job, model: Model | None, lam: Values, fit: Fits) -> Solution | None:
+def _at_fit(job: Job, model: Model | None, lam: Values, fit: Fits) -> Optimum | None:
     return None if model is None else path.at_fit(model, float(lam), model.joined(fit.coef, fit.intercept), job.budget)
 
 
@@ -146,7 +146,7 @@ def _side_by_side(job: Job) -> bool:
     return (operator is None or operator.separable) and job.folds.labels.size <= MEMBERS * job.folds.count
 
 
-def _solvers(job: Job, model: Model, full: Solution) -> Iterator[tuple[Callable[[], Solver], int]]:
+def _solvers(job: Job, model: Model, full: Optimum) -> Iterator[tuple[Callable[[], Solver], int]]:
     """The fastest first: the function that starts each one, and how many folds it takes at once."""
     if _side_by_side(job) and has_preconditioner(full):
         tol = float(job.budget.tol)

@@ -21,7 +21,7 @@ from alojax._working_set.design import Gathered
 from alojax._working_set.functions import filled, prox_and_spectrum
 from alojax._working_set.iterative import conjugate_gradients, norms
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution, goals, may_run_off, sizes, step_scale
+from alojax._working_set.newton import Optimum, goals, may_run_off, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
 
@@ -55,7 +55,7 @@ def width(model: Model) -> int:
 
 
 @np.errstate(all="ignore")
-def refits(model: Model, full: Solution, shared: Preconditioner, tol: float, dropped: np.ndarray) -> Refits:
+def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, dropped: np.ndarray) -> Refits:
     """`dropped` marks the rows of each fold, `(n, folds)`."""
     assert full.directions is not None
     point, base, count, data = full.point, full.point.coef[:, None], dropped.shape[1], model.data

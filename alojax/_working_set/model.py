@@ -20,7 +20,7 @@ _INTERCEPT_STEPS = 24
 _NORMAL_SIDE = 1024
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Coefficients, with the loss's part at them. `fitted` and `slopes` have shape `(n, K)`."""
 
     coef: np.ndarray
@@ -100,7 +100,7 @@ class Model:
     def curvatures(self, fitted: np.ndarray) -> np.ndarray:
         return self.derivatives.curvatures(fitted)
 
-    def renewed(self, hessian: Hessian, point: Point) -> Hessian:
+    def renewed(self, hessian: Hessian, point: Iterate) -> Hessian:
         """The Hessian at `point`."""
         return hessian if self.data.loss.quadratic else hessian.renewed(self.curvatures(point.fitted))
 
@@ -110,14 +110,14 @@ class Model:
         z[self.p :] = coef[self.p :]
         return z
 
-    def at(self, coef: np.ndarray, hessian: Hessian | None = None) -> Point:
+    def at(self, coef: np.ndarray, hessian: Hessian | None = None) -> Iterate:
         """`hessian` may have gathered the columns in use."""
         product = self.design.dot(coef) if hessian is None else hessian.fitted(coef)
         fitted = product + self.data.offset.reshape(product.shape)
         slopes = self.slopes(fitted)
-        return Point(coef, fitted, slopes, self.design.tdot(slopes))
+        return Iterate(coef, fitted, slopes, self.design.tdot(slopes))
 
-    def stepped(self, point: Point, coef: np.ndarray, hessian: Hessian, support: np.ndarray | None) -> Point:
+    def stepped(self, point: Iterate, coef: np.ndarray, hessian: Hessian, support: np.ndarray | None) -> Iterate:
         """`at`, but stale where that is much quicker: with normal equations in its rows; else in its gradient beyond
         a `support`, on which alone the coefficients differ from the point's.
         """
@@ -129,16 +129,16 @@ class Model:
         fitted = point.fitted + gathered.dot((coef - point.coef)[support, None])[..., 0]
         slopes = self.slopes(fitted)
         gradient[support] = gathered.tdot(slopes[..., None])[:, 0]
-        return Point(coef, fitted, slopes, gradient)
+        return Iterate(coef, fitted, slopes, gradient)
 
-    def completed(self, point: Point) -> Point:
+    def completed(self, point: Iterate) -> Iterate:
         """A `stepped` point with its rows up to date."""
         if self.normal is None:
             return point
         fitted = self.design.dot(point.coef) + self.data.offset.reshape(point.fitted.shape)
         return point._replace(fitted=fitted, slopes=self.slopes(fitted))
 
-    def hessian(self, point: Point) -> Hessian:
+    def hessian(self, point: Iterate) -> Hessian:
         return Hessian(self.design, self.curvatures(point.fitted), self.normal and self.normal.gram)
 
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:

@@ -18,7 +18,7 @@ from alojax._solve.recession import RESTLESS, at_rest
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Hessian
 from alojax._working_set.directions import Directions
-from alojax._working_set.model import Model, Point
+from alojax._working_set.model import Iterate, Model
 from alojax._working_set.proximal import proximal_round
 from alojax._working_set.systems import System, factor
 
@@ -35,11 +35,11 @@ _FIRST_GROWTH = 10.0
 _TOLERANCE = tolerances(np.float64)
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     """`system` is that of a point nearby: `fresh` if that was at this λ, and `current` if it holds here too."""
 
     lam: float
-    point: Point
+    point: Iterate
     subgradient: np.ndarray
     hessian: Hessian
     directions: Directions | None = None
@@ -67,7 +67,7 @@ class _Mixing:
 
 
 @np.errstate(all="ignore")
-def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution | None:
+def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum | None:
     """The solution at `lam`; or `None` if the steps do not reach it, or its face is too large."""
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
     start = start._replace(lam=lam, subgradient=subgradient)
@@ -87,11 +87,11 @@ def solve(model: Model, lam: float, start: Solution, budget: Budget) -> Solution
             growth = min(growth * (0.1 if end is None else max(30 * 0.7**taken, 1)), 1 / _TOLERANCE.optimality)
             if end is not None:
                 settled = np.array_equal(end.point.coef == 0, start.point.coef == 0)
-                start, trial = Solution(lam, end.point, end.subgradient, hessian), end.trial
+                start, trial = Optimum(lam, end.point, end.subgradient, hessian), end.trial
     return None
 
 
-def _newton(model: Model, start: Solution, tol: float, left: int, patience: int) -> tuple[Solution | None, int]:
+def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) -> tuple[Optimum | None, int]:
     """The solution, unless the steps stall; and how many they were.
 
     A step that is not `whole` takes the face for granted, and so needs no other column, nor a polyhedral prox.
@@ -123,7 +123,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
         if near and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
             directions = Directions.of(basis, eigenvalues, steps)
             current = fresh and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
-            found = Solution(lam, point._replace(coef=coef), subgradient, hessian, directions, system, fresh, current)
+            found = Optimum(lam, point._replace(coef=coef), subgradient, hessian, directions, system, fresh, current)
             if not (watched and _flattened(model, point)):
                 return found, count
             found = factored(model, found)
@@ -170,7 +170,7 @@ def _newton(model: Model, start: Solution, tol: float, left: int, patience: int)
     return None, count + 1
 
 
-def factored(model: Model, solution: Solution) -> Solution:
+def factored(model: Model, solution: Optimum) -> Optimum:
     """The solution with its own system, from which its leverages follow and the next solve starts."""
     hessian, system = model.renewed(solution.hessian, solution.point), solution.system
     assert solution.directions is not None
@@ -184,13 +184,13 @@ def may_run_off(model: Model, tol: float) -> bool:
     return not model.data.loss.piecewise_quadratic and tol < _TOLERANCE.stiff
 
 
-def _flattened(model: Model, point: Point) -> bool:
+def _flattened(model: Model, point: Iterate) -> bool:
     """Whether some row has almost no slope, as it would if the coefficients were running off to infinity."""
     slopes = np.abs(point.slopes[model.data.weights > 0]) * model.row_step
     return bool(slopes.min() <= _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()))
 
 
-def goals(point: Point, primal: float, dual: float, tol: float) -> tuple[float, float]:
+def goals(point: Iterate, primal: float, dual: float, tol: float) -> tuple[float, float]:
     """The norms that a solution may have of its residual, and of its move under the prox."""
     floor = _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5) * (primal + dual)
     return tol * dual + floor, tol * (primal + dual) + floor
@@ -213,7 +213,7 @@ def _norm(x: np.ndarray) -> float:
     return np.sqrt(x @ x)
 
 
-def sizes(model: Model, point: Point, subgradient: np.ndarray) -> tuple[float, float]:
+def sizes(model: Model, point: Iterate, subgradient: np.ndarray) -> tuple[float, float]:
     """The norms of the primal and of the dual variables, in the metric of the steps."""
     primal = point.coef @ (point.coef / model.steps) + np.vdot(point.fitted, point.fitted) / model.row_step
     dual = subgradient @ (subgradient * model.steps) + np.vdot(point.slopes, point.slopes) * model.row_step

@@ -8,7 +8,7 @@ import numpy as np
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution, solve
+from alojax._working_set.newton import Optimum, solve
 
 _ENTERING = 32  # Directions that may enter at once, beyond as many as there are.
 _NEAR = 0.8  # A λ at this share of the last is always tried at once.
@@ -25,14 +25,14 @@ class Refits(NamedTuple):
     done: np.ndarray
 
 
-def null(model: Model) -> Solution:
+def null(model: Model) -> Optimum:
     """The start of a path."""
     return _start(model, np.inf, model.null)
 
 
-def _start(model: Model, lam: float, coef: np.ndarray) -> Solution:
+def _start(model: Model, lam: float, coef: np.ndarray) -> Optimum:
     point = model.at(coef)
-    return Solution(lam, point, -point.gradient, model.hessian(point))
+    return Optimum(lam, point, -point.gradient, model.hessian(point))
 
 
 def null_lambda(model: Model, budget: Budget) -> float | None:
@@ -51,7 +51,7 @@ def null_lambda(model: Model, budget: Budget) -> float | None:
     return high if huge * tolerance.eps < low < huge / 10 else None
 
 
-def reach(model: Model, lam: float, last: Solution, budget: Budget) -> Solution | None:
+def reach(model: Model, lam: float, last: Optimum, budget: Budget) -> Optimum | None:
     """The solution at `lam`, by way of larger λ if too many directions would enter at once."""
     while (stop := _next_stop(model, lam, last)) > lam:
         found = solve(model, stop, last, dataclasses.replace(budget, tol=_ROUGH))
@@ -61,7 +61,7 @@ def reach(model: Model, lam: float, last: Solution, budget: Budget) -> Solution 
     return solve(model, lam, last, budget)
 
 
-def _next_stop(model: Model, lam: float, last: Solution) -> float:
+def _next_stop(model: Model, lam: float, last: Optimum) -> float:
     allowed = _ENTERING + (0 if last.directions is None else 2 * last.directions.free.size)
     for _ in range(_SEARCHES if model.operator.kinked else 0):
         if not 0 < lam < _NEAR * last.lam:
@@ -73,12 +73,12 @@ def _next_stop(model: Model, lam: float, last: Solution) -> float:
     return lam
 
 
-def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Solution | None:
+def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Optimum | None:
     """The solution, from coefficients that any route has found."""
     return solve(model, lam, _start(model, lam, coef), budget)
 
 
-def refit(model: Model, full: Solution, budget: Budget, dropped: np.ndarray) -> Refits:
+def refit(model: Model, full: Optimum, budget: Budget, dropped: np.ndarray) -> Refits:
     """The solution without one fold, from the factored one with it. `dropped` marks its rows, `(n, 1)`."""
     model = model.without(rows := np.flatnonzero(dropped))
     start = full._replace(point=model.at(full.point.coef), hessian=full.hessian.without(rows))

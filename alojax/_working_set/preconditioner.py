@@ -8,7 +8,7 @@ from alojax._tolerances import tolerances
 from alojax._working_set.cholesky import Cholesky
 from alojax._working_set.design import Gathered, Hessian
 from alojax._working_set.iterative import Product
-from alojax._working_set.newton import Solution
+from alojax._working_set.newton import Optimum
 
 _RIDGE = tolerances(np.float64).root  # Of the diagonal, so that the tableau of dependent columns keeps some digits.
 _DENSE = 16  # A tableau may have this many entries for each one that X has on the face,
@@ -36,7 +36,7 @@ class Preconditioner:
 
 
 @dataclasses.dataclass(frozen=True)
-class Swept(Preconditioner):
+class TableauPreconditioner(Preconditioner):
     """M swept on the face A, of this `size`. With E for the other coefficients, the tableau T maps
 
         (Mx)_A, x_E   to   −x_A, (Mx)_E.
@@ -57,7 +57,7 @@ class Swept(Preconditioner):
         border[:, :old] -= across @ self.tableau[: self.size]
         border[:, old:] -= border[:, : self.size] @ across.T
         tableau = np.block([[self.tableau, border[:, :old].T], [border]])
-        return Swept(self.hessian, grown.index, grown.gathered, tableau, self.size)
+        return TableauPreconditioner(self.hessian, grown.index, grown.gathered, tableau, self.size)
 
     def on(self, free: np.ndarray, added: np.ndarray, curvature: np.ndarray) -> Product:
         outside = np.arange(len(free))[:, None] >= self.size
@@ -82,18 +82,18 @@ class Swept(Preconditioner):
         return inverse
 
 
-def has_preconditioner(full: Solution) -> bool:
+def has_preconditioner(full: Optimum) -> bool:
     """The diagonal is too little for a dense X."""
     return _sweeps(full) or not isinstance(full.hessian.design.columns, np.ndarray)
 
 
-def _sweeps(full: Solution) -> bool:
+def _sweeps(full: Optimum) -> bool:
     assert full.directions is not None
     entries = full.hessian.gathered(full.directions.support).columns.size
     return full.directions.support.size <= np.clip((_DENSE * entries) ** 0.5, _SMALL, _LARGEST)
 
 
-def preconditioner(full: Solution) -> Preconditioner:
+def preconditioner(full: Optimum) -> Preconditioner:
     """The better one for the full fit's face."""
     hessian, directions = full.hessian, full.directions
     assert directions is not None
@@ -103,4 +103,4 @@ def preconditioner(full: Solution) -> Preconditioner:
     matrix = hessian.on(support).copy()
     np.fill_diagonal(matrix, matrix.diagonal() * (1 + _RIDGE) + directions.curvature)
     root = Cholesky(matrix, jitter=True).inverse_root()
-    return Swept(hessian, support, gathered, -(root @ root.T), support.size)
+    return TableauPreconditioner(hessian, support, gathered, -(root @ root.T), support.size)

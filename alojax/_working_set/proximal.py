@@ -12,7 +12,7 @@ import numpy as np
 
 from alojax._working_set.design import Hessian
 from alojax._working_set.directions import Directions
-from alojax._working_set.model import Model, Point
+from alojax._working_set.model import Iterate, Model
 from alojax._working_set.systems import factor
 
 _STEPS = 15
@@ -20,13 +20,13 @@ _BENT = 1.5  # A round is dropped if the loss curves this many times more than i
 
 
 class Round(NamedTuple):
-    point: Point
+    point: Iterate
     subgradient: np.ndarray
     trial: np.ndarray  # The last b. A longer σ would magnify any other start's error.
 
 
 def proximal_round(
-    model: Model, lam: float, anchor: Point, trial: np.ndarray, hessian: Hessian, growth: float
+    model: Model, lam: float, anchor: Iterate, trial: np.ndarray, hessian: Hessian, growth: float
 ) -> tuple[Round | None, int]:
     """For σ = growth·steps: the end of the round, or `None` if σ is too long; and the steps taken."""
     from scipy.optimize import brentq  # Here, because most calls never need it.

@@ -11,7 +11,7 @@ from alojax._jax.control import chunked
 from alojax._tolerances import tolerances
 from alojax._working_set.design import dense
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Solution
+from alojax._working_set.newton import Optimum
 from alojax._working_set.systems import System
 from alojax.constraints._base import Constraint
 
@@ -27,7 +27,7 @@ class Steps(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def steps(model: Model, solution: Solution) -> Steps | None:
+def steps(model: Model, solution: Optimum) -> Steps | None:
     """Those at a factored solution, or `None` if its system is too ill-conditioned for them."""
     tolerance, system = tolerances(float), solution.system
     if system is None:
@@ -48,7 +48,7 @@ def steps(model: Model, solution: Solution) -> Steps | None:
     return Steps(system, forces * ~saturated[:, None], moves, np.clip(leverage, 0, 1), saturated)
 
 
-def coefficients(solution: Solution, found: Steps, rows: np.ndarray) -> np.ndarray:
+def coefficients(solution: Optimum, found: Steps, rows: np.ndarray) -> np.ndarray:
     """The solver's vector after each of these rows' steps, before any projection."""
     directions = found.system.directions
     pushed = found.system.hessian.gathered(directions.support).rows(rows).pushed(found.forces[rows])
@@ -73,7 +73,7 @@ def projected(model: Model, coef: np.ndarray) -> np.ndarray:
     return coef + np.hstack([change.reshape(len(coef), -1), level])
 
 
-def with_projection(model: Model, solution: Solution, found: Steps) -> Steps:
+def with_projection(model: Model, solution: Optimum, found: Steps) -> Steps:
     """The steps with each row's coefficients projected."""
     moves = found.moves.copy()
     for rows in blocks(model, len(moves)):

@@ -19,7 +19,7 @@ class Slope(Penalty):
     weights: Array
 
     piecewise_quadratic = True
-    restless = True
+    clustered = True
 
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weights * jnp.sort(jnp.abs(beta).ravel(), descending=True))

@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
 
 import alojax
 from alojax import losses, regularizers
-from alojax._routes import lasso_exact
+from alojax._homotopy import lasso_exact
 
 SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import strategies
 
 from alojax._jax.backend import one_kernel
-from alojax._routes.strides import largest, over_strides
+from alojax._jax.strides import largest, over_strides
 
 
 @pytest.mark.parametrize("used", [0, 1, 8, 9])

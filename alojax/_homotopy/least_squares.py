@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._job import Fits
 from alojax._leave_out.approximate import LeftOut
 from alojax._operator.basis import along
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._routes.job import Fits
 from alojax._tolerances import tolerances
 
 

@@ -22,8 +22,8 @@ from jax.lax import stop_gradient
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, chunked, unchunked
-from alojax._leave_out.refits import Folds
 from alojax._problem.problem import Point, Problem
+from alojax._refit.method import Folds
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate
 from alojax._tolerances import tolerances
 
@@ -34,7 +34,7 @@ _SMALL, _LARGEST = 640, 5120  # Sides of K. Up to the first any refit is dearer;
 _SOLVE_ENTRIES = 2**22
 
 
-class Response(NamedTuple):
+class Linearization(NamedTuple):
     """The full fit, with columns and then rows as one vector, scaled by `roots`."""
 
     at: Arguments
@@ -64,7 +64,7 @@ def applies(problem: Problem) -> bool:
 
 
 @compiled
-def response(problem: Problem, lam: Array, point: Point, method: Method) -> Response:
+def linearized(problem: Problem, lam: Array, point: Point, method: Method) -> Linearization:
     """K and what goes with it, at the solution `point`."""
     problem, lam, point = stop_gradient((problem, lam, point))
     at = arguments(problem, point, balance(problem, point))
@@ -89,11 +89,13 @@ def response(problem: Problem, lam: Array, point: Point, method: Method) -> Resp
     size = steps.size + 1
     length = math.ceil(size / math.ceil(size**2 / _SOLVE_ENTRIES))
     solved = unchunked(jax.lax.map(columns, chunked(jnp.arange(size), length)), size)
-    return Response(at, roots[:, 0], jnp.concatenate([face.columns.bottom, face.rows.bottom]), solved[:-1], solved[-1])
+    return Linearization(
+        at, roots[:, 0], jnp.concatenate([face.columns.bottom, face.rows.bottom]), solved[:-1], solved[-1]
+    )
 
 
 @compiled
-def follow(problem: Problem, lam: Array, full: Response, folds: Folds, batch: Array, tol: Array) -> Point:
+def follow(problem: Problem, lam: Array, full: Linearization, folds: Folds, batch: Array, tol: Array) -> Point:
     """For each fold of `batch`, the point nearest to the solution without it that the steps found."""
     p, tolerance, dropped = full.at.columns.size, tolerances(lam.dtype), folds.labels == batch[:, None]
     start = jnp.concatenate([full.at.columns, full.at.rows]) / full.roots

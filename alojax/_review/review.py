@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.control import namespace, readable
-from alojax._leave_out.doubt import TOLERATED, Doubt
-from alojax._leave_out.outliers import Outliers, outliers
-from alojax._leave_out.risk import Scoring
-from alojax._leave_out.score import Score
+from alojax._review.doubt import TOLERATED, Doubt
+from alojax._review.outliers import Outliers, outliers
+from alojax._review.risk import Scoring
+from alojax._review.score import Score
 from alojax._status import Status
 
 _REGRET = 0.02  # A rival matters if it could be better by this share of the risk.

@@ -22,11 +22,11 @@ from jax import Array
 
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
-from alojax._leave_out.refits import Folds, Refitted
 from alojax._linear.matrix import flipped
 from alojax._operator.basis import Basis, split
 from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.side import Side
+from alojax._refit.method import Folds, Refitted
 from alojax._solve.face import arguments, balance, sizes
 from alojax._tolerances import tolerances
 

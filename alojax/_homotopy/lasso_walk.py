@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy.lasso_path import coefficients
 from alojax._jax.backend import one_kernel
-from alojax._routes.lasso_path import coefficients
-from alojax._routes.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
+from alojax._jax.strides import STRIDE, at, combined, inner, largest, over_strides, product, put, window, written
 from alojax._tolerances import tolerances
 
 _LEVEL, _RATE, _FIRST_SLOT = 0, 1, 2

@@ -8,11 +8,11 @@ from jax import Array
 from alojax._jax.control import Values
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
-from alojax._leave_out.doubt import Doubt
 from alojax._leave_out.packs import Packs
-from alojax._leave_out.refits import Folds
-from alojax._leave_out.risk import Scoring
 from alojax._problem.problem import Data
+from alojax._refit.method import Folds
+from alojax._review.doubt import Doubt
+from alojax._review.risk import Scoring
 from alojax._solve.face import Method
 from alojax._solve.newton import Budget
 

@@ -9,7 +9,7 @@ from jax import Array
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, namespace
 from alojax._leave_out.approximate import LeftOut, in_any_output
-from alojax._leave_out.risk import Scoring
+from alojax._review.risk import Scoring
 from alojax._status import Status
 
 

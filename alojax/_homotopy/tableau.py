@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.backend import one_kernel
+from alojax._jax.strides import STRIDE, at, combined, largest, put, window, written
 from alojax._linear.matrix import flipped
-from alojax._routes.strides import STRIDE, at, combined, largest, put, window, written
 from alojax._tolerances import tolerances
 
 # Rounding builds up over hundreds of pivots, and no Newton step removes it. It may reach this multiple of `tol`.
@@ -41,9 +41,6 @@ class Pending(NamedTuple):
     @property
     def room(self) -> Array:
         return self.used < self.inverse.size
-
-    def cleared(self) -> "Pending":
-        return Pending(self.u, jnp.zeros_like(self.inverse), jnp.zeros_like(self.used))
 
     def with_pivot(self, u: Array, inverse: Array) -> "Pending":
         return Pending(put(self.u, self.used, u), put(self.inverse, self.used, inverse), self.used + 1)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._leave_out.review import Review
-from alojax._leave_out.risk import Scoring
 from alojax._operator.basis import along
+from alojax._review.review import Review
+from alojax._review.risk import Scoring
 
 _WANDER = 0.7  # How far the risk may dip between two exact λ, in standard errors of their difference.
 _NEGLIGIBLE = 0.005, 0.05  # A gain is not worth a refit below this share of the risk, and of its standard error.

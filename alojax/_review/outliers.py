@@ -11,9 +11,9 @@ from typing import NamedTuple
 from jax import Array
 
 from alojax._jax.control import namespace
-from alojax._leave_out.doubt import Doubt
-from alojax._leave_out.risk import Scoring
-from alojax._leave_out.score import Score
+from alojax._review.doubt import Doubt
+from alojax._review.risk import Scoring
+from alojax._review.score import Score
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 

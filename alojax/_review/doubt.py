@@ -13,7 +13,7 @@ from jax import Array
 
 from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
-from alojax._leave_out.risk import Scoring
+from alojax._review.risk import Scoring
 
 TOLERATED = 0.016  # A λ is in doubt if its margin is beyond this share of its risk.
 

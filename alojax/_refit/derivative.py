@@ -14,8 +14,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.control import choose, in_any_of_a_batch
-from alojax._leave_out.refits import Folds
 from alojax._problem.problem import Point, Problem
+from alojax._refit.method import Folds
 from alojax._solve.face import Method
 from alojax._solve.implicit import attach
 from alojax._solve.newton import Budget, solve

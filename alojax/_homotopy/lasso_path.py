@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy.least_squares import LeastSquares
+from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
+from alojax._jax.strides import at, largest, put
+from alojax._job import Fits
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
-from alojax._routes.job import Fits
-from alojax._routes.least_squares import LeastSquares
-from alojax._routes.strides import at, largest, put
-from alojax._routes.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 

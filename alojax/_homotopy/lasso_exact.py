@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy.lasso_path import thresholds, violation
+from alojax._homotopy.lasso_walk import Fit, Row, walks
+from alojax._homotopy.least_squares import LeastSquares
+from alojax._homotopy.tableau import DRIFT, exchanged
 from alojax._jax.backend import compiled
-from alojax._leave_out.refits import Folds, Refitted
 from alojax._linear.matrix import gram
 from alojax._problem.problem import Data
-from alojax._routes.lasso_path import thresholds, violation
-from alojax._routes.lasso_walk import Fit, Row, walks
-from alojax._routes.least_squares import LeastSquares
-from alojax._routes.tableau import DRIFT, exchanged
+from alojax._refit.method import Folds, Refitted
 from alojax._solve.newton import Budget
 
 _MOVE_LENGTH = 32
 
 
-class Swept(NamedTuple):
+class Tableau(NamedTuple):
     """XᵀX swept on `active`. It is handed on from λ to λ."""
 
     tableau: Array
@@ -39,25 +39,25 @@ class Prepared(NamedTuple):
 
 
 @compiled
-def prepare(data: Data, weights: Array | None) -> tuple[Prepared, Swept]:
+def prepare(data: Data, weights: Array | None) -> tuple[Prepared, Tableau]:
     """What all λ share, and the tableau of the null model."""
     problem = LeastSquares.of(data, normalize=True)
     square, (n, p) = gram(problem.X), problem.X.shape
     shared = thresholds(problem, weights), problem.y @ problem.X, square if p < 2 * n else None
-    return Prepared(problem, *shared, data.y, jnp.sqrt(data.weights)), Swept(square, jnp.zeros(p, bool))
+    return Prepared(problem, *shared, data.y, jnp.sqrt(data.weights)), Tableau(square, jnp.zeros(p, bool))
 
 
 @functools.partial(compiled, donate="swept")
-def moved(swept: Swept, prepared: Prepared, coef: Array) -> tuple[Swept, tuple[Array, Array]]:
+def moved(swept: Tableau, prepared: Prepared, coef: Array) -> tuple[Tableau, tuple[Array, Array]]:
     """Swept on the support of `coef`; and the scaled coefficients with their correlations, where the walks start.
 
     Columns leave first, so that no set on the way is worse conditioned.
     """
 
-    def sweep(state: tuple[Swept, Array]) -> tuple[Swept, Array]:
+    def sweep(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         (tableau, active), due = state
         active, due, pending = exchanged(tableau, active, due, _MOVE_LENGTH)
-        return Swept(pending.applied(tableau), active), due
+        return Tableau(pending.applied(tableau), active), due
 
     due = jnp.where(swept.active == (coef != 0), 0, 1 + swept.active).astype(coef.dtype)
     coef = coef * prepared.problem.norms
@@ -68,7 +68,7 @@ def moved(swept: Swept, prepared: Prepared, coef: Array) -> tuple[Swept, tuple[A
 @functools.partial(compiled, static="coarse")
 def walked(
     prepared: Prepared,
-    swept: Swept,
+    swept: Tableau,
     start: tuple[Array, Array],
     lam: Array,
     budget: Budget,

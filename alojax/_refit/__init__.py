@@ -1,0 +1,1 @@
+"""The fits without folds: every method, in the one ordered table of `table.py`."""
