@@ -7,7 +7,7 @@ to round, and bold steps are tried again after each. Both kinds share one loop, 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from alojax._jax.pytree import pytree
 from alojax._linear.curvature import Curvature
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
+from alojax._solve.goals import emphasis
 from alojax._solve.line_search import line_search
 from alojax._solve.recession import RESTLESS, at_rest, runs_off
 from alojax._tolerances import tolerances
@@ -83,10 +84,30 @@ def satisfied(
     return resolved & (gaps[0] <= tol * dual + fine) & (gaps[1] <= tol * (primal + dual) + floor)
 
 
-def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
+def gaps(problem: Problem, point: Point, linear: Point, factors: tuple[Any, Any] = (1, 1)) -> tuple[Array, Array]:
     """The norms by which a point of the prox maps misses the linear equations, which `linear` satisfies."""
-    columns = jnp.sum((point.subgradient - linear.subgradient) ** 2 * problem.column_step)
-    return jnp.sqrt(columns), jnp.sqrt(jnp.sum((point.fitted - linear.fitted) ** 2 / problem.row_step))
+    columns = jnp.sum((factors[0] * (point.subgradient - linear.subgradient)) ** 2 * problem.column_step)
+    return jnp.sqrt(columns), jnp.sqrt(jnp.sum((factors[1] * (point.fitted - linear.fitted)) ** 2 / problem.row_step))
+
+
+def _emphasis(problem: Problem, point: Point, tol: Array) -> tuple[Any, Any]:
+    """The `emphasis` of each output, for each column and each row. A further row belongs to no output."""
+    if not problem.outputs or problem.loss.y.size != problem.n:
+        return 1, 1
+
+    def by_output(columns: Array, rows: Array) -> Array:
+        return columns.reshape(-1, *problem.outputs).sum(0) + problem.by_row(rows).sum(0)
+
+    column_step, row_step = problem.column_step, problem.row_step
+    primal = by_output(
+        point.coef**2 / column_step, ((point.fitted - problem.offset) ** 2 + problem.offset**2) / row_step
+    )
+    dual = by_output(point.subgradient**2 * column_step, point.multiplier**2 * row_step)
+    y, aspect = problem.by_row(problem.loss.y.ravel()), (column_step.size / row_step.size) ** 0.5
+    columns, rows = emphasis(primal, dual, y, tol, aspect)
+    return jnp.resize(columns, column_step.size), jnp.ones_like(row_step).at[: problem.n].set(
+        jnp.resize(rows, problem.n)
+    )
 
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
@@ -104,7 +125,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         # A safe round's own variable is the multiplier w for which at.rows = anchor.fitted + step·w.
         multiplier = jnp.where(safe, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
         linear = problem.completed(point.coef, multiplier)
-        gap = gaps(problem, point, linear)
+        gap = gaps(problem, point, linear, _emphasis(problem, point, budget.tol))
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
         met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
         moving = jnp.array(False)

@@ -21,7 +21,7 @@ from alojax._working_set.design import Gathered
 from alojax._working_set.functions import filled, prox_and_spectrum
 from alojax._working_set.iterative import conjugate_gradients, norms
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Optimum, goals, may_run_off, sizes, step_scale
+from alojax._working_set.newton import Optimum, emphasis, goals, may_run_off, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
 
@@ -61,6 +61,8 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
     point, base, count, data = full.point, full.point.coef[:, None], dropped.shape[1], model.data
     primal, dual = sizes(model, point, full.subgradient)
     goal, scale = goals(point, primal, dual, tol), step_scale(model, primal, dual)
+    factors = emphasis(model, point, full.subgradient, tol)
+    metric, inverse_metric = factors[0] ** 2 * model.steps, factors[1] ** 2 / model.steps
     steps, most = scale * model.steps[:, None], np.asarray(_ENTERING + 3 * shared.index.size // 2)
     t = full.lam * steps[: model.p].reshape(data.shape)
     prox = bound(_prox, model.operator, t, point.coef, model.free_intercepts, most)
@@ -72,12 +74,12 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
     coef, subgradient, bend, fitted = (np.repeat(x[..., None], count, -1) for x in at_full)
     residual, own = -gathered.tdot(lost * point.slopes[..., None]), model.curvatures(point.fitted)[..., None]
     curvature, free = own * ~(lost if own.ndim == 3 else lost[:, None]), np.ones(coef.shape, bool)
-    error = norms(residual, model.steps[shared.index])
+    error = norms(residual, metric[shared.index])
     now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, fitted, curvature)
 
     for _ in range(_STEPS):
         index, live = shared.index, slice(now.places.size)
-        coef, subgradient = _newton_step(now, shared, model.steps[index], primal, dual, goal[0])
+        coef, subgradient = _newton_step(now, shared, model.steps[index], metric[index], primal, dual, goal[0])
         fitted = point.fitted[..., None] + shared.gathered.dot(coef - base[index])
         slopes, curvature = model.derivatives.of_folds(fitted, dropped[:, now.places], width(model))
         gradient = model.design.tdot(slopes)
@@ -88,10 +90,10 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
             shared = shared.grown(entering)
             index, coef = shared.index, np.vstack([coef, np.tile(base[entering], now.places.size)])
 
-        image, eigenvalues, metric = image[index, live], eigenvalues[index, live], model.steps[index]
+        image, eigenvalues = image[index, live], eigenvalues[index, live]
         subgradient, free = (z[index] - image) / steps[index], eigenvalues > 0
         residual, bend = gradient[index] + subgradient, np.where(free, 1 / eigenvalues - 1, 0) / steps[index]
-        gaps = norms(residual, metric), norms(image - coef, 1 / metric)
+        gaps = norms(residual, metric[index]), norms(image - coef, inverse_metric[index])
         met, error = modest[live] & (gaps[0] <= goal[0]) & (gaps[1] <= goal[1]), np.hypot(gaps[0], gaps[1] / scale)
         if met.any():
             ended, last = now.places[met], fitted[..., met]
@@ -107,10 +109,10 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
 
 
 def _newton_step(
-    now: _Folds, shared: Preconditioner, metric: np.ndarray, primal: float, dual: float, goal: float
+    now: _Folds, shared: Preconditioner, steps: np.ndarray, metric: np.ndarray, primal: float, dual: float, goal: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new coefficients, and the subgradient that the penalty's curvature predicts on the free ones."""
-    moved, diagonal = now.image - now.coef, now.bend + _DAMPING * now.error / primal / metric[:, None]
+    moved, diagonal = now.image - now.coef, now.bend + _DAMPING * now.error / primal / steps[:, None]
     product = functools.partial(_product, shared.gathered, now, diagonal)
     # What the prox has moved across the face, the linear model must follow.
     across = product(moved * ~now.free) if moved[~now.free].any() else 0

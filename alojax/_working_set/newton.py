@@ -8,11 +8,12 @@ Such steps can cycle. Then rounds of the proximal point method, which always con
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from alojax._solve import goals as targets
 from alojax._solve.newton import Budget
 from alojax._solve.recession import RESTLESS, at_rest
 from alojax._tolerances import tolerances
@@ -103,7 +104,7 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
     least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
     whole, fresh = system is None or not structured or not left, False
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
-    watched = may_run_off(model, tol)
+    watched, factors = may_run_off(model, tol), emphasis(model, point, subgradient, tol)
 
     for count in range(left + 1):
         z = model.argument(point.coef, steps, subgradient)
@@ -113,13 +114,13 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
             coef = point.coef if model.polyhedral else model.prox(z, prox_steps)[0]
         subgradient, moved = (z - coef) / steps, coef - point.coef
         residual = point.gradient + subgradient
-        gaps = _norm(residual * roots), _norm(moved / roots)
+        gaps = _norm(factors[0] * residual * roots), _norm(factors[1] * moved / roots)
         goal = goals(point, primal, dual, tol)
         near = whole and gaps[0] <= _NEAR * goal[0]
         if near or count % _REMEASURED == _REMEASURED - 1:
             point = model.completed(point)
             primal, dual = (min(size, cap) for size in sizes(model, point, subgradient))
-            goal = goals(point, primal, dual, tol)
+            goal, factors = goals(point, primal, dual, tol), emphasis(model, point, subgradient, tol)
         if near and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
             directions = Directions.of(basis, eigenvalues, steps)
             current = fresh and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
@@ -160,7 +161,7 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         step = system.solve(directions.curvature * along - directions.restricted(residual))
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
-        end = mixing.mixed(step / roots[directions.eigenvalues > 0], end) if count else end
+        end = mixing.mixed(step / (roots / factors[1])[directions.eigenvalues > 0], end) if count else end
         coef, pulls = end[: coef.size], end[coef.size :]
         # Near the solution the face is settled. The step that is likely to be the last must check it.
         settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
@@ -192,8 +193,21 @@ def _flattened(model: Model, point: Iterate) -> bool:
 
 def goals(point: Iterate, primal: float, dual: float, tol: float) -> tuple[float, float]:
     """The norms that a solution may have of its residual, and of its move under the prox."""
-    floor = _TOLERANCE.rounding * (1 + (point.coef.size / point.fitted.size) ** 0.5) * (primal + dual)
-    return tol * dual + floor, tol * (primal + dual) + floor
+    return targets.goals(primal, dual, tol, _aspect(point), float)
+
+
+def emphasis(model: Model, point: Iterate, subgradient: np.ndarray, tol: float) -> tuple[Any, Any]:
+    """For those two norms, the factor on each coefficient that holds a small output to a goal of its own."""
+    if (count := point.fitted.shape[1]) == 1 or model.data.y.shape != point.fitted.shape:
+        return 1.0, 1.0
+    primal = (point.coef**2 / model.steps).reshape(-1, count).sum(0) + (point.fitted**2).sum(0) / model.row_step
+    dual = (subgradient**2 * model.steps).reshape(-1, count).sum(0) + (point.slopes**2).sum(0) * model.row_step
+    first, second = targets.emphasis(primal, dual, model.data.y, tol, _aspect(point))
+    return np.resize(first, point.coef.size), np.resize(second, point.coef.size)
+
+
+def _aspect(point: Iterate) -> float:
+    return (point.coef.size / point.fitted.size) ** 0.5
 
 
 def step_scale(model: Model, primal: float, dual: float) -> float:
