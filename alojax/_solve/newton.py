@@ -105,8 +105,8 @@ def _emphasis(problem: Problem, point: Point, tol: Array) -> tuple[Any, Any]:
     dual = by_output(point.subgradient**2 * column_step, point.multiplier**2 * row_step)
     y, aspect = problem.by_row(problem.loss.y.ravel()), (column_step.size / row_step.size) ** 0.5
     columns, rows = emphasis(primal, dual, y, tol, aspect)
-    return jnp.resize(columns, column_step.size), jnp.ones_like(row_step).at[: problem.n].set(
-        jnp.resize(rows, problem.n)
+    return jnp.resize(columns, column_step.shape), jnp.ones_like(row_step).at[: problem.n].set(
+        jnp.resize(rows, (problem.n,))
     )
 
 
