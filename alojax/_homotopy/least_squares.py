@@ -7,10 +7,10 @@ from jax import Array
 
 from alojax._job import Fits
 from alojax._leave_out.approximate import LeftOut
+from alojax._leave_out.formula import dual_step_size, saturated
 from alojax._operator.basis import along
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._tolerances import tolerances
 
 
 class LeastSquares(NamedTuple):
@@ -43,8 +43,7 @@ class LeastSquares(NamedTuple):
         product = data.X @ coef if data.outputs else coef @ data.X.T
         residuals = data.y - data.offset - product - intercept[:, None]
         if slack is not None:
-            saturated = slack <= tolerances(slack.dtype).saturation
-            steps = residuals * along(1 - 1 / slack, residuals)
-            left_out = LeftOut.of_steps(data.y - residuals, steps, 1 - slack, saturated, exact)
+            steps = -residuals * along(dual_step_size(slack, 1), residuals)
+            left_out = LeftOut.of_steps(data.y - residuals, steps, 1 - slack, saturated(slack), exact)
         multipliers = (-along(data.weights, data.y) * residuals).reshape(len(coef), -1)
         return Fits(coef.reshape(len(coef), -1), intercept, multipliers, jnp.ones(len(coef), bool), left_out)

@@ -13,13 +13,13 @@ from jax.lax import stop_gradient
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, chunked, namespace, unchunked
 from alojax._jax.pytree import pytree, static
+from alojax._leave_out import formula
 from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
-from alojax._leave_out.leverage import ratio, step_sizes
+from alojax._leave_out.leverage import step_sizes
 from alojax._leave_out.packs import Packs
 from alojax._leave_out.probes import probed_step_sizes
 from alojax._leave_out.steps import leave_out_steps, predicted, projected, respond, smooth_steps
-from alojax._operator.basis import along
 from alojax._operator.protocol import Operator
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, arguments, balance
@@ -74,7 +74,7 @@ class LeftOut(NamedTuple):
     def of_steps(fitted: Values, steps: Values, leverage: Values, saturated: Values, exact: bool) -> "LeftOut":
         """For a whole path, from each row's change of prediction."""
         xp = namespace(steps)
-        predictions = xp.where(along(saturated, steps), xp.copysign(xp.inf, steps), fitted + steps)
+        predictions = formula.left_out_predictions(fitted, steps, steps, saturated)
         status = xp.full(len(steps), Status.OK, "int32")
         return LeftOut(fitted, predictions, xp.where(saturated, 1, leverage), status, xp.full(leverage.shape, exact))
 
@@ -115,7 +115,7 @@ def _approximate(
     steady, ceiling = arguments(problem, point, 1.0), jnp.ones_like(fitted)
     if request.automatic:
         plain = _rows(linearized(at), request)
-        ceiling = jnp.where(plain.slack > tolerance.saturation, ceiling, 0)  # Smoothing must not hide saturation.
+        ceiling = jnp.where(formula.saturated(plain.slack), 0, ceiling)  # Smoothing must not hide saturation.
         face = linearized(steady, typical_moves(problem, jnp.where(ceiling > 0, plain.sizes * slopes, 0)))
     elif request.bandwidth is not None:
         face = linearized(steady, (request.bandwidth + 0 * steady.columns, request.bandwidth + 0 * steady.rows))
@@ -137,22 +137,19 @@ def _approximate(
             leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
 
     exact &= given is None  # A step is not exact if it starts from coefficients that are not the solution.
-    saturated = stop_gradient(slack * ceiling) <= jnp.maximum(
-        tolerance.saturation, 10 * jnp.minimum(error, tolerance.accuracy)
-    )
+    saturated = formula.saturated(stop_gradient(slack * ceiling), error)
     status = jnp.select(
         [~factored, ~(error <= tolerance.accuracy) | ~(jnp.isfinite(predictions) | saturated).all(), ~near],
         [Status.TOO_LARGE, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
         Status.OK,
     ).astype(jnp.int32)
-    if problem.outputs:  # A row leaves with all its outputs. Its leverage is the mean over those that the loss sees.
-        fitted, predictions, slopes = map(problem.by_row, (fitted, predictions, slopes))
+    steps = predictions - fitted
+    if problem.outputs:  # A row leaves with all its outputs.
+        fitted, saturated = problem.by_row(fitted), problem.by_row(saturated).any(1)
         levelled = problem.loss.loss.ignores_level(*stop_gradient((fitted, problem.loss.y)))
-        predictions -= jnp.where(levelled, (predictions - fitted).mean(1, keepdims=True), 0)
-        seen = fitted.shape[1] - jnp.asarray(levelled, fitted.dtype)
-        leverage, saturated = problem.by_row(leverage).sum(1) / seen, problem.by_row(saturated).any(1)
+        steps, leverage = formula.of_outputs(problem.by_row(steps), problem.by_row(leverage), levelled)
         exact, leaves = problem.by_row(exact).all(1), None if leaves is None else problem.by_row(leaves).any(1)
-    predictions = jnp.where(along(saturated, slopes), jnp.copysign(jnp.inf, stop_gradient(slopes)), predictions)
+    predictions = formula.left_out_predictions(fitted, steps, slopes.reshape(steps.shape), saturated)
     return LeftOut(
         fitted, predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier
     )
@@ -189,7 +186,7 @@ def _rows(face: Face, request: Request) -> _Rows:
         sizes, halves = probed_step_sizes(face, request.probes, request.key)
     elif face.method.framework == "proximal":
         coef, multiplier = respond(face, jnp.eye(face.rows.top.size, n, dtype=dtype))
-        sizes = ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
+        sizes = formula.ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
     else:
         sizes, error, factored = step_sizes(face)
     top, bottom, unit, curvature = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit, face.rows.finite))

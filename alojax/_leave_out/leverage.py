@@ -1,18 +1,16 @@
-"""The leverage kernel: for each row the number aᵢ with  ALO prediction = uᵢ + aᵢgᵢ.
+"""The leverage kernel of the general route: each row's step size a, from a factorization on either side of the face.
 
-With Hᵢ = zᵢᵀ[M⁻¹]₁₁zᵢ on the primal side, aᵢ = Hᵢ/(1 − hᵢHᵢ). With T = (1/h + Z C⁻¹Zᵀ)⁻¹ on the dual side,
-aᵢ = 1/Tᵢᵢ − 1/hᵢ. Either way aᵢ is the Hᵢ of the fit without row i, so it does not depend on that row's own curvature,
-which is what lets a row on a kink take a moderate one.
+Since a does not depend on a row's own curvature, a row on a kink can take a moderate one.
 """
 
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._leave_out.formula import dual_step_size, step_size
 from alojax._linear.factor import Factor
 from alojax._linear.matrix import Matrix
 from alojax._solve.face import Face, Factored
-from alojax._tolerances import tolerances
 
 _LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
 
@@ -31,11 +29,6 @@ def step_sizes(face: Face) -> tuple[Array, Array, Array]:
     return face.factored(factored, too_large)
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
-    """A quotient whose denominator is nonnegative but for rounding: huge at zero, never infinite or negative."""
-    return numerator / jnp.maximum(denominator, tolerances(numerator.dtype).eps)
-
-
 def _primal(factor: Factor) -> Array:
     matrix, inverse = factor.matrix, factor.triangle.inverse()
     hat = matrix.squares(inverse)
@@ -44,7 +37,7 @@ def _primal(factor: Factor) -> Array:
         hat = hat - matrix.squares((schur @ hard.whitened.T) @ inverse)
         own = 1 / jnp.sum(schur**2, axis=0) - hard.compliance
         hat = hat.at[hard.rows].set(jnp.where(hard.mask, own, hat[hard.rows]))
-    return ratio(hat, 1 - factor.weights * hat)
+    return step_size(hat, factor.weights)
 
 
 def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
@@ -54,7 +47,7 @@ def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
     flat = schur @ (hard.whitened.T @ inverse)
     diagonal = jnp.sum(inverse**2, axis=0) - jnp.sum(flat**2, axis=0)
     unit = face.rows.unit[factor.index]
-    curved = ratio(1 / unit, diagonal / unit) - factor.diagonal
+    curved = dual_step_size(diagonal / unit, factor.diagonal * unit) / unit
     index = jnp.where(factor.mask, factor.index, matrix.shape[0])
     if face.problem.loss.loss.quadratic:
         return jnp.zeros(matrix.shape[0], curved.dtype).at[index].set(curved, mode="drop")
@@ -68,6 +61,6 @@ def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
 
     hat = matrix.row_norms(factor.weights) - matrix.squares(inverse, covariance)
     hat = hat + matrix.squares(jnp.concatenate([flat, schur], axis=1), covariance)
-    light = ratio(hat, 1 - face.rows.finite * hat)
+    light = step_size(hat, face.rows.finite)
     heavy = diagonal * factor.diagonal < 1 - _LIGHT
     return light.at[index].set(jnp.where(heavy, curved, light[factor.index]), mode="drop")

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from alojax._leave_out.leverage import ratio
+from alojax._leave_out.formula import dual_step_size, step_size
 from alojax._leave_out.steps import respond
 from alojax._solve.face import Face
 
@@ -48,11 +48,7 @@ def probed_step_sizes(face: Face, count: int, key: Array) -> tuple[Array, Array]
         spread = deviation / probes**0.5
         below_pole = mean - _lift(1 - curvature * mean, curvature * spread) / jnp.where(curvature > 0, curvature, 1)
         value = jnp.where(shifted, mean + _lift(mean, spread), below_pole)
-        return jnp.where(
-            shifted,
-            (ratio(jnp.ones_like(value), value) - compliance) / rows.unit[:n],
-            ratio(value, 1 - curvature * value),
-        )
+        return jnp.where(shifted, dual_step_size(value, compliance) / rows.unit[:n], step_size(value, curvature))
 
     half = count // 2
     picks = np.random.default_rng(0).permuted(np.tile(np.arange(count) < half, (_SUBSETS // 2, 1)), axis=1)

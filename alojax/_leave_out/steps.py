@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax import lapack
+from alojax._leave_out import formula
 from alojax._leave_out.packs import Packs
 from alojax._operator.basis import Identity, along
 from alojax._problem.problem import Point, Problem
@@ -68,23 +68,12 @@ def predicted(problem: Problem, point: Point, coef: Array, rows: Array, features
 
 
 def projected(problem: Problem, coef: Array) -> Array:
-    """Stacked vectors of the solver, with β projected on the constraint and the user's intercept as it was."""
-    if (constraint := problem.constraint) is None:
-        return coef
-
-    def one(joined: Array) -> Array:
-        beta = joined[: problem.p]
-        change = constraint.project(beta.reshape(problem.columns.shapes[0])).ravel() - beta
-        return joined + problem.joined(change, problem.null_intercept)
-
-    return jax.lax.map(one, coef)
+    """Stacked vectors of the solver, on the problem's constraint."""
+    return formula.projected(coef, problem.constraint, problem.columns.shapes[0], problem.means)
 
 
 def _cancelling(response: Array, multipliers: Array, pack: Packs) -> tuple[Array, Array]:
     """A column of forces for each place, which cancel the multipliers of its group; and each place's slack."""
     identity, together = jnp.eye(len(response), dtype=response.dtype), pack.together & (pack.groups >= 0)
-    # The nudge keeps an exactly saturated group from spreading NaN over the pack.
-    inverse = lapack.solve(
-        jnp.where(together, response, identity) + jnp.finfo(response.dtype).eps ** 2 * identity, identity
-    )
-    return jnp.where(together, -(inverse @ multipliers)[:, None], 0), 1 / jnp.abs(jnp.diag(inverse))
+    forces, slack = formula.block_forces(jnp.where(together, response, identity), multipliers)
+    return jnp.where(together, -forces[:, None], 0), slack

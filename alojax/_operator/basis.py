@@ -21,8 +21,20 @@ class Basis(Protocol):
     def out(self, x: Array) -> Array: ...
 
 
-def _module(x: Any) -> Any:
-    return np if isinstance(x, np.ndarray) else jnp
+def library(*arrays: Any) -> Any:
+    """NumPy if all the arrays are its own, and else `jax.numpy`."""
+    return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
+
+
+def block_sums(x: Any, labels: Any, count: int) -> Any:
+    """The sums along the leading axis of the entries with each label."""
+    if library(x, labels) is jnp:
+        return jax.ops.segment_sum(x, labels, count)
+    if x.size == len(x):  # SciPy's overhead would be most of the time.
+        return np.bincount(labels, x.ravel(), count).reshape(count, *x.shape[1:])
+    import scipy.sparse
+
+    return scipy.sparse.csc_array((np.ones(len(x)), labels, np.arange(len(x) + 1)), (count, len(x))) @ x
 
 
 def along(vector: Any, x: Any) -> Any:
@@ -76,23 +88,34 @@ class Reflections:
 
     def into(self, x: Array) -> Array:
         mirror = along(self.mirror, x)
-        return x - 2 * mirror * jax.ops.segment_sum(mirror * x, self.labels, self.count)[self.labels]
+        return x - 2 * mirror * block_sums(mirror * x, self.labels, self.count)[self.labels]
 
     out = into
 
 
-def aligned(direction: Array, labels: Array | None = None, count: int = 1) -> Reflections:
-    """The basis with one vector along `direction` in each block. Coordinates where it is zero stay as they are."""
-    index = jnp.arange(direction.size)
-    labels = jnp.zeros_like(index) if labels is None else labels
+def leaders(direction: Any, labels: Any, count: int) -> Any:
+    """Whether each coordinate is the first of its block at which `direction` is not zero."""
+    xp, size = library(direction, labels), direction.size
+    places = xp.where(direction != 0, xp.arange(size), size)
+    first: Any
+    if xp is np:
+        np.minimum.at(first := np.full(count, size), labels, places)
+    else:
+        first = jax.ops.segment_min(places, labels, count)
+    return xp.arange(size) == first[labels]
+
+
+def aligned(direction: Any, labels: Any = None, count: int = 1) -> Reflections:
+    """The basis that turns each block's leader into `direction`. Coordinates where that is zero stay as they are."""
+    labels = jnp.zeros(direction.size, int) if labels is None else labels
+    xp = library(direction, labels)
 
     def normalized(x: Array) -> Array:
-        squares = jax.ops.segment_sum(x * x, labels, count)[labels]
-        return x / jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        squares = block_sums(x * x, labels, count)
+        return x / xp.sqrt(xp.where(squares > 0, squares, 1))[labels]
 
-    leader = jax.ops.segment_min(jnp.where(direction != 0, index, index.size), labels, count)[labels]
     unit = normalized(direction)
-    return Reflections(labels, normalized(unit + jnp.where(index == leader, jnp.sign(unit), 0)), count)
+    return Reflections(labels, normalized(unit + xp.where(leaders(direction, labels, count), xp.sign(unit), 0)), count)
 
 
 @pytree
@@ -141,10 +164,10 @@ class Blocks:
     sizes: tuple[int, ...] = static()
 
     def into(self, x: Array) -> Array:
-        return _module(x).concatenate([b.into(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+        return library(x).concatenate([b.into(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
 
     def out(self, x: Array) -> Array:
-        return _module(x).concatenate([b.out(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
+        return library(x).concatenate([b.out(part) for b, part in zip(self.bases, split(x, self.sizes), strict=True)])
 
 
 def joined(bases: tuple[Basis, ...], sizes: tuple[int, ...]) -> Basis:
@@ -154,4 +177,4 @@ def joined(bases: tuple[Basis, ...], sizes: tuple[int, ...]) -> Basis:
 
 def split(x: Array, sizes: tuple[int, ...]) -> list[Array]:
     """Consecutive parts of the leading axis."""
-    return _module(x).split(x, np.cumsum(sizes)[:-1].tolist())
+    return library(x).split(x, np.cumsum(sizes)[:-1].tolist())

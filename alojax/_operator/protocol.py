@@ -1,6 +1,7 @@
 """The one protocol behind losses, penalties and constraints: a convex function known by its prox."""
 
 import statistics
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from alojax._jax.control import in_any_of_a_batch
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
-from alojax._operator.basis import Basis, Explicit, Identity
+from alojax._operator.basis import Basis, Explicit, Identity, library
 from alojax._tolerances import tolerances
 
 _KERNEL_NODES = 32
@@ -52,6 +53,10 @@ class Operator:
         """The eigenvectors of the Jacobian of `prox` at `z`."""
         return Identity() if self.separable else self._dense_spectrum(z, t)[0]
 
+    def closed_form(self, z: Any, t: Any) -> tuple[Any, Basis, Any]:
+        """`prox` and `spectrum` in NumPy, which is quicker on a CPU. It is optional, and no subclass inherits it."""
+        raise NotImplementedError
+
     def valid(self) -> Array | bool:
         """Whether the parameters are in range: the check for values that were traced when they were given."""
         return True
@@ -64,7 +69,7 @@ class Operator:
         # J is diagonal in the basis, so one product with the sum of its vectors gives all eigenvalues.
         tangent = basis.out(jnp.ones(z.size, z.dtype)).reshape(z.shape)
         values = basis.into(jax.jvp(lambda x: self.prox(x, t), (z,), (tangent,))[1].ravel())
-        return basis, _snapped(values, 0.0 if self.separable else tolerances(z.dtype).snap)
+        return basis, snapped(values, 0.0 if self.separable else tolerances(z.dtype).snap)
 
     def smoothed_spectrum(self, z: Array, t: Array, bandwidth: Array) -> tuple[Basis, Array]:
         """`spectrum`, with the eigenvalues averaged over a Gaussian kernel around `z`.
@@ -89,7 +94,7 @@ class Operator:
 
         values = jax.lax.map(secant, jnp.asarray(nodes, z.dtype)).mean(0)
         noise = tolerances(z.dtype).eps * (16 + jnp.max(jnp.abs(z) / bandwidth))
-        return basis, _snapped(values, jnp.minimum(noise, 0.25))
+        return basis, snapped(values, jnp.minimum(noise, 0.25))
 
     def _dense_spectrum(self, z: Array, t: Array) -> tuple[Basis, Array]:
         tolerance = tolerances(z.dtype)
@@ -118,11 +123,13 @@ class Operator:
         except (NotImplementedError, TypeError, ValueError):
             jacobian, noise = differences()
         values, vectors = eigh(jacobian)
-        return Explicit(vectors), _snapped(values, noise)
+        return Explicit(vectors), snapped(values, noise)
 
 
-def _snapped(values: Array, noise: Array | float) -> Array:
-    return jnp.where(values <= noise, 0, jnp.where(values >= 1 - noise, 1, values))
+def snapped(values: Array, noise: Array | float) -> Array:
+    """Eigenvalues within the noise of 0 or 1 are that."""
+    xp = library(values)
+    return xp.where(values <= noise, 0, xp.where(values >= 1 - noise, 1, values))
 
 
 @pytree

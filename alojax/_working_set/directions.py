@@ -1,44 +1,20 @@
 """The free directions of a face, on the coefficients that they move."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from alojax._operator.basis import Basis, Blocks, Explicit, Identity, Reflections, Spectral
 
 
-@dataclasses.dataclass(frozen=True)
-class _Mirrors:
-    """`Reflections` in NumPy."""
-
-    labels: np.ndarray
-    mirror: np.ndarray
-
-    def into(self, x: Any) -> Any:
-        if x.size == len(x):  # SciPy's overhead would be most of the time.
-            along = np.bincount(self.labels, self.mirror * x.ravel())[self.labels]
-            return x - (2 * self.mirror * along).reshape(x.shape)
-        result = self._columns @ (2 * (self._columns.T @ x))
-        return np.subtract(x, result, out=result)
-
-    out = into
-
-    @functools.cached_property
-    def _columns(self) -> Any:
-        """Each block's vector."""
-        shape = self.labels.size, self.labels.max(initial=0) + 1
-        return scipy.sparse.csr_array((self.mirror, self.labels, np.arange(shape[0] + 1)), shape)
-
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the entries that the blocks can fill, and of the whole diagonal."""
-        blocks = np.where(self.mirror != 0, self.labels + self.labels.size, np.arange(self.labels.size))
-        order, sizes = np.argsort(blocks), np.bincount(blocks)
-        counts, starts = sizes[blocks], (np.cumsum(sizes) - sizes)[blocks]
-        rows = np.repeat(np.arange(blocks.size), counts)
-        return rows, order[np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]]
+def _pairs(basis: Reflections) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the entries that the blocks can fill, and of the whole diagonal."""
+    blocks = np.where(basis.mirror != 0, basis.labels + basis.labels.size, np.arange(basis.labels.size))
+    order, sizes = np.argsort(blocks), np.bincount(blocks)
+    counts, starts = sizes[blocks], (np.cumsum(sizes) - sizes)[blocks]
+    rows = np.repeat(np.arange(blocks.size), counts)
+    return rows, order[np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +35,7 @@ class Directions:
             labels, mirror = np.zeros(free.size, int), np.zeros(free.size)
             labels[: basis.labels.size], mirror[: basis.mirror.size] = basis.labels, basis.mirror
             moved = free | ((mirror != 0) & (np.bincount(labels, free & (mirror != 0)) > 0)[labels])
-            basis = _Mirrors(np.unique(labels[moved], return_inverse=True)[1], mirror[moved])
+            basis = Reflections(labels[moved], mirror[moved], basis.count)  # type: ignore[arg-type]
         elif isinstance(basis, Spectral | Explicit):
             size = len(basis.left) * len(basis.right) if isinstance(basis, Spectral) else len(basis.vectors)
             moved, basis = free | (np.arange(free.size) < size), Blocks((basis, Identity()), (size, -1))
@@ -86,9 +62,9 @@ class Directions:
         """The rows, columns and entries of Q·diag(values)·Qᵀ, if Q is square and that is sparse."""
         if not self.rotated:
             return self.free, self.free, values
-        if self.free.size < self.support.size or not isinstance(self.basis, _Mirrors):
+        if self.free.size < self.support.size or not isinstance(self.basis, Reflections):
             return None
-        labels, w, (i, j) = self.basis.labels, self.basis.mirror, self.basis.pairs()
+        labels, w, (i, j) = self.basis.labels, self.basis.mirror, _pairs(self.basis)
         along = np.bincount(labels, values * w**2)[labels[i]]
         return i, j, (i == j) * values[i] + w[i] * w[j] * (4 * along - 2 * (values[i] + values[j]))
 

@@ -1,10 +1,9 @@
 """The derivatives of the loss and the prox of the penalty, for the host.
 
 Any model's are compiled. But to hand a small program to XLA's threads takes longer than a whole Newton step does in
-NumPy, so the commonest models have closed forms. Tests hold those against the compiled ones.
+NumPy, so a loss or a penalty may state a `closed_form`. Tests hold those against the compiled ones.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +13,11 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import bound
-from alojax._operator.basis import Basis, Identity, Reflections, along
+from alojax._operator.basis import Basis, Identity
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.problem import Data
-from alojax._tolerances import tolerances
 from alojax.losses._base import Loss
-from alojax.losses._smooth import Logistic, Squared
-from alojax.losses._vector import Multinomial
-from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
-from alojax.regularizers._group import GroupLasso
 
 Prox = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Basis, np.ndarray]]
 
@@ -41,94 +35,44 @@ class Derivatives:
 
 
 class _ClosedDerivatives(Derivatives):
-    """`formula(u, y)` gives the slopes for u of shape `(n, K, folds)`, and a function that gives the curvatures."""
-
-    def __init__(self, data: Data, formula: Callable[..., Any]) -> None:
-        self.formula, self.y, self.weights = formula, data.y.reshape(len(data.y), -1, 1), data.weights[:, None]
+    def __init__(self, data: Data) -> None:
+        self.loss, self.y, self.weights = data.loss, data.y.reshape(len(data.y), -1, 1), data.weights[:, None, None]
 
     def slopes(self, fitted: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return self.weights * self.formula(fitted[..., None], self.y)[0][..., 0]
+        return _weighted(self.loss.closed_form(fitted[..., None], self.y)[0], self.weights)[..., 0]
 
     def curvatures(self, fitted: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        found = self.formula(fitted[..., None], self.y)[1]()[..., 0]
-        return along(self.weights, found) * found
+        return _weighted(self.loss.closed_form(fitted[..., None], self.y)[1](), self.weights)[..., 0]
 
     def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[np.ndarray]:
         del width
-        (slopes, curvatures), weights = self.formula(fitted, self.y), self.weights * ~dropped
-        return [x * np.expand_dims(weights, tuple(range(1, x.ndim - 1))) for x in (slopes, curvatures())]
+        slopes, curvatures = self.loss.closed_form(fitted, self.y)
+        return [_weighted(x, self.weights * ~dropped[:, None]) for x in (slopes, curvatures())]
 
 
-def _squared(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Any]:
-    return u - y, lambda: np.ones_like(u)
+def _weighted(x: np.ndarray, weights: Any) -> np.ndarray:
+    """A dropped row gives zero even where its loss overflows."""
+    weights = weights if x.ndim == 3 else weights[:, None]
+    result = x * weights
+    return np.where(weights > 0, result, 0) if np.isnan(result.sum()) else result
 
 
-def _logistic(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Any]:
-    odds, y = np.exp(-np.abs(u)), np.maximum(y, 0)
-    less = odds / (1 + odds)  # The smaller of the two probabilities, which has all its digits.
-    return np.where(u > 0, (1 - y) - less, less - y), lambda: less * (1 - less)
-
-
-def _multinomial(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Any]:
-    shares, classes = np.exp(u - u.max(1, keepdims=True)), np.arange(u.shape[1])
-    shares /= shares.sum(1, keepdims=True)
-    top = shares > 0.5
-    rest = np.where(top, (shares * ~top).sum(1, keepdims=True), 1 - shares)  # Near 1 that difference would cancel.
-
-    def curvatures() -> np.ndarray:
-        result = -shares[:, None] * shares[:, :, None]
-        result[:, classes, classes] = shares * rest
-        return result
-
-    return np.where(y == classes[:, None], -rest, shares), curvatures
-
-
-FORMULAS = {Squared: _squared, Logistic: _logistic, Multinomial: _multinomial}
+def has_closed_form(function: Loss | Operator) -> bool:
+    """Only the class's own counts. A subclass may have changed the function that its parent's form is for."""
+    return "closed_form" in vars(type(function))
 
 
 def derivatives(data: Data) -> Derivatives:
     """For data in NumPy."""
-    formula = FORMULAS.get(type(data.loss))
-    return Derivatives(data) if formula is None else _ClosedDerivatives(data, formula)
+    return _ClosedDerivatives(data) if has_closed_form(data.loss) else Derivatives(data)
 
 
-def prox(operator: Operator, size: int) -> Prox:
-    """`prox_and_spectrum` of an operator on so many coefficients."""
-    penalty: Any = unscaled(operator)
-
-    def for_each(entries: Any) -> np.ndarray:
-        return np.repeat(np.asarray(entries), size // np.size(entries))
-
-    if isinstance(penalty, GroupLasso):
-        return functools.partial(
-            _groups, for_each(penalty.labels), float(factor(operator)) * np.asarray(penalty.weights)
-        )
-    if not isinstance(penalty, L1 | Ridge | ElasticNet):
+def prox(operator: Operator) -> Prox:
+    """`prox_and_spectrum` of an operator."""
+    if not has_closed_form(unscaled(operator)):
         return bound(prox_and_spectrum, operator)
-    weights = float(factor(operator)) * for_each(1.0 if penalty.weights is None else penalty.weights)
-    return functools.partial(_elastic_net, float(penalty.l1_ratio) * weights, (1 - float(penalty.l1_ratio)) * weights)
-
-
-def _elastic_net(kinks: np.ndarray, bends: np.ndarray, z: np.ndarray, t: np.ndarray) -> tuple[Any, ...]:
-    z, threshold, shrink = z.ravel(), t.ravel() * kinks, 1 / (1 + t.ravel() * bends)
-    excess = z - np.minimum(np.maximum(z, -threshold), threshold)
-    return shrink * excess, Identity(), shrink * ((excess != 0) | (threshold == 0))
-
-
-def _groups(labels: np.ndarray, weights: np.ndarray, z: np.ndarray, t: np.ndarray) -> tuple[Any, ...]:
-    """The reflection of a group turns its first coordinate that is not zero into the direction along it."""
-    z, thresholds = z.ravel(), t * weights
-    norms = np.sqrt(np.bincount(labels, z * z, weights.size))
-    divisors = np.where(norms > 0, norms, 1)
-    eigenvalues = np.where((norms > thresholds) | (thresholds == 0), 1 - thresholds / divisors, 0)[labels]
-    image, leaders = eigenvalues * z + 0.0, np.full(weights.size, z.size)
-    np.minimum.at(leaders, labels[moving := np.flatnonzero(image)], moving)
-    mirror, leaders = (image != 0) * z / divisors[labels], leaders[leaders < z.size]
-    mirror[leaders] += np.sign(mirror[leaders])
-    lengths = np.sqrt(np.bincount(labels, mirror * mirror))
-    eigenvalues[leaders], snap = 1, tolerances(float).snap
-    eigenvalues = np.where(eigenvalues >= 1 - snap, 1, eigenvalues * (eigenvalues > snap))
-    return image, Reflections(labels, mirror / np.where(lengths > 0, lengths, 1)[labels], weights.size), eigenvalues  # type: ignore[arg-type]
+    penalty, multiple = jax.tree.map(np.asarray, unscaled(operator)), float(factor(operator))
+    return lambda z, t: penalty.closed_form(z, t * multiple)
 
 
 def filled(x: np.ndarray, width: int) -> np.ndarray:

@@ -178,4 +178,4 @@ class Model:
 
     @functools.cached_property
     def _prox(self) -> functions.Prox:
-        return functions.prox(self.operator, self.p)
+        return functions.prox(self.operator)

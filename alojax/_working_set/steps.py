@@ -2,18 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from alojax._jax.backend import compiled
 from alojax._jax.control import chunked
+from alojax._leave_out import formula
 from alojax._tolerances import tolerances
 from alojax._working_set.design import dense
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Optimum
 from alojax._working_set.systems import System
-from alojax.constraints._base import Constraint
 
 _BLOCK_ENTRIES = 2**18
 
@@ -36,16 +33,18 @@ def steps(model: Model, solution: Optimum) -> Steps | None:
         system = type(system)(system.hessian, system.directions, 0.0, jitter=False)
         if not (error := system.error()) <= tolerance.accuracy:
             return None
-    hat, response = system.blocks()
-    count = hat.shape[1]
-    # The nudge keeps an exactly saturated row from raising an error.
-    inverse = 1 / response if count == 1 else np.linalg.inv(response + tolerance.rounding * np.eye(count))
-    forces = np.nan_to_num(np.einsum("ikm,im->ik", inverse, solution.point.slopes))
-    moves = np.einsum("ikm,im->ik", hat, forces)
-    saturated = ~(np.abs(np.einsum("ikk->ik", inverse)).max(1) < 1 / max(tolerance.saturation, 10 * error))
-    moves = np.where(saturated[:, None], solution.point.slopes, moves - model.ignores_level * moves.mean(1)[:, None])
-    leverage = (count - np.einsum("ikk->i", response)) / (count - model.ignores_level)
-    return Steps(system, forces * ~saturated[:, None], moves, np.clip(leverage, 0, 1), saturated)
+    (hat, response), slopes = system.blocks(), solution.point.slopes
+    slack = np.einsum("ikk->ik", response)
+    if slopes.shape[1] == 1:
+        forces, leverage = formula.ratio(slopes, slack), 1 - slack[:, 0]
+        moves, saturated = hat[:, 0] * forces, formula.saturated(slack[:, 0], error)
+    else:
+        forces, least = formula.block_forces(response, slopes)
+        moves, leverage = formula.of_outputs(np.einsum("ikm,im->ik", hat, forces), 1 - slack, model.ignores_level)
+        saturated = formula.saturated(least.min(1), error)
+    if (saturated := saturated | np.isnan(leverage)).any():
+        forces[saturated], moves[saturated] = 0, slopes[saturated]
+    return Steps(system, forces, moves, np.clip(leverage, 0, 1), saturated)
 
 
 def coefficients(solution: Optimum, found: Steps, rows: np.ndarray) -> np.ndarray:
@@ -64,13 +63,8 @@ def blocks(model: Model, length: int) -> np.ndarray:
 
 
 def projected(model: Model, coef: np.ndarray) -> np.ndarray:
-    """Stacked vectors of the solver, with β projected on the constraint (§5.3) and the user's intercept as it was."""
-    if model.data.constraint is None:
-        return coef
-    stacked = coef[:, : model.p].reshape(-1, *model.data.shape)
-    change = np.asarray(_projection(model.data.constraint, stacked)).reshape(len(coef), -1, model.design.outputs)
-    level = (model.design.means @ change)[:, : coef.shape[1] - model.p]
-    return coef + np.hstack([change.reshape(len(coef), -1), level])
+    """Stacked vectors of the solver, on the model's constraint."""
+    return formula.projected(coef, model.data.constraint, model.data.shape, model.design.means)
 
 
 def with_projection(model: Model, solution: Optimum, found: Steps) -> Steps:
@@ -83,8 +77,3 @@ def with_projection(model: Model, solution: Optimum, found: Steps) -> Steps:
         extra = np.einsum("ji,ijk->ik", dense(model.design.columns[changed][:, rows]), change[:, changed])
         moves[rows] = found.moves[rows] + extra - model.ignores_level * extra.mean(1)[:, None]
     return found._replace(moves=moves)
-
-
-@compiled
-def _projection(constraint: Constraint, coef: Array) -> Array:
-    return jax.lax.map(constraint.project, coef) - coef

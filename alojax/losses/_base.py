@@ -1,6 +1,7 @@
 """The protocol of a loss."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -14,6 +15,8 @@ from alojax._operator.basis import Basis, ByRow, along
 from alojax._operator.numeric_prox import derivative, scalar_prox
 from alojax._operator.protocol import Operator
 from alojax._tolerances import tolerances
+
+Derivatives = tuple[Any, Callable[[], Any]]  # The slopes, and a function for the curvatures, which most steps spare.
 
 
 class Response(enum.Enum):
@@ -63,6 +66,13 @@ class Loss:
         if not self.coupled:
             return jax.jvp(lambda v: self.slopes(v, y, weights), (u,), (jnp.ones_like(u),))[1]
         return jax.jacfwd(lambda shift: self.slopes(u + shift, y, weights))(jnp.zeros_like(u[0]))
+
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        """ℓ′ and ℓ″ in NumPy, which is quicker on a CPU. It is optional, and no subclass inherits it.
+
+        u has shape `(n, K, folds)`, and y `(n, K or 1, 1)`.
+        """
+        raise NotImplementedError
 
     def ignores_level(self, u: Array, y: Array) -> Array | bool:
         """Whether adding one number to all of a row's outputs changes nothing, as judged near `u`."""

@@ -1,7 +1,10 @@
 """Families with the mean μ = exp(u). Each loss is half the unit deviance, so its least value is zero."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
@@ -9,7 +12,7 @@ from jax.typing import ArrayLike
 from alojax import _checks as checks
 from alojax._jax.control import readable
 from alojax._jax.pytree import pytree
-from alojax.losses._base import Loss, Response
+from alojax.losses._base import Derivatives, Loss, Response
 
 
 def _grown(rate: Array, x: Array) -> Array:
@@ -26,6 +29,10 @@ class Gamma(Loss):
         excess = u - jnp.log(y)
         return jnp.exp(-excess) + excess - 1
 
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        ratio = y * np.exp(-u)
+        return 1 - ratio, lambda: ratio
+
 
 @pytree
 class Tweedie(Loss):
@@ -40,6 +47,10 @@ class Tweedie(Loss):
         excess = jnp.where(positive, u - level, 0)
         deviance = jnp.exp(rate * level) * (_grown(rate, excess) - _grown(rate - 1, excess))
         return jnp.where(positive, deviance, jnp.exp(rate * jnp.where(positive, 0, u)) / rate)
+
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        rising, falling = np.exp((2 - self.power) * u), y * np.exp((1 - self.power) * u * (y > 0))
+        return rising - falling, lambda: (2 - self.power) * rising + (self.power - 1) * falling
 
     def valid(self) -> Array:
         return (self.power >= 1) & (self.power < 2)

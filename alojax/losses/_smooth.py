@@ -1,14 +1,17 @@
 """Losses with a continuous slope."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
 from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
-from alojax.losses._base import Loss, Response, sign
+from alojax.losses._base import Derivatives, Loss, Response, sign
 
 
 @pytree
@@ -20,6 +23,9 @@ class Squared(Loss):
 
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         return (z + t * y) / (1 + t)
+
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        return u - y, lambda: np.ones_like(u)
 
     def metric(self, u: Array, y: Array) -> Array:
         return jnp.square(u - y)
@@ -40,6 +46,11 @@ class Logistic(Loss):
         start = jnp.clip(0, z - t * (1 - y), z + t * y)
         return newton_prox(lambda u: (1 - y) * jax.nn.sigmoid(u) - y * jax.nn.sigmoid(-u), z, t, start)
 
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        odds, above = np.exp(-np.abs(u)), ~np.signbit(u)
+        less = odds / (1 + odds)  # The smaller of the two probabilities, which has all its digits.
+        return (above - np.maximum(y, 0)) - np.copysign(less, u), lambda: less * (1 - less)
+
 
 @pytree
 class Poisson(Loss):
@@ -56,6 +67,10 @@ class Poisson(Loss):
         start = jnp.minimum(top, jnp.log(jnp.maximum(top + jnp.log(t), 1) / t))
         return newton_prox(lambda u: jnp.exp(u) - y, z, t, start)
 
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        mean = np.exp(u)
+        return mean - y, lambda: mean
+
 
 @pytree
 class Huber(Loss):
@@ -68,6 +83,10 @@ class Huber(Loss):
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         inner = jnp.abs(z - y) <= self.delta * (1 + t)
         return jnp.where(inner, (z + t * y) / (1 + t), z - t * self.delta * jnp.sign(z - y))
+
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        residual = u - y
+        return np.clip(residual, -self.delta, self.delta), lambda: (np.abs(residual) <= self.delta) * 1.0
 
     def valid(self) -> Array:
         return self.delta > 0

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
@@ -13,7 +14,7 @@ from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
 from alojax._operator.numeric_prox import row_prox
-from alojax.losses._base import Loss, Response
+from alojax.losses._base import Derivatives, Loss, Response
 
 _FORM = "a function of u (n, K) and y (n, ...) that returns one value for each row, not their sum or mean"
 
@@ -37,6 +38,19 @@ class Multinomial(_Coupled):
         # As a softplus of the other classes' share, it keeps its digits where the right class is nearly certain.
         others = jax.nn.logsumexp(u, axis=-1, where=~own)
         return jax.nn.softplus(others - jnp.sum(jnp.where(own, u, 0), axis=-1))
+
+    def closed_form(self, u: Any, y: Any) -> Derivatives:
+        shares, classes = np.exp(u - u.max(1, keepdims=True)), np.arange(u.shape[1])
+        shares /= shares.sum(1, keepdims=True)
+        top = shares > 0.5
+        rest = np.where(top, (shares * ~top).sum(1, keepdims=True), 1 - shares)  # Near 1 the difference would cancel.
+
+        def curvatures() -> np.ndarray:
+            result = -shares[:, None] * shares[:, :, None]
+            result[:, classes, classes] = shares * rest
+            return result
+
+        return np.where(y == classes[:, None], -rest, shares), curvatures
 
 
 @pytree

@@ -1,26 +1,26 @@
 """Maps that scale blocks of coordinates by their Euclidean norm."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
+from alojax._operator.basis import block_sums, library
 from alojax.prox._separable import floats
 
 
 def group_norms(z: Array, labels: Array, count: int) -> Array:
     """The norm of each group, with derivative zero at zero."""
-    squares = jax.ops.segment_sum(z.ravel() ** 2, labels, count)
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    xp, squares = library(z, labels), block_sums(z.ravel() ** 2, labels, count)
+    return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
-def shrink_groups(z: Array, thresholds: Array, labels: Array) -> Array:
-    """Shorten group g by `thresholds[g]`, to no less than zero."""
-    norms = group_norms(z, labels, thresholds.size)
+def kept_shares(z: Array, thresholds: Array, labels: Array) -> Array:
+    """What is left of each entry when group g is shortened by `thresholds[g]`, to no less than zero."""
+    xp, norms = library(z, thresholds, labels), group_norms(z, labels, thresholds.size)
     alive = (norms > thresholds) | (thresholds == 0)
-    return z * jnp.where(alive, 1 - thresholds / jnp.where(norms > 0, norms, 1), 0)[labels].reshape(z.shape)
+    return xp.where(alive, 1 - thresholds / xp.where(norms > 0, norms, 1), 0)[labels].reshape(z.shape)
 
 
 def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLike | None = None) -> Array:
@@ -35,7 +35,7 @@ def group_lasso(z: ArrayLike, t: ArrayLike, groups: ArrayLike, weights: ArrayLik
     """
     z, labels = floats(z), checks.labels("groups", groups)[1]
     weights = np.sqrt(np.bincount(labels)) if weights is None else weights
-    return shrink_groups(z, jnp.asarray(weights, z.dtype) * t, jnp.asarray(labels))
+    return z * kept_shares(z, jnp.asarray(weights, z.dtype) * t, jnp.asarray(labels))
 
 
 def ball(z: ArrayLike, radius: ArrayLike = 1.0) -> Array:

@@ -1,12 +1,16 @@
 """Σⱼ wⱼ (a|βⱼ| + (1 − a)/2 βⱼ²), and its two ends."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
 from alojax import prox
 from alojax._jax.pytree import pytree
+from alojax._operator.basis import Basis, Identity
 from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 
 
@@ -28,9 +32,19 @@ class Weighted(Penalty):
         return self.weights is None or jnp.all(self.weights >= 0)
 
 
+def _closed_form(self: Any, z: Any, t: Any) -> tuple[Any, Basis, Any]:
+    z, t = z.ravel(), t.ravel()
+    if self.weights is not None:
+        t = t * np.repeat(self.weights, z.size // self.weights.size)
+    threshold, shrink = t * self.l1_ratio, 1 / (1 + t * (1 - self.l1_ratio))
+    excess = z - np.minimum(np.maximum(z, -threshold), threshold)
+    return shrink * excess, Identity(), shrink * ((excess != 0) | (threshold == 0))
+
+
 @pytree
 class L1(Weighted):
     l1_ratio = 1.0
+    closed_form = _closed_form
 
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weigh(jnp.abs(beta), beta))
@@ -43,6 +57,7 @@ class L1(Weighted):
 class Ridge(Weighted):
     kinked = False
     l1_ratio = 0.0
+    closed_form = _closed_form
 
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weigh(jnp.square(beta), beta)) / 2
@@ -54,6 +69,8 @@ class Ridge(Weighted):
 @pytree
 class ElasticNet(Weighted):
     l1_ratio: Array
+
+    closed_form = _closed_form
 
     def __call__(self, beta: Array) -> Array:
         return self.l1_ratio * L1(self.weights)(beta) + (1 - self.l1_ratio) * Ridge(self.weights)(beta)

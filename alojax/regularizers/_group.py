@@ -1,5 +1,7 @@
 """Σ_g w_g ‖β_g‖₂. The prox scales each group, so its Jacobian has one direction along the group and the rest across."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,8 +9,10 @@ from jax.typing import ArrayLike
 
 from alojax import _checks as checks
 from alojax._jax.pytree import pytree
-from alojax._operator.basis import Basis, aligned
-from alojax.prox._groups import group_norms, shrink_groups
+from alojax._operator.basis import Basis, aligned, leaders
+from alojax._operator.protocol import snapped
+from alojax._tolerances import tolerances
+from alojax.prox._groups import group_norms, kept_shares
 from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 
 
@@ -21,10 +25,17 @@ class GroupLasso(Penalty):
         return jnp.sum(self.weights * group_norms(jnp.asarray(beta), for_each(self.labels, beta), self.weights.size))
 
     def prox(self, z: Array, t: Array) -> Array:
-        return shrink_groups(z, t * self.weights, for_each(self.labels, z))
+        return z * kept_shares(z, t * self.weights, for_each(self.labels, z))
 
     def basis(self, z: Array, t: Array) -> Basis:
         return aligned(self.prox(z, t).ravel(), for_each(self.labels, z), self.weights.size)
+
+    def closed_form(self, z: Any, t: Any) -> tuple[Any, Basis, Any]:
+        labels, count = np.repeat(self.labels, z.size // self.labels.size), self.weights.size
+        shares = kept_shares(z, t * self.weights, labels).ravel()  # type: ignore[arg-type]
+        image = shares * z.ravel() + 0.0
+        eigenvalues = np.where(leaders(image, labels, count), 1, snapped(shares, tolerances(float).snap))
+        return image, aligned(image, labels, count), eigenvalues
 
     def check(self, shape: tuple[int, ...]) -> None:
         require_entries("The regularizer's groups", self.labels.size, shape)

@@ -9,13 +9,20 @@ from samples import close
 from alojax import losses, regularizers
 from alojax._jax.backend import bound
 from alojax._jax.traced import Spec
+from alojax._operator.protocol import Operator
+from alojax._problem.fusion import unscaled
 from alojax._problem.problem import Data
 from alojax._working_set import functions
 from alojax._working_set.directions import Directions
+from alojax.losses._base import Loss
 
 LOSSES = {
     "squared": (losses.squared(), (12, 3), lambda rng: rng.standard_normal((12, 3))),
     "logistic": (losses.logistic(), (12,), lambda rng: rng.choice([-1, 0, 0.25, 1], 12)),
+    "poisson": (losses.poisson(), (12, 3), lambda rng: rng.poisson(1, (12, 3)) * 1.0),
+    "huber": (losses.huber(2.0), (12,), lambda rng: rng.standard_normal(12)),
+    "gamma": (losses.gamma(), (12,), lambda rng: rng.exponential(1, 12)),
+    "tweedie": (losses.tweedie(1.3), (12,), lambda rng: rng.poisson(1, 12) * 0.7),
     "multinomial": (losses.multinomial(), (12, 3), lambda rng: rng.integers(0, 3, 12)),
 }
 WEIGHTS = np.array([1, 0, 2, 0.5, 1, 3.0])
@@ -27,8 +34,27 @@ PENALTIES = {
 }
 
 
-def test_every_formula_has_a_row():
-    assert {type(loss) for loss, *_ in LOSSES.values()} == set(functions.FORMULAS)
+def descendants(kind):
+    return {kind}.union(*map(descendants, kind.__subclasses__()))
+
+
+def test_every_closed_form_has_a_row():
+    tested = {type(loss) for loss, *_ in LOSSES.values()}
+    tested |= {type(getattr(penalty, "inner", penalty)) for penalty in PENALTIES.values()}
+    kinds = (descendants(Loss) | descendants(Operator)) - {Loss, Operator}
+    assert {kind for kind in kinds if "closed_form" in vars(kind)} == tested
+
+
+@pytest.mark.parametrize("model", [losses.squared(), regularizers.l1(), PENALTIES["groups"].inner])
+def test_a_subclass_inherits_no_closed_form(model):
+    subclass = type("Changed", (type(model),), {})
+    assert functions.has_closed_form(model) and not functions.has_closed_form(subclass(**vars(model)))
+
+
+def test_a_dropped_row_may_overflow():
+    data = Data(None, np.ones(2), np.array([1.0, 0]), np.zeros(2), losses.poisson(), (), None, (), False, False)
+    with np.errstate(all="ignore"):
+        assert functions.derivatives(data).curvatures(np.array([[0], [1e3]])).tolist() == [[1], [0]]
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -62,7 +88,7 @@ def test_prox_and_jacobian(name, shape, seed, step):
             row[:] = directions.added(row, eigenvalues[eigenvalues > 0] * directions.restricted(unit))
         return image.ravel(), jacobian
 
-    closed, derived = functions.prox(operator, z.size), bound(functions.prox_and_spectrum, operator)
-    assert closed.func in (functions._elastic_net, functions._groups)
+    closed, derived = functions.prox(operator), bound(functions.prox_and_spectrum, operator)
+    assert functions.has_closed_form(unscaled(operator))
     for got, want in zip(results(closed), results(derived), strict=True):
         close(got, want, 1e-12)
