@@ -8,6 +8,7 @@ With K outputs, β and u are flattened by rows, so that each row of X gives K ro
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import chex
@@ -27,6 +28,8 @@ from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.losses._base import CoupledLoss, Loss, Response, WeightedLoss
+
+_BISECTIONS = 36  # Enough for eight digits of the null model's intercept, in any units.
 
 
 @pytree
@@ -229,26 +232,43 @@ def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept:
 
 
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:
-    weights, dtype = loss.weights, offset.dtype
-    share = weights / weights.sum()
-    y = loss.y.reshape(len(weights), -1)[:, 0]
+    """Nothing here assumes that u has the units of y, which under a link it has not."""
+    share, y = loss.weights / loss.weights.sum(), loss.y.reshape(len(offset), -1)[:, 0]
     spread = jnp.sqrt(share @ (y - share @ y) ** 2)
     spread = jnp.where(spread > 0, spread, 1)
-    # A step that suits a squared loss is too long or too short for a piecewise-linear one, by the scale of y.
+    # Without a derivative the Moreau envelope stands in. A step of 1 suits a squared loss; kinks need the scale of y.
     step = jnp.full_like(offset, spread if loss.kinked else 1)
 
-    def improve(_index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        constant, _, _ = state
-        moved, eigenvalues = jax.jvp(lambda u: loss.loss.prox(u, step, loss.y), (offset + constant,), (step / step,))
-        slopes = (offset + constant - moved) / step
-        secant = jnp.sqrt(share @ slopes**2) / spread
-        bend = share @ (1 - eigenvalues) / step[0]
-        if intercept:
-            constant = constant - share @ slopes / jnp.maximum(jnp.maximum(bend, secant / 2), jnp.finfo(dtype).tiny)
-        tangent = bend / jnp.maximum(share @ eigenvalues, tolerances(dtype).root)
-        return constant, tangent, secant
+    def slopes(constant: Array) -> Array:
+        u = offset + constant
+        if loss.loss.differentiable:
+            return loss.loss.slopes(u, loss.y, jnp.sign(share))
+        return (u - loss.loss.prox(u, step, loss.y)) / step
 
-    zero = jnp.zeros((), dtype)
-    constant, tangent, secant = jax.lax.fori_loop(0, 12 if intercept else 1, improve, (zero, zero, zero))
-    curvature = secant if loss.kinked else jnp.where(tangent > 0, tangent, secant)
-    return constant, jnp.where(curvature > 0, curvature, 1)
+    constant = jnp.zeros((), offset.dtype)
+    if intercept and loss.loss.quadratic:
+        constant = -share @ slopes(constant)
+    elif intercept:
+        reach = jnp.abs(y).max() + jnp.abs(offset).max() + math.log(jnp.finfo(offset.dtype).max)
+        constant = _root(lambda constant: share @ slopes(constant), jnp.minimum(spread, 1), reach)
+    at_null, bends = jax.jvp(slopes, (constant,), (jnp.ones_like(constant),))
+    tangent, secant = share @ bends, jnp.sqrt(share @ at_null**2) / spread
+    if not loss.loss.differentiable:
+        tangent = 0 if loss.kinked else tangent / jnp.maximum(1 - tangent, tolerances(offset.dtype).root)
+    curvature = jnp.where(tangent > 0, tangent, secant)
+    return constant, jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
+
+
+def _root(rising: Callable[[Array], Array], unit: Array, reach: Array) -> Array:
+    """By bisection within ±`reach`, on a scale that is logarithmic beyond `unit`; zero if the sign never changes."""
+
+    def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        place, length, seen = state
+        value = rising(unit * jnp.sinh(place))
+        signs = jnp.stack([value < 0, value > 0])
+        # Where the loss overflows or is flat, the way is back toward zero.
+        return place - length * jnp.sign(jnp.where(signs.any(), value, place)), length / 2, seen | signs
+
+    start = jnp.zeros_like(unit), jnp.arcsinh(reach / unit) / 2, jnp.zeros(2, bool)
+    place, _, seen = jax.lax.fori_loop(0, _BISECTIONS, halve, start)
+    return jnp.where(seen.all(), unit * jnp.sinh(place), 0)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logit
 
 from alojax._jax.backend import compiled
 from alojax._jax.control import take
@@ -17,7 +18,7 @@ from alojax._solve.newton import Budget, gaps
 from alojax._solve.path import null_trail, solve_chunk
 from alojax._tolerances import tolerances
 
-_DECADES = 18
+_DECADES, _STEPS = 18, 4  # On each side of the gradient's size, and in each decade
 _FURTHER = 1e4
 _SOLVER_BISECTIONS = 20
 
@@ -100,10 +101,14 @@ def _turning_points(problem: Problem, null: Point) -> Array:
 
     unit = jnp.linalg.norm(null.subgradient) / null.subgradient.size**0.5
     unit = jnp.where(unit > 0, unit, 1)
-    lambdas = unit * jnp.asarray(np.append(0, np.logspace(-_DECADES, _DECADES, 8 * _DECADES + 1)), rough.dtype)
+    lambdas = unit * jnp.asarray(np.append(0, np.logspace(-_DECADES, _DECADES, 2 * _STEPS * _DECADES + 1)), rough.dtype)
     distance = jax.lax.scan(moved, jnp.zeros(rough.size + rows.size - problem.n, rough.dtype), lambdas)[1]
     shares = jnp.array([1e-4, 0.5, 0.99], rough.dtype)
-    found = lambdas[jnp.argmax(distance >= shares[:, None] * jnp.nanmax(distance), axis=1)]
+    taken = distance / jnp.nanmax(distance)
+    after = jnp.argmax(taken >= shares[:, None], axis=1)
+    # A ridge's λ does not scale with y as `unit` does, so interpolate: the logit of its share is linear in log λ.
+    low, high = (logit(jnp.clip(taken[index], shares[0] / 10, 1 - shares[0])) for index in (after - 1, after))
+    found = lambdas[after] * 10 ** ((logit(shares) - high) / (high - low) / _STEPS)
     # A penalty that moves nothing gives no scale.
     found = jnp.where(found > 0, found, unit * shares / (1 - shares))
     weights = problem.loss.weights * jnp.sum(problem.loss.weights > 0) / problem.loss.weights.sum()

@@ -1,8 +1,11 @@
 """The default grid holds the least risk."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import close, sample
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import close, sample, weights_and_offset
 
 import alojax
 from alojax import losses, metrics, regularizers
@@ -64,3 +67,36 @@ def test_higher_differences_start_where_the_model_is_null():
     top = np.abs(np.linalg.lstsq(D.T, y)[0]).max()
     path = alojax.alo_path(np.eye(150), y, SQUARED, regularizers.trend_filter(3), fit_intercept=False)
     assert abs(path.lambdas[0] / top - 1) < 0.01 and 0 < alojax.select(path) < 49
+
+
+def own_gamma(u, y):
+    return y * jnp.exp(-u) + u - jnp.log(y) - 1
+
+
+# From the factor on y to the loss, and whether u follows that factor as a level (under a log link) or as a scale.
+UNITS = {
+    "gamma": (lambda _: losses.gamma(), True),
+    "tweedie": (lambda _: losses.tweedie(), True),
+    "poisson": (lambda _: losses.poisson(), True),
+    "own": (lambda _: own_gamma, True),
+    "squared": (lambda _: SQUARED, False),
+    "huber": (losses.huber, False),
+}
+
+
+@pytest.mark.parametrize("penalty", [regularizers.ridge(), regularizers.l1()], ids=["ridge", "lasso"])
+@pytest.mark.parametrize(
+    "name", [name if name in ("gamma", "tweedie") else pytest.param(name, marks=pytest.mark.slow) for name in UNITS]
+)
+@settings(max_examples=4)
+@given(seed=st.integers(0, 99), decades=st.floats(-9, 9), exposure=st.floats(-20, 20))
+def test_units_of_y_and_of_an_exposure_leave_the_chosen_model_alone(name, penalty, seed, decades, exposure):
+    (X, y), (loss, logged), factor = sample(seed=seed), UNITS[name], 10**decades
+    y, offset = np.exp(y / 3) if logged else y, weights_and_offset()["offset"]
+
+    def chosen(factor, level):
+        shifted = offset + level if logged else factor * offset
+        path = alojax.alo_path(X, factor * y, loss(factor), penalty, offset=shifted, repair=False)
+        return path.coef[alojax.select(path)] / (1 if logged else factor)
+
+    close(chosen(factor, exposure), chosen(1.0, 0.0), 1e-3)
