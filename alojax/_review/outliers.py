@@ -86,7 +86,9 @@ def outliers(plain: Score, scoring: Scoring, doubt: Doubt) -> Outliers:
 
     # At a vertex the rows on a kink pin every direction. Their steps are infinite unless they tie; no other row moves.
     small = tolerance.stiff
-    pinned = xp.all((leverage < small) | (leverage > 1 - small), axis=1) & (freedom > 0.5) & doubt.kinked_loss
+    # Among many rows every leverage of a smooth fit is small too, but those add up to whole directions.
+    loose = xp.where(leverage > 1 - small, 0, leverage)
+    pinned = (loose.max(1) < small) & (loose.sum(1) < 0.5) & (freedom > 0.5) & doubt.kinked_loss
     tied = doubt.kinked_penalty & (scoring.mean(size) <= small * xp.abs(training))
     vertex = pinned & (infinite.any(1) | tied)
     most = (2 * xp.sum(infinite & present, axis=1) > rows) | (full & infinite.any(1))
