@@ -10,7 +10,7 @@ from alojax._result import Path, predict, select
 from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LeftOutModels",

@@ -1,9 +1,15 @@
-"""What the pickles in `workflow/pickles/` hold. To add those of a release, run `python tests/pickled.py` with it."""
+"""What the pickles in `workflow/pickles/` hold. To add those of a release, run `python tests/pickled.py` with it.
+
+Take the oldest JAX and scikit-learn that it supports, since a pickle loads in newer releases but not in older ones. The
+file is named after the version, or after the first argument.
+"""
 
 import pathlib
 import pickle
+import sys
 
 import numpy as np
+import scipy.sparse
 from samples import P, sample
 
 import alojax
@@ -14,6 +20,8 @@ FOLDER = pathlib.Path(__file__).parent / "workflow" / "pickles"
 X, Y = sample()
 LAMBDAS = [30.0, 3.0, 0.3]
 CLASSES = np.array(["cat", "dog", "eel"])[np.digitize(Y, [-0.5, 1])]
+SEVERAL = np.column_stack([Y, X[:, 1] - Y])
+WIDE = scipy.sparse.csr_array(np.tile(X, 8) * (np.random.default_rng(0).random((len(X), 8 * P)) < 0.2))
 
 
 def models():
@@ -22,13 +30,17 @@ def models():
     return {
         "absolute": losses.absolute(),
         "epsilon_insensitive": losses.epsilon_insensitive(0.2),
+        "gamma": losses.gamma(),
         "hinge": losses.hinge(),
         "huber": losses.huber(1.5),
         "logistic": losses.logistic(),
+        "multinomial": losses.multinomial(),
+        "negative_binomial": losses.negative_binomial(2.0),
         "poisson": losses.poisson(),
         "quantile": losses.quantile(0.3),
         "squared": losses.squared(),
         "squared_hinge": losses.squared_hinge(),
+        "tweedie": losses.tweedie(1.3),
         "elastic_net": regularizers.elastic_net(0.7, weights),
         "fused_lasso": regularizers.fused_lasso(),
         "generalized_lasso": regularizers.generalized_lasso(differences),
@@ -52,11 +64,17 @@ def models():
 
 
 def outputs(fitted):
-    """All that a path or an estimator predicts for X."""
+    """All that a path, the left-out models or an estimator predict."""
+    if isinstance(fitted, alojax.LeftOutModels):
+        ends = alojax.predict_interval(fitted, X if fitted.coef.shape[1] == P else WIDE)
+        return {"coef": np.asarray(fitted.coef), "intercept": np.asarray(fitted.intercept), "ends": np.asarray(ends)}
     if isinstance(fitted, alojax.Path):
-        return {"predict": np.asarray(alojax.predict(fitted, X.reshape(len(X), *fitted.coef.shape[1:])))}
+        shape = fitted.coef.shape[1 : fitted.coef.ndim - fitted.intercept.ndim + 1]
+        return {"predict": np.asarray(alojax.predict(fitted, X.reshape(len(X), *shape)))}
     names = ("predict", "predict_proba", "decision_function")
-    return {name: getattr(fitted, name)(X) for name in names if hasattr(fitted, name)}
+    # Intervals fit again, which for other models would compile.
+    names += ("predict_interval",) * (getattr(fitted, "_training", None) is not None and fitted.loss is None)
+    return {name: np.asarray(getattr(fitted, name)(X)) for name in names if hasattr(fitted, name)}
 
 
 if __name__ == "__main__":
@@ -70,7 +88,15 @@ if __name__ == "__main__":
         "poisson": ALORegressor(m["poisson"], m["elastic_net"], LAMBDAS).fit(*sample("count")),
         "logistic": ALOClassifier(lambdas=LAMBDAS).fit(X, CLASSES),
         "svm": ALOClassifier(m["hinge"], lambdas=LAMBDAS).fit(*sample("label")),
+        "outputs": alojax.alo_path(X, SEVERAL, m["squared"], m["l1"], LAMBDAS),
+        "classes": alojax.alo_path(X, CLASSES, m["multinomial"], m["ridge"], LAMBDAS),
+        "dense models": alojax.left_out_models(X + 100, Y, m["squared"], m["l1"], 10.0, standardize=True),
+        "sparse models": alojax.left_out_models(WIDE, Y, m["squared"], regularizers.ridge(), 3.0),
+        "tasks": ALORegressor(regularizer=m["ridge"], lambdas=LAMBDAS).fit(X, SEVERAL),
+        "folds": ALORegressor(regularizer=m["ridge"], lambdas=LAMBDAS, cv=4).fit(X, Y),
+        "tweedie": ALORegressor(m["tweedie"], m["ridge"], LAMBDAS).fit(*sample("count")),
+        "multinomial": ALOClassifier(m["multinomial"], lambdas=LAMBDAS).fit(X, CLASSES),
     }
     kept = {"models": m, "fitted": fitted, "outputs": {name: outputs(value) for name, value in fitted.items()}}
-    with open(FOLDER / f"{alojax.__version__}.pickle", "xb") as file:
+    with open(FOLDER / f"{[*sys.argv, alojax.__version__][1]}.pickle", "xb") as file:
         pickle.dump(kept, file)

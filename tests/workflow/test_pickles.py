@@ -24,7 +24,9 @@ def test_predictions_are_the_same(kept):
         for copy in (fitted, pickle.loads(pickle.dumps(fitted))):
             got = outputs(copy)
             for method, want in kept["outputs"][name].items():
-                if want.dtype.kind == "f":
+                if method == "predict_interval":  # It fits again, to the solver's tolerance.
+                    close(got[method], want, 1e-6)
+                elif want.dtype.kind == "f":
                     close(got[method], want, 1e-5 if want.dtype == np.float32 else 1e-12)
                 else:
                     np.testing.assert_array_equal(got[method], want)
