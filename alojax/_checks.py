@@ -1,5 +1,6 @@
 """Conversion and checking of arrays as people bring them. Errors name the argument and the place."""
 
+import dataclasses
 import sys
 from typing import Any
 
@@ -125,6 +126,26 @@ def plain_function(name: str, value: Any, module: str, form: str) -> Any:
             f"{name} must come from alojax.{module} or be a function {form}, but is {type(value).__name__}."
         )
     return value
+
+
+def no_subclass(name: str, model: Any, way_out: str) -> None:
+    """Raise if a model, or a part of it, inherits from a built-in one.
+
+    It would inherit that one's prox, closed forms and route, none of which need hold for what it overrides.
+    """
+
+    def built_in(cls: type) -> bool:
+        return cls.__module__.startswith("alojax.") and dataclasses.is_dataclass(cls)
+
+    def parents(part: Any) -> list[type]:
+        return [] if built_in(type(part)) else list(filter(built_in, type(part).__mro__))
+
+    for part in jax.tree.leaves(model, is_leaf=lambda part: bool(parents(part))):
+        if inherited := parents(part):
+            raise TypeError(
+                f"{name} holds {type(part).__name__}, a subclass of the built-in {inherited[0].__name__}, whose closed "
+                f"forms would be used in place of its own methods. Use {way_out} instead."
+            )
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:

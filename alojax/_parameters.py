@@ -37,7 +37,7 @@ _FACTORIES: dict[type, Callable[..., Any]] = {
 
 
 def _factory(model: Any) -> Callable[..., Any] | None:
-    if isinstance(model, GroupLasso):  # Its groups stay, since the weights belong to them.
+    if type(model) is GroupLasso:  # Its groups stay, since the weights belong to them.
         return functools.partial(regularizers.group_lasso, model.labels)
     return _FACTORIES.get(type(model))
 

@@ -9,11 +9,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from alojax import losses
+from alojax._jax.control import readable
 
 __all__ = [
     "absolute_error",
@@ -51,14 +53,24 @@ def absolute_error(u: Array, y: Array) -> Array:
 def zero_one(u: Array, y: Array) -> Array:
     """1 where the sign of u misses the class, which is positive where y > ½. For K scores, where the highest does.
 
+    With as many scores as rows, a square u could also be a path's two-class predictions. It is read as that only if y
+    holds no positions of classes: if it is boolean, −1 and 1, or floats up to 1.
+
     Examples:
         >>> import jax.numpy as jnp
         >>> zero_one(jnp.array([[0.0, 2.0, 1.0]] * 2), jnp.array([1, 2])).tolist()
         [0.0, 1.0]
     """
-    if jnp.ndim(u) > jnp.ndim(y) == 1 and u.shape[-2] == len(y) != u.shape[-1]:
-        return (jnp.argmax(u, axis=-1) != y).astype(jnp.result_type(u))
+    if jnp.ndim(u) > jnp.ndim(y) == 1 and u.shape[-2] == len(y) and (u.shape[-1] != len(y) or _positions(y)):
+        highest = jnp.argmax(jnp.asarray(u), axis=-1)
+        return (highest != jnp.broadcast_to(jnp.asarray(y, highest.dtype), highest.shape)).astype(jnp.result_type(u))
     return jnp.where((u > 0) != (y > 0.5), jnp.ones_like(u), jnp.zeros_like(u))
+
+
+def _positions(y: Array) -> bool:
+    """Whether y can be told to hold the positions of classes."""
+    whole = jnp.issubdtype(jnp.result_type(y), jnp.integer)
+    return bool(np.min(y) >= 0 and (whole or np.max(y) > 1)) if readable(y) else bool(whole)
 
 
 def binomial_deviance(u: Array, y: Array) -> Array:

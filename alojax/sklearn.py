@@ -35,6 +35,7 @@ __all__ = ["ALOClassifier", "ALORegressor"]
 
 _INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _MODELS = ("loss", "regularizer", "constraint")
+_INVERSE_LINKS = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
 _CERTAIN = float(-np.log(np.finfo(float).eps))  # The score at which a probability rounds to 1.
 
 
@@ -157,6 +158,7 @@ class _Estimator(BaseEstimator):
         folds = np.full(len(y), -1)
         splitter = check_cv(self.cv, y, classifier=isinstance(self, ClassifierMixin))
         for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
+            train, test = np.arange(len(y))[train], np.arange(len(y))[test]
             if len(train) + len(test) != len(y) or (folds[test] >= 0).any():
                 raise ValueError(
                     "cv must split the rows into disjoint folds and train on all the others, as KFold does."
@@ -166,6 +168,7 @@ class _Estimator(BaseEstimator):
             raise ValueError("cv must leave each row out once, as KFold does.")
         return folds
 
+    @np.errstate(all="ignore")
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = self._validated(X, reset=False)
@@ -207,6 +210,8 @@ class ALORegressor(RegressorMixin, _Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = not (isinstance(self.loss, Loss) and self.loss.kinked)
+        # A proportion must not be negative either.
+        tags.target_tags.positive_only = isinstance(self.loss, Loss) and self.loss.response in _INVERSE_LINKS
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -240,11 +245,11 @@ class ALORegressor(RegressorMixin, _Estimator):
             models = left_out_models(*problem, **options | {"lam": self.lambda_, "exact": exact})
             return jax.device_get(predict_interval(models, X, level))
 
+    @np.errstate(under="ignore")
     def predict(self, X: Any) -> np.ndarray:
         """The prediction on the scale of y: exp(u) under a log link, a proportion for the logistic, else u."""
         response = Response.REAL if self.loss is None else as_loss(self.loss).response
-        inverse_link = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
-        return inverse_link.get(response, np.asarray)(self._linear(X))
+        return _INVERSE_LINKS.get(response, np.asarray)(self._linear(X))
 
 
 class ALOClassifier(ClassifierMixin, _Estimator):
@@ -333,6 +338,7 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
     @available_if(lambda self: self.loss is None or isinstance(self.loss, Logistic | Multinomial))
+    @np.errstate(under="ignore")
     def predict_proba(self, X: Any) -> np.ndarray:
         """`(m, classes)` probabilities, for the multinomial or logistic loss. The latter's are scaled to sum to 1."""
         scores = self.decision_function(X)

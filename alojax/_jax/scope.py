@@ -1,4 +1,4 @@
-"""The settings of JAX that the library is written for. They hold in the calling thread, for one call."""
+"""The settings of JAX and NumPy that the library is written for. They hold in the calling thread, for one call."""
 
 import contextlib
 import functools
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -16,7 +17,7 @@ def scope() -> Iterator[None]:
     """Full precision, and none of the strict modes by which a user checks their own code.
 
     The library broadcasts, mixes masks with numbers, moves small arrays to the host, and tells a failed factorization
-    by its NaN.
+    by its NaN. It checks its results itself, so an overflow or underflow on the way is no news to the user.
     """
     with (
         jax.default_matmul_precision("highest"),
@@ -25,6 +26,7 @@ def scope() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
+        np.errstate(all="ignore"),
     ):
         yield
 

@@ -111,6 +111,7 @@ def per_prediction(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtyp
 
 def as_loss(loss: Any) -> Loss:
     """A loss as it is, or a plain function as one."""
+    checks.no_subclass("loss", loss, "a plain function (u, y), losses.from_prox or losses.vector")
     return loss if isinstance(loss, Loss) else CustomLoss(checks.plain_function("loss", loss, "losses", "(u, y)"), None)
 
 
@@ -140,7 +141,7 @@ def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: 
             raise ValueError(
                 f"X needs at least 2 rows with weights above zero, but has {np.count_nonzero(weights)} sample(s)."
             )
-    given, outputs, valid, classes = response(y, loss, n, weights)
+    given, outputs, valid, classes = response(y, loss, n, weights, intercept)
     given = precise(given, dtype) if classes is None else given
     offset, u = per_prediction("offset", offset, (n, *outputs), dtype), Spec((n,), dtype)
     if (
@@ -184,6 +185,8 @@ def read(
     loss = loss.bind(Spec(offset.shape, dtype), y)
 
     beta = Spec(shape, dtype)
+    checks.no_subclass("regularizer", regularizer, "regularizers.separable, regularizers.from_prox or a plain function")
+    checks.no_subclass("constraint", constraint, "constraints.from_projection")
     terms = as_regularizer(regularizer).terms(beta)
     if constraint is not None and not isinstance(constraint, Constraint):
         raise TypeError(

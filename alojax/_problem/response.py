@@ -19,8 +19,34 @@ class Target(NamedTuple):
     classes: tuple[Any, ...] | None = None
 
 
-def response(y: Any, loss: Loss, n: int, weights: Any) -> Target:
+def response(y: Any, loss: Loss, n: int, weights: Any, intercept: bool) -> Target:
     """y, checked."""
+    target = _read(y, loss, n, weights)
+    return target._replace(valid=target.valid & _bounded(target, loss.response, weights)) if intercept else target
+
+
+def _bounded(target: Target, kind: Response, weights: Any) -> Any:
+    """Raise if the intercept of some output would run off to infinity. For traced values, whether none would."""
+    xp = namespace(target.y, weights)
+    y = xp.asarray(target.y).reshape(len(weights), -1)
+    if kind is Response.COUNT:
+        needed, fault = [y > 0], "is zero in every row that has weight, so a model with the log link"
+    elif kind is Response.CLASS:
+        needed, fault = [y == xp.arange(target.outputs[0])], "marks no row that has weight, so the multinomial model"
+    elif kind in (Response.LABEL, Response.PROPORTION) and target.outputs:
+        needed, fault = [y > 0, y < 1], "has one class only in the rows that have weight, so a classifier"
+    else:
+        return True
+    bounded = xp.stack([(rows & (xp.asarray(weights) > 0)[:, None]).any(0) for rows in needed]).all(0)
+    if readable(bounded) and not bounded.all():
+        name = f"y's column {np.argmin(bounded)}" if target.outputs else "y"
+        raise ValueError(
+            f"{name} {fault} has no finite intercept for it." + " Drop that column." * bool(target.outputs)
+        )
+    return bounded.all()
+
+
+def _read(y: Any, loss: Loss, n: int, weights: Any) -> Target:
     array, kind = automatic(checks.as_array("y", y)), loss.response
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:
         y = array = array[:, 0]
@@ -49,15 +75,13 @@ def response(y: Any, loss: Loss, n: int, weights: Any) -> Target:
     if kind is Response.REAL:
         return Target(array, outputs)
     if not readable(array):
-        return Target(array, outputs, jnp.all(array > 0 if kind is Response.POSITIVE else (array >= 0) & array.any(0)))
+        return Target(array, outputs, jnp.all(array > 0 if kind is Response.POSITIVE else array >= 0))
     counts = np.asarray(array)
     if kind is Response.POSITIVE:
         checks.reject("y", counts, counts <= 0, "must be positive for the gamma loss (tweedie allows zeros)")
     checks.reject(
         "y", counts, counts < 0, "holds counts or amounts for a loss with the log link and must not be negative"
     )
-    if not counts.any(0).all():
-        raise ValueError("y is zero in every row, so a model with the log link has no finite solution.")
     return Target(array, outputs)
 
 
@@ -81,11 +105,9 @@ def _many_classes(y: Any, weights: Any) -> Target:
 def _one_hot(y: Any) -> Target:
     y = checks.finite("y", y)
     y = namespace(y).asarray(y)
-    valid = ((y == 0) | (y == 1)).all() & (y.sum(1) == 1).all() & y.any(0).all()
+    valid = ((y == 0) | (y == 1)).all() & (y.sum(1) == 1).all()
     if readable(y) and not valid:
-        raise ValueError(
-            f"y has shape {y.shape}, so it must be one-hot: a single 1 in each row, and some in each column."
-        )
+        raise ValueError(f"y has shape {y.shape}, so it must be one-hot: a single 1 in each row, and else zeros.")
     return Target(y.argmax(1).astype(np.int32), y.shape[1:], valid, tuple(range(y.shape[1])))
 
 

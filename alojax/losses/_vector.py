@@ -33,8 +33,12 @@ class Multinomial(_Coupled):
     response = Response.CLASS
 
     def __call__(self, u: Array, y: Array) -> Array:
-        u = jnp.asarray(u)
-        own = jnp.asarray(y)[..., None] == jnp.arange(u.shape[-1])
+        u, y, classes = jnp.asarray(u), jnp.asarray(y, int)[..., None], jnp.arange(jnp.shape(u)[-1])
+        shape = jnp.broadcast_shapes(u.shape, y.shape)  # By hand, since a caller may forbid JAX to promote ranks.
+        u, own = (
+            jnp.broadcast_to(u, shape),
+            jnp.broadcast_to(y, shape) == jnp.broadcast_to(classes, shape),
+        )
         # As a softplus of the other classes' share, it keeps its digits where the right class is nearly certain.
         others = jax.nn.logsumexp(u, axis=-1, where=~own)
         return jax.nn.softplus(others - jnp.sum(jnp.where(own, u, 0), axis=-1))
