@@ -1,4 +1,4 @@
-"""What a route is given, and what it returns."""
+"""What routes and refits are given, and what they return."""
 
 import dataclasses
 from typing import Literal, NamedTuple
@@ -9,8 +9,8 @@ from alojax._jax.control import Values
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.packs import Packs
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
-from alojax._refit.method import Folds
 from alojax._review.doubt import Doubt
 from alojax._review.risk import Scoring
 from alojax._solve.face import Method
@@ -60,6 +60,15 @@ class Fits(NamedTuple):
     multipliers: Values
     converged: Values
     left_out: LeftOut | None
+
+
+class Models(NamedTuple):
+    """The flat coefficients and the intercept without each of some folds. A fold past the last is an empty place."""
+
+    folds: Values
+    coef: Values
+    intercept: Values
+    converged: Values
 
 
 @pytree

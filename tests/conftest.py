@@ -1,3 +1,5 @@
+import collections
+import logging
 import os
 
 # The tests' arrays are tiny, so their time is compilation.
@@ -10,6 +12,7 @@ import jax
 import pytest
 
 from alojax import _routes
+from alojax._refit import table
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -30,11 +33,35 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+class Log(logging.Handler):
+    """The routes that gave fits, those that fell back, and how many folds each method refitted."""
+
+    def __init__(self):
+        super().__init__()
+        self.routes, self.fallbacks, self.refits = set(), set(), collections.Counter()
+
+    def emit(self, record):
+        self.routes |= {record.route} if hasattr(record, "route") else set()
+        self.fallbacks |= {record.fallback} if hasattr(record, "fallback") else set()
+        if getattr(record, "done", 0):
+            self.refits[record.refit] += record.done
+
+
+@pytest.fixture
+def log(caplog):
+    logger, handler = logging.getLogger("alojax"), Log()
+    caplog.set_level(logging.DEBUG, "alojax")
+    logger.addHandler(handler)
+    yield handler
+    logger.removeHandler(handler)
+
+
 @pytest.fixture
 def general_route(monkeypatch):
-    """No faster route applies."""
+    """No faster route applies, nor its refits."""
     monkeypatch.setattr(_routes, "ROUTES", [_routes.GENERAL])
-    monkeypatch.setattr(_routes.working_set, "applies", lambda _: False)
+    monkeypatch.setattr("alojax._working_set.job.applies", lambda _: False)
+    monkeypatch.setattr(table, "METHODS", [method for method in table.METHODS if "walk" not in method.name])
 
 
 @pytest.fixture(params=["first", pytest.param("general", marks=pytest.mark.slow)])

@@ -17,8 +17,8 @@ from alojax._job import Job
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import packs_for
 from alojax._problem import inputs, sharding
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
-from alojax._refit.method import Folds
 from alojax._review.risk import Scoring
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
@@ -41,7 +41,7 @@ def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tup
     groups = _groups(options.groups, data, n)
     request = _request(goal, data, groups, options)
     scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
-    folds = None if goal == "fit" else Folds.of(np.arange(n) if groups is None else groups, data.X.shape[0])
+    folds = None if goal == "fit" else _folds(groups, n, data.X.shape[0])
     plan = dataclasses.replace(plan, lone_class=folds is not None and _lone_class(data, folds))
     job = Job(data, lambdas, None, budget, request, scoring, folds, plan)
     if lambdas is None:
@@ -98,12 +98,16 @@ def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
     return index
 
 
+def _folds(groups: np.ndarray | None, n: int, padded: int) -> Folds:
+    return Folds.of_rows(n, padded) if groups is None else Folds.of_labels(groups, padded)
+
+
 def _lone_class(data: Data, folds: Folds) -> bool:
     """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead."""
     if data.loss.response is not Response.CLASS or not readable(data.y):
         return False
     present = np.asarray(data.weights) > 0 if readable(data.weights) else slice(None)
-    pairs = np.unique(np.stack([np.asarray(data.y), np.asarray(folds.labels)])[:, present], axis=1)
+    pairs = np.unique(np.stack([np.asarray(data.y), np.asarray(folds.case_folds)])[:, present], axis=1)
     return bool(np.any(np.bincount(pairs[0]) == 1))
 
 

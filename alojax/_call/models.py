@@ -1,6 +1,7 @@
 """One call of `left_out_models`: which folds to refit, the route's models, and their delivery in few numbers."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from alojax import _checks as checks
@@ -16,10 +18,10 @@ from alojax._call.pipeline import fitted
 from alojax._call.plan import Options
 from alojax._call.run import Call, checked, opened
 from alojax._jax.backend import compiled, quiet_blas
-from alojax._jax.control import choose, namespace, readable, take
+from alojax._jax.control import choose, each, namespace, readable, take, tracing, unchunked
 from alojax._jax.memory import require_bytes
 from alojax._jax.scope import rescoped
-from alojax._job import Job
+from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import in_any_output
 from alojax._leave_out.packs import packs_for
 from alojax._models import LeftOutModels, Table
@@ -28,8 +30,9 @@ from alojax._problem import sharding
 from alojax._problem.fusion import unscaled
 from alojax._problem.moments import fixed
 from alojax._problem.sparse import Sparse
-from alojax._routes import route_for
-from alojax._routes.protocol import Models
+from alojax._refit import solver
+from alojax._refit.driver import Refitter, queued
+from alojax._routes.working_set import stepped_models
 from alojax._status import Status, StatusWarning
 from alojax.losses._base import Response
 from alojax.regularizers._elastic_net import Ridge
@@ -56,30 +59,56 @@ def compute_models(
 
 
 def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
-    """The route's models, which folds' are exact, and the status of the full fit."""
+    """Blocks of models, of which the last for a fold counts; which folds' are exact; and the status of the full fit."""
     assert job.folds is not None
-    route, count, present = route_for(job), job.folds.count, job.data.weights > 0
+    folds, present, refits = job.folds, job.data.weights > 0, _Kept()
     # The ALO steps of a quadratic problem are exact, so they spare its refits.
     steps = not job.plan.exact_models or (job.data.loss.quadratic and not job.doubt.kinked_penalty)
     fits = fitted(job if steps else dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="fit")))
-    xp = namespace(fits, job.data.weights)
+    xp, refitter = namespace(fits, job.data.weights), Refitter(job, refits.add)
     known, wanted = xp.zeros(present.shape, bool), xp.ones(present.shape, bool)
     if fits.left_out is not None:
         known = xp.asarray(fits.left_out.known)[0]
     if not (job.plan.exact_models or job.plan.lone_class):
-        score = reviewed(fixed(job), route, fixed(fits)).score
+        score = reviewed(fixed(job), fixed(fits), refitter).score
         wanted = xp.asarray(score.exact)[0] | in_any_output(~xp.isfinite(xp.asarray(score.predictions)[0]), known)
 
-    def in_any_row(rows: Any) -> Any:
-        assert job.folds is not None
-        labels = xp.asarray(job.folds.labels)
-        return xp.bincount(labels, rows * 1.0, **{"minlength" if xp is np else "length": count})[:count] > 0
-
     usable = xp.asarray(fits.converged)[0] & (not job.plan.lone_class)
-    refitted = in_any_row(wanted & ~known) & usable
+    refitted = folds.of_cases(wanted & ~known) & usable
     status = xp.where(usable, Status.OK, Status.LONE_CLASS if job.plan.lone_class else Status.NOT_CONVERGED)
-    blocks = route.models(job, take(fits._replace(left_out=None), 0), refitted)
-    return blocks, refitted | ~in_any_row(~known), status
+    stepped = steps and not (readable(refitted) and refitted.all())
+    blocks = stepped_models(job, take(fits._replace(left_out=None), 0)) if stepped else ()
+    if tracing():
+        exact: Iterable[Models] = [_traced_refits(job, refitter, fits, refitted)]
+    else:
+        refitter.models(fits, 0, refitted & ~refits.holds(folds.count))
+        exact = refits.blocks()
+        status = xp.where((refitted & ~refits.holds(folds.count)).any(), Status.NOT_CONVERGED, status)
+    return itertools.chain(blocks, exact), refitted | ~folds.of_cases(~known), status
+
+
+class _Kept:
+    """The models that refits have found so far, without their zeros."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Models] = []
+
+    def add(self, models: Models) -> None:
+        self._blocks.append(
+            models._replace(coef=Sparse.from_scipy(scipy.sparse.coo_array(models.coef), models.coef.dtype))
+        )
+
+    def holds(self, count: int) -> np.ndarray:
+        return np.isin(np.arange(count), np.concatenate([[], *(block.folds for block in self._blocks)]))
+
+    def blocks(self) -> Iterable[Models]:
+        return (block._replace(coef=block.coef.to_scipy().toarray()) for block in self._blocks)
+
+
+def _traced_refits(job: Job, refitter: Refitter, fits: Fits, wanted: Array) -> Models:
+    """By the solver alone, in a loop of fixed length, which has a derivative."""
+    count, full = wanted.size, refitter.full_fit(fits, 0, {})
+    return unchunked(each(solver.start(full), queued(wanted, solver.size(job))), count)
 
 
 @compiled
@@ -143,7 +172,7 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, with_offse
     """In the user's units and dtype, with what intervals need."""
     data, units, n = call.job.data, call.units, len(call.rows.y)
     assert call.job.folds is not None
-    xp, folds = namespace(table, units, data), np.asarray(call.job.folds.labels)[:n]
+    xp, folds = namespace(table, units, data), np.asarray(call.job.folds.case_folds)[:n]
     values = xp.asarray(table.values)[folds]
     if isinstance(data.X, Sparse) and table.basis is None:
         products = along(data.X.values, values[:, 0]) * values[data.X.rows, data.X.columns]

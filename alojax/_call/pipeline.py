@@ -35,7 +35,7 @@ def run(job: Job) -> Path:
     if order is not None:
         job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
     assert fits.left_out is not None
-    verdict = reviewed(job, route_for(job), fits)
+    verdict = reviewed(job, fits)
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
     return path if order is None else take(path, xp.argsort(order))
@@ -55,7 +55,7 @@ def fitted(job: Job) -> Fits:
     elif (route := route_for(job)) is GENERAL:
         fits = general.fits(job)
     else:
-        fits = with_fallback(route.fits, general.completed, general.fits, job)
+        fits = with_fallback(route, general.completed, general.fits, job)
     data, count = job.data, len(job.lambdas)
     chex.assert_shape(fits.coef, (count, math.prod(data.shape)))
     chex.assert_shape(fits.intercept, (count, *data.outputs))

@@ -12,10 +12,13 @@ from alojax._homotopy.lasso_walk import Fit, Row, walks
 from alojax._homotopy.least_squares import LeastSquares
 from alojax._homotopy.tableau import DRIFT, exchanged
 from alojax._jax.backend import compiled
+from alojax._job import Models
 from alojax._linear.matrix import gram
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
-from alojax._refit.method import Folds, Refitted
 from alojax._solve.newton import Budget
+
+Origin = tuple[Array, Array]  # Where the walks start: the scaled coefficients, and their correlations
 
 _MOVE_LENGTH = 32
 
@@ -28,28 +31,32 @@ class Tableau(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """What all λ share. `y` and `roots` are the response and the roots of the weights as they were given."""
+    """What all λ share."""
 
     problem: LeastSquares
     bounds: Array
     correlations: Array
     gram: Array | None  # Kept if a product with it is cheaper than two with X.
-    y: Array
-    roots: Array
+    pulls: Array  # How far the intercept follows each row's scaled response
 
 
 @compiled
-def prepare(data: Data, weights: Array | None) -> tuple[Prepared, Tableau]:
-    """What all λ share, and the tableau of the null model."""
+def prepare(data: Data, weights: Array | None) -> Prepared:
     problem = LeastSquares.of(data, normalize=True)
-    square, (n, p) = gram(problem.X), problem.X.shape
-    shared = thresholds(problem, weights), problem.y @ problem.X, square if p < 2 * n else None
-    return Prepared(problem, *shared, data.y, jnp.sqrt(data.weights)), Tableau(square, jnp.zeros(p, bool))
+    (n, p), pulls = problem.X.shape, data.intercept * jnp.sqrt(data.weights) / data.weights.sum()
+    square = gram(problem.X) if p < 2 * n else None
+    return Prepared(problem, thresholds(problem, weights), problem.y @ problem.X, square, pulls)
+
+
+@compiled
+def null_tableau(prepared: Prepared) -> Tableau:
+    square = gram(prepared.problem.X) if prepared.gram is None else jnp.copy(prepared.gram)
+    return Tableau(square, jnp.zeros(len(square), bool))
 
 
 @functools.partial(compiled, donate="swept")
-def moved(swept: Tableau, prepared: Prepared, coef: Array) -> tuple[Tableau, tuple[Array, Array]]:
-    """Swept on the support of `coef`; and the scaled coefficients with their correlations, where the walks start.
+def moved(swept: Tableau, prepared: Prepared, coef: Array) -> tuple[Tableau, Origin]:
+    """Swept on the support of `coef`, and where the walks start.
 
     Columns leave first, so that no set on the way is worse conditioned.
     """
@@ -69,16 +76,16 @@ def moved(swept: Tableau, prepared: Prepared, coef: Array) -> tuple[Tableau, tup
 def walked(
     prepared: Prepared,
     swept: Tableau,
-    start: tuple[Array, Array],
+    start: Origin,
     lam: Array,
     budget: Budget,
     folds: Folds,
     coarse: type,
     batch: Array,
-) -> Refitted:
+) -> Models:
     """The refits without each row of `batch`, where they pass the check of their optimality conditions."""
     problem, bounds, (coef, correlations), active = prepared.problem, lam * prepared.bounds, start, swept.active
-    n, present, rows = len(problem.y), batch < folds.count, jnp.minimum(batch, folds.count - 1)
+    n, present, rows = len(problem.y), batch < folds.count, folds.rows[jnp.minimum(batch, folds.count - 1)]
     own, y = problem.X[rows], problem.y[rows]
     residuals, inside = jnp.where(present, y - own @ coef, 0), jnp.where(active, own, 0)
     rates = own + inside - inside @ swept.tableau  # Each row, swept as a right-hand side.
@@ -91,9 +98,8 @@ def walked(
     residual = y + shifts * problem.slack[rows] - jnp.sum(coefs * own, axis=1)
     error = violation(coefs, _correlations(prepared, coefs) + shifts[:, None] * own, bounds)
     solved = jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(problem.y)
-    rows = jnp.where(present & solved, rows, n)
-    predictions = prepared.y.at[rows].add(shifts / prepared.roots[batch], mode="drop")
-    return Refitted(predictions, jnp.zeros(n, bool).at[rows].set(True, mode="drop"))
+    coefs = coefs / problem.norms
+    return Models(batch, coefs, problem.level + shifts * prepared.pulls[rows] - coefs @ problem.means, solved)
 
 
 def _correlations(prepared: Prepared, coef: Array) -> Array:

@@ -5,9 +5,9 @@ On the host a loop can show progress, answers Ctrl-C, and compiles only the bran
 
 import concurrent.futures
 import contextlib
-import itertools
+import contextvars
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 Values = Any  # An array of NumPy on the host, and of JAX under a trace.
 
+_STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
 _WAITING = 3  # Tasks that `alongside` queues, each of which holds its memory.
 
 
@@ -96,28 +97,29 @@ def scan(
         return jax.lax.scan(step, carry, inputs)[1]
     count = len(jax.tree.leaves(inputs)[0])
     outputs: list[Any] = [None] * count
-    ticks, lock, stop = iter(counted(range(count), label)), threading.Lock(), threading.Event()
+    lock, stops = threading.Lock(), (*_STOPS.get(), threading.Event())
 
     def run(carry: Any, indices: range) -> None:
-        for index in itertools.takewhile(lambda _: not stop.is_set(), indices):
+        _STOPS.set(stops)  # After Ctrl-C the loops inside a step end too, in every thread.
+        for index in indices:
             with lock if index < threads else contextlib.nullcontext():  # So that only one thread compiles.
+                if any(stop.is_set() for stop in stops):
+                    raise concurrent.futures.CancelledError
                 result = step(carry, take(inputs, index))
             carry, outputs[index] = jax.block_until_ready(result)
-            with lock:
-                next(ticks, None)
+            advance(1)
 
-    next(ticks)
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    with progress_bar(count, label) as advance, concurrent.futures.ThreadPoolExecutor(threads) as pool:
         try:
             others = [
                 pool.submit(with_settings(run), jax.device_put(carry, may_alias=False), range(thread, count, threads))
                 for thread in range(1, threads)
             ]
-            run(carry, range(0, count, threads))
+            contextvars.copy_context().run(run, carry, range(0, count, threads))
             for other in others:
                 other.result()
         finally:
-            stop.set()
+            stops[-1].set()
     xp = namespace(outputs)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
 
@@ -165,13 +167,28 @@ def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, 
     return scan(lambda _, item: (None, function(item)), None, inputs, label, threads)
 
 
-def counted(items: Iterable[T], label: str | None) -> Iterable[T]:
-    """`items` behind a progress bar, if there is a label."""
+@contextlib.contextmanager
+def progress_bar(total: int, label: str | None) -> Iterator[Callable[[int], Any]]:
+    """The function by which any thread advances a bar, which is shown if there is a label."""
     if label is None:
-        return items
+        yield lambda _: None
+        return
     from tqdm import tqdm
 
-    return tqdm(items, desc=label)
+    def advance(count: int) -> None:
+        with bar.get_lock():
+            bar.update(count)
+
+    with tqdm(total=total, desc=label, miniters=1) as bar:
+        yield advance
+
+
+def counted(items: Sequence[T], label: str | None) -> Iterator[T]:
+    """`items` behind a progress bar, if there is a label."""
+    with progress_bar(len(items), label) as advance:
+        for item in items:
+            yield item
+            advance(1)
 
 
 def chunked(tree: T, size: int) -> T:

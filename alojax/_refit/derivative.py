@@ -14,8 +14,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.control import choose, in_any_of_a_batch
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Point, Problem
-from alojax._refit.method import Folds
+from alojax._refit.driver import queued
 from alojax._solve.face import Method
 from alojax._solve.implicit import attach
 from alojax._solve.newton import Budget, solve
@@ -25,7 +26,7 @@ _SKIPPED = 64  # Folds that are passed over at once.
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def carrier(problem: Problem, lambdas: Array, fixed: tuple[Point, Array, Folds, Budget], method: Method) -> Array:
-    """Zeros in the shape of the predictions. `fixed` holds the fits, the refitted rows, the folds and the budget."""
+    """Zeros in the shape of the predictions. `fixed` holds the fits, the refitted cases, the folds and the budget."""
     del method
     return jnp.zeros(fixed[1].shape + problem.outputs, lambdas.dtype)
 
@@ -35,15 +36,14 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
     points, refitted, folds, budget = primals[2]
 
     def predictions(problem: Problem, lambdas: Array) -> Array:
-        zeros = problem.by_row(jnp.zeros_like(problem.offset))
+        zeros = folds.by_case(problem.by_row(jnp.zeros_like(problem.offset)))
 
-        def at_lambda(lam: Array, point: Point, rows: Array) -> Array:
+        def at_lambda(lam: Array, point: Point, cases: Array) -> Array:
             def one(fold: Array) -> Array:
-                without = problem.without(folds.labels == fold)
+                without = problem.without(folds.leaving(fold[None])[0])
                 solution = solve(*stop_gradient((without, lam, point)), budget, method).point
-                return choose(
-                    folds.labels == fold, problem.by_row(attach(without, lam, solution, method).fitted), zeros
-                )
+                fitted = folds.by_case(problem.by_row(attach(without, lam, solution, method).fitted))
+                return choose((folds.case_folds == fold) & cases, fitted, zeros)
 
             def total(function: Callable[[Array], Array], items: Array) -> Array:
                 def add(total: Array, item: Array) -> tuple[Array, None]:
@@ -51,7 +51,7 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
 
                 return jax.lax.scan(jax.checkpoint(add), zeros, items)[0]
 
-            return total(functools.partial(total, one), folds.queue(rows, _SKIPPED))
+            return total(functools.partial(total, one), queued(folds.of_cases(cases), _SKIPPED))
 
         def some(item: tuple[Array, Point, Array]) -> Array:
             return _if(item[2].any(), lambda: at_lambda(*item), zeros)

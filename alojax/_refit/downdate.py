@@ -13,20 +13,23 @@ next. Under the squared loss no step touches the rows of X, so on tall data a re
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
+from alojax._job import Job, Models
 from alojax._linear.matrix import flipped
 from alojax._operator.basis import Basis, split
-from alojax._problem.problem import Data, Point, Problem
+from alojax._problem.folds import Folds
+from alojax._problem.problem import Data, Point, Problem, prepare
 from alojax._problem.side import Side
-from alojax._refit.method import Folds, Refitted
+from alojax._refit import host
+from alojax._refit.method import SMALL_FOLD, Batch, FullFit, small_folds, worth_compiling
 from alojax._solve.face import arguments, balance, sizes
 from alojax._tolerances import tolerances
 
@@ -37,7 +40,8 @@ _STALE = 0.05  # A residual that the remembered ones explain but for this share 
 _STEPS, _HALVINGS = 100, 4
 _GROWTH = 3  # A step is at most this many times the way so far: without its row a face can be singular.
 _LARGEST = 3000  # The side of the Jacobian, which then takes 70 MB.
-QUEUE = 2048
+_QUEUE, _QUEUE_WORK = 2048, 2**27  # The most folds in a batch, and the operations of a step for each of them
+_REPAYING = 8, 65  # Folds that repay compiling this: in general, and if they take many steps.
 
 
 class _Shared(NamedTuple):
@@ -63,7 +67,7 @@ class _Shared(NamedTuple):
 class _Iterate(NamedTuple):
     """The state of one fold's refit. `move` is the way from the full fit, and `step` the last part of it."""
 
-    fold: Array
+    place: Array  # In the queue
     move: Array
     step: Array
     error: Array
@@ -76,30 +80,51 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def applies(data: Data) -> bool:
+def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too, since often no row lies on one."""
-    return data.loss.differentiable and not data.outputs and _size(data) <= _LARGEST
+    data = job.data
+    suited = data.loss.differentiable and not data.outputs and _side(data) <= _LARGEST
+    if not (suited and small_folds(job) and worth_compiling(job)):
+        return False
+    # This inverts all p columns, and needs many steps to repair outlying rows unless the loss is quadratic.
+    return not (host.in_lockstep(job) and (host.repairs_curved_loss(job) or _wide(data)))
 
 
-def least_folds(data: Data) -> float:
-    """How many folds repay the inverse, against factoring each fold's face."""
-    return 4 * _size(data) ** 3 / (data.X.shape[0] * min(data.X.shape) ** 2)
+def least(job: Job) -> float:
+    """The folds that repay the inverse against factoring each one's face, and compiling against the working set."""
+    inverse = 4 * _side(job.data) ** 3 / (job.data.X.shape[0] * min(job.data.X.shape) ** 2)
+    return max(inverse, _REPAYING[host.repairs_curved_loss(job)]) if host.applies(job) else inverse
 
 
-def started(
-    problem: Problem, lam: Array, point: Point, hessian: Array | None, folds: Folds, tol: Array
-) -> Callable[[Array], Refitted]:
-    """The function that refits a queue of folds at one λ. `hessian` is the loss's if that is the same at all λ."""
-    return functools.partial(_refit, problem, lam, _shared(problem, lam, point, hessian, tol), folds)
+def size(job: Job) -> int:
+    """A long queue keeps all places busy."""
+    assert job.folds is not None
+    work = _side(job.data) ** 2 + (0 if job.data.loss.quadratic else 2 * job.data.X.shape[0] * job.data.X.shape[1])
+    return min(max(_QUEUE_WORK // work // _SIDE_BY_SIDE, 1) * _SIDE_BY_SIDE, _QUEUE, job.folds.count)
 
 
-def _size(data: Data) -> int:
+def start(full: FullFit) -> Batch:
+    hessian = full.per_call(_quadratic_hessian) if full.job.data.loss.quadratic else None
+    shared = _shared(full.problem, full.lam, full.point, hessian, full.job.budget.tol)
+    return functools.partial(_refit, full.problem, full.lam, shared, full.folds)
+
+
+def _wide(data: Data) -> bool:
+    return int(np.count_nonzero(data.weights)) <= data.X.shape[1]
+
+
+def _side(data: Data) -> int:
     return data.X.shape[1] + data.intercept + data.further_rows
 
 
+def _quadratic_hessian(job: Job) -> Array:
+    """That of the squared loss, which all λ share."""
+    return _constant_hessian(job.data)
+
+
 @compiled
-def constant_hessian(problem: Problem) -> Array:
-    """The Hessian of the squared loss, which all λ share."""
+def _constant_hessian(data: Data) -> Array:
+    problem = prepare(data)
     return _hessian(problem, problem.loss.weights)
 
 
@@ -147,9 +172,9 @@ def _shared(problem: Problem, lam: Array, point: Point, gram: Array | None, tol:
 
 
 @compiled
-def _refit(problem: Problem, lam: Array, full: _Shared, folds: Folds, queue: Array) -> Refitted:
+def _refit(problem: Problem, lam: Array, full: _Shared, folds: Folds, queue: Array) -> Models:
     """Refit the folds in `queue`, whose empty places come last."""
-    n, size, dtype = problem.n, full.z.size, full.z.dtype
+    size, dtype, count = full.z.size, full.z.dtype, jnp.sum(queue < folds.count)
     followed = min(_CHANGES, size) * any(g.separable and g.kinked for g in _penalties(problem).operators)
     zero, vector, history = jnp.int32(0), jnp.zeros(size, dtype), jnp.zeros((_MEMORY, size), dtype)
     blank = _Iterate(
@@ -157,42 +182,39 @@ def _refit(problem: Problem, lam: Array, full: _Shared, folds: Folds, queue: Arr
         *(history, history, zero, zero, zero),
     )
 
-    def advance(state: tuple[_Iterate, Array, Refitted]) -> tuple[_Iterate, Array, Refitted]:
-        now, taken, found = state
-        rows = folds.members[now.fold]
-        residual, changes, features, predictions, sound = _evaluated(problem, lam, full, folds, now, rows)
+    def advance(state: tuple[_Iterate, Array, Array, Array]) -> tuple[_Iterate, Array, Array, Array]:
+        now, taken, found, done = state
+        batch = queue.at[now.place].get(mode="fill", fill_value=folds.count)
+        residual, changes, features, coef, sound = _evaluated(problem, lam, full, folds, now.move, batch)
         error = jnp.linalg.norm(residual, axis=1)
-        solved = (error <= full.goal) & sound
-        found = Refitted(
-            found.predictions.at[jnp.where(solved[:, None], rows, n)].set(predictions, mode="drop"),
-            found.done.at[jnp.where(solved[:, None], rows, n)].set(True, mode="drop"),
-        )
+        solved = jnp.where((error <= full.goal) & sound, now.place, queue.size)
+        found, done = found.at[solved].set(coef, mode="drop"), done.at[solved].set(True, mode="drop")
         newton, chord = _newton(full, residual, changes, features, followed)
         now = jax.vmap(_stepped)(now, error, newton, chord, jnp.abs(changes) > 0.1)
-        ended = (error <= full.goal) | (now.steps >= _STEPS) | (now.fold == folds.count)
-        following = queue.at[taken + jnp.cumsum(ended, dtype=jnp.int32) - 1].get(mode="fill", fill_value=folds.count)
+        ended = (error <= full.goal) | (now.steps >= _STEPS) | (now.place >= count)
         # A new fold reads nothing else of the last one's state before it has written it.
         now = now._replace(
-            fold=jnp.where(ended, following, now.fold),
+            place=jnp.where(ended, taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, now.place),
             move=jnp.where(ended[:, None], 0, now.move),
             steps=jnp.where(ended, 0, now.steps),
         )
-        return now, taken + ended.sum(dtype=jnp.int32), found
+        return now, taken + ended.sum(dtype=jnp.int32), found, done
 
     first = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_SIDE_BY_SIDE, *leaf.shape)), blank)
-    first = first._replace(fold=queue.at[jnp.arange(_SIDE_BY_SIDE)].get(mode="fill", fill_value=folds.count))
-    start = first, zero + _SIDE_BY_SIDE, Refitted(full.fitted, jnp.zeros(n, bool))
-    return jax.lax.while_loop(lambda state: full.smooth & jnp.any(state[0].fold < folds.count), advance, start)[2]
+    first = first._replace(place=jnp.arange(_SIDE_BY_SIDE, dtype=jnp.int32))
+    state = first, zero + _SIDE_BY_SIDE, jnp.zeros((queue.size, full.coef.size), dtype), jnp.zeros(queue.size, bool)
+    found, done = jax.lax.while_loop(lambda state: full.smooth & jnp.any(state[0].place < count), advance, state)[2:]
+    return Models(queue, *jax.vmap(problem.lowered)(found), done)
 
 
 def _evaluated(
-    problem: Problem, lam: Array, full: _Shared, folds: Folds, now: _Iterate, rows: Array
+    problem: Problem, lam: Array, full: _Shared, folds: Folds, move: Array, batch: Array
 ) -> tuple[Array, ...]:
-    """For each fold the residual, the change of D's diagonal, its rows' part of the Hessian as a factor, their
-    predictions, and whether a small residual would show a solution.
+    """For each fold the residual, the change of D's diagonal, its rows' part of the Hessian as a factor, its
+    coefficients, and whether a small residual would show a solution.
     """
     n, p, matrix, side = problem.n, problem.column_step.size, problem.design.matrix, _penalties(problem)
-    roots, z = jnp.sqrt(full.steps), full.z + now.move * jnp.sqrt(full.steps)
+    roots, z, rows = jnp.sqrt(full.steps), full.z + move * jnp.sqrt(full.steps), folds.members(batch, SMALL_FOLD)
 
     def prox(z: Array) -> tuple[Array, Array]:
         parts = [
@@ -204,13 +226,13 @@ def _evaluated(
     x, diagonal = jax.vmap(prox)(z)
     change, present, safe = x[:, :p] - full.coef, rows < n, jnp.minimum(rows, n - 1)
     features = matrix.rows(safe.ravel()).T.reshape(*rows.shape, p) * present[..., None]
-    moves = jnp.sum(features * change[:, None], axis=2)
-    sound = folds.sizes[now.fold] <= rows.shape[1]
+    sound = folds.sizes(batch) <= rows.shape[1]
     if problem.loss.loss.quadratic and p < 2 * n:
+        moves = jnp.sum(features * change[:, None], axis=2)
         lost = jnp.sum(features * (full.slopes[safe] + full.curvature[safe] * moves)[..., None], axis=1)
         gradient = full.gradient + (change / roots[:p]) @ full.hessian - roots[:p] * lost
     else:
-        left_out = folds.labels == now.fold[:, None]
+        left_out = folds.leaving(batch)
         u = jnp.where(left_out, full.fitted, full.fitted + matrix.dot(change.T).T[:, :n])
         slopes = jax.vmap(problem.loss.slopes)(u)
         if not problem.loss.piecewise_quadratic:  # Where the loss has flattened, the fit may be running off.
@@ -222,7 +244,7 @@ def _evaluated(
     residual = pull[:, :p] + gradient + pull[:, p:] @ full.further.T, image[:, p:] - image[:, :p] @ full.further
     factors = features * roots[:p] * jnp.sqrt(jnp.maximum(full.curvature[safe], 0))[..., None]
     factors = jnp.pad(factors, ((0, 0), (0, 0), (0, full.z.size - p)))
-    return jnp.hstack(residual), diagonal - full.eigenvalues, factors, full.fitted[safe] + moves, sound
+    return jnp.hstack(residual), diagonal - full.eigenvalues, factors, x[:, :p], sound
 
 
 def _newton(full: _Shared, residual: Array, changes: Array, factors: Array, followed: int) -> tuple[Array, Array]:
@@ -272,7 +294,7 @@ def _stepped(now: _Iterate, error: Array, newton: Array, chord: Array, changed: 
     reach = _GROWTH * jnp.maximum(jnp.linalg.norm(now.move), chord)
     step = step * jnp.minimum(1, reach / jnp.maximum(jnp.linalg.norm(step), jnp.finfo(step.dtype).tiny))
     return _Iterate(
-        fold=now.fold,
+        place=now.place,
         move=now.move + jnp.where(back, -now.step / 2, step),
         step=jnp.where(back, now.step / 2, step),
         error=jnp.where(back, now.error, error),

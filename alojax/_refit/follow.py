@@ -21,12 +21,16 @@ from jax.lax import stop_gradient
 
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
-from alojax._jax.control import choose, chunked, unchunked
+from alojax._jax.control import choose, chunked, each, unchunked
+from alojax._job import Job, Models
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Point, Problem
-from alojax._refit.method import Folds
+from alojax._refit import solver
+from alojax._refit.method import Batch, FullFit, small_folds, worth_compiling
 from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate
 from alojax._tolerances import tolerances
 
+_SIDE_BY_SIDE = 12
 _CHANGES = 64  # Entries of D that a step takes in.
 _STEPS, _TRIALS = 100, 50
 _BENT = 1e-3, 0.1  # A step that ends just beyond a change of face misses its aim by these shares of the residual.
@@ -55,12 +59,32 @@ class _Iterate(NamedTuple):
         return jnp.linalg.norm(self.residual, axis=-1)
 
 
-def applies(problem: Problem) -> bool:
+def applies(job: Job) -> bool:
     """Whether the loss has kinks, D is diagonal, and a few products with K cost less than a refit."""
-    rows, columns = problem.row_step.size, problem.column_step.size
-    size, work = rows + columns, 8 * rows * min(rows, columns) ** 2
-    separable = all(operator.separable for operator in problem.columns.operators + problem.rows.operators)
-    return problem.loss.kinked and separable and size <= _LARGEST and (size <= _SMALL or 32 * size**2 <= work)
+    data = job.data
+    rows, columns = data.offset.size + data.further_rows, math.prod(data.shape) + data.intercept
+    side, work = rows + columns, 8 * rows * min(rows, columns) ** 2
+    cheap = side <= _LARGEST and (side <= _SMALL or 32 * side**2 <= work)
+    separable = all(term.operator.separable for term in data.all_terms)
+    return data.loss.kinked and separable and cheap and small_folds(job) and worth_compiling(job)
+
+
+def size(job: Job) -> int:
+    assert job.folds is not None
+    return min(_SIDE_BY_SIDE, job.folds.count)
+
+
+def start(full: FullFit) -> Batch:
+    job = full.job
+    shared = linearized(full.problem, full.lam, full.point, job.plan.single)
+
+    def run(batch: Array) -> Models:
+        # The solver first checks its start, so it factors a face only where the steps did not reach the solution.
+        starts = follow(full.problem, full.lam, shared, full.folds, batch, job.budget.tol)
+        chunks = chunked((starts, batch), math.gcd(batch.size, job.plan.fold_chunk))
+        return unchunked(each(lambda item: solver.solved(full, *item), chunks), None)
+
+    return run
 
 
 @compiled
@@ -97,7 +121,7 @@ def linearized(problem: Problem, lam: Array, point: Point, method: Method) -> Li
 @compiled
 def follow(problem: Problem, lam: Array, full: Linearization, folds: Folds, batch: Array, tol: Array) -> Point:
     """For each fold of `batch`, the point nearest to the solution without it that the steps found."""
-    p, tolerance, dropped = full.at.columns.size, tolerances(lam.dtype), folds.labels == batch[:, None]
+    p, tolerance, dropped = full.at.columns.size, tolerances(lam.dtype), folds.leaving(batch)
     start = jnp.concatenate([full.at.columns, full.at.rows]) / full.roots
 
     def point_at(dropped: Array, move: Array) -> Point:

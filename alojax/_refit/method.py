@@ -1,111 +1,87 @@
-"""Exact predictions for chosen rows at one λ, by a chain of methods that ends with one that serves every model."""
+"""The protocol of a way to refit folds, and what it starts from."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from alojax._jax.control import Values, tracing
+from alojax._job import Fits, Job, Models
+from alojax._problem.problem import Point, Problem, prepare
+from alojax._solve.points import point_of
 
-from alojax._jax.control import Values, choose, each, namespace, tracing, when
-from alojax._jax.pytree import pytree
+T = TypeVar("T")
+Batch = Callable[[Values], Models]  # From the indices of some folds, with the empty places last
 
-MEMBERS = 16  # Up to this many rows leave as an update of the full fit's factorization.
-SHARED_QUEUE = 64  # From this many folds on, threads share them even if one batch could hold them all.
-
-_HELD_ENTRIES = 2**22  # Each batch's result has an entry for every row, so few are held at once.
+SMALL_FOLD = 24  # Up to this many rows leave as an update of the full fit's factorization.
 
 
-@pytree
-class Folds:
-    """The sets of rows that leave together: single rows, or the user's groups.
+class Memo:
+    """Calls each function once for its argument.
 
-    `labels` holds each row's fold. `members` lists each fold's first `MEMBERS` rows, and then n. One more fold than
-    there are, with no rows, fills the empty places of a batch.
+    Under a trace a value that is first computed inside a branch cannot be used outside it, so only those of the
+    `eager` functions are kept.
     """
 
-    labels: Array
-    members: Array
-    sizes: Array
+    def __init__(self, argument: Any, *eager: Callable[[Any], Any]) -> None:
+        self._argument = argument
+        self._values = {function: function(argument) for function in eager if tracing()}
 
-    @staticmethod
-    def of(labels: np.ndarray, n: int) -> "Folds":
-        """Rows beyond those with `labels` are padding, which is never refitted."""
-        sizes = np.append(np.bincount(labels), 0)
-        order = np.argsort(labels, kind="stable")
-        place = np.arange(len(labels)) - (np.cumsum(sizes) - sizes)[labels[order]]
-        members, listed = np.full((len(sizes), min(sizes.max(), MEMBERS)), n), place < MEMBERS
-        members[labels[order][listed], place[listed]] = order[listed]
-        labels = np.pad(labels, (0, n - len(labels)), constant_values=len(sizes))
-        return Folds(*(array.astype(np.int32) for array in (labels, members, sizes)))  # type: ignore[arg-type]
+    def __call__(self, function: Callable[[Any], T]) -> T:
+        if function in self._values:
+            return self._values[function]
+        value = function(self._argument)
+        return value if tracing() else self._values.setdefault(function, value)
+
+
+class FullFit:
+    """The fit with all rows at one λ.
+
+    `per_call(f)` keeps f(job) for all λ, and `per_lambda(f)` keeps f(self) for all methods. In `carried` a method may
+    leave arrays for the next λ of the same thread.
+    """
+
+    def __init__(self, job: Job, lam: Values, fit: Fits, per_call: Memo, carried: dict[str, Any]) -> None:
+        assert job.folds is not None
+        self.job, self.folds, self.lam, self.fit = job, job.folds, lam, fit
+        self.per_call, self.carried = per_call, carried
+        self.per_lambda = Memo(self, _point)
 
     @property
-    def count(self) -> int:
-        return self.sizes.size - 1
+    def problem(self) -> Problem:
+        return self.per_call(problem_of)
 
-    def queue(self, rows: Array, size: int) -> Array:
-        """The folds of the marked rows in batches of this size, with the empty places last."""
-        asked = jnp.zeros(self.count, bool).at[self.labels].max(rows, mode="drop")
-        queue = jnp.nonzero(asked, size=self.count + -self.count % size, fill_value=self.count)[0]
-        return queue.astype(jnp.int32).reshape(-1, size)
+    @property
+    def point(self) -> Point:
+        return self.per_lambda(_point)
 
 
-class Refitted(NamedTuple):
-    """`predictions` are those of the fits without their rows where `done` is true."""
-
-    predictions: Values
-    done: Values
-
-    def merged(self) -> "Refitted":
-        """Those of distinct folds along a leading axis, as one."""
-        return Refitted(choose(self.done, self.predictions, 0).sum(0), self.done.any(0))
-
-    def joined(self, other: "Refitted") -> "Refitted":
-        return Refitted(choose(other.done, other.predictions, self.predictions), self.done | other.done)
+def problem_of(job: Job) -> Problem:
+    return prepare(job.data)
 
 
-class Refit(NamedTuple):
-    """A method. `start()` does what all folds share, and returns the function that refits a batch of `size` folds.
-
-    It may leave folds undone. On the host it is skipped for fewer than `least` folds, which would not repay its start.
-    """
-
-    start: Callable[[], Callable[[Array], Refitted]]
-    size: int
-    least: float = 1
+def _point(full: FullFit) -> Point:
+    return point_of(full.problem, *full.fit[:3])
 
 
-def refit(methods: Iterable[Refit], folds: Folds, wanted: Array, predictions: Array, threads: int) -> Refitted:
-    """Refit the folds of the `wanted` rows, each by the first method that succeeds."""
-    found = Refitted(predictions, namespace(wanted).zeros_like(wanted))
-    for method in methods:
-        found = (_traced if tracing() else _on_host)(method, folds, wanted & ~found.done, found, threads)
-        if not tracing() and found.done[wanted].all():
-            break
-    return found
+class RefitMethod(NamedTuple):
+    """It may fail on any fold, which then goes to the next method."""
+
+    name: str
+    applies: Callable[[Job], bool]
+    start: Callable[[FullFit], Batch | None]
+    """Does the work that all folds at one λ share. `None` if the method does not suit this λ after all."""
+    size: Callable[[Job], int]
+    """How many folds make a batch. Ctrl-C waits for one, so it should take under a second."""
+    least: Callable[[Job], float] = lambda _: 1
+    """How many folds repay the start. For fewer the host skips the method."""
+    threads: Callable[[Job], int] = lambda job: job.plan.threads
 
 
-def _on_host(method: Refit, folds: Folds, wanted: Any, found: Refitted, threads: int) -> Refitted:
-    queue = np.unique(np.asarray(folds.labels)[np.asarray(wanted)])
-    if queue.size < max(method.least, 1):
-        return found
-    count = max(-(-queue.size // method.size), threads if queue.size >= SHARED_QUEUE else 1)
-    places = np.pad(queue, (0, count * method.size - queue.size), constant_values=folds.count)
-    run, batches = method.start(), places.reshape(method.size, count).T
-    step = max(_HELD_ENTRIES // found.predictions.size, threads)
-    for first in range(0, count, step):
-        found = found.joined(each(run, batches[first : first + step], threads=min(threads, count)).merged())
-    return found
+def small_folds(job: Job) -> bool:
+    """Whether the full fit's factorization is still of use without a fold."""
+    assert job.folds is not None
+    return job.folds.mean_size <= SMALL_FOLD
 
 
-def _traced(method: Refit, folds: Folds, wanted: Array, found: Refitted, threads: int) -> Refitted:
-    del threads
-    batches = folds.queue(wanted, method.size)
-    count = jnp.sum(batches[:, 0] < folds.count)
-
-    def run_all(found: Refitted) -> Refitted:
-        run = method.start()
-        return jax.lax.fori_loop(0, count, lambda index, found: found.joined(run(batches[index])), found)
-
-    return when(count > 0, run_all, found)
+def worth_compiling(job: Job) -> bool:
+    """A traced program holds every method that applies, and a few repairs do not repay more than the solver."""
+    return not tracing() or job.plan.goal != "alo"

@@ -1,4 +1,4 @@
-"""The ways from a job to its fits and refits. All give the same result; the first that applies is the fastest."""
+"""The ways from a job to its fits. All give the same result; the first that applies is the fastest."""
 
 from alojax._job import Job
 from alojax._routes import general, lasso, ridge, svm, working_set

@@ -1,30 +1,16 @@
-"""The route of the lasso: a homotopy in λ for the fits, and one in yᵢ for each row's refit, both on one tableau."""
-
-import functools
-import itertools
-from collections.abc import Iterable
+"""The route of the lasso: a homotopy in λ."""
 
 import numpy as np
 from jax import Array
 
-from alojax._homotopy import lasso_exact
+from alojax._homotopy import gates
 from alojax._homotopy.lasso_path import lasso_path
-from alojax._jax.control import tracing
 from alojax._job import Fits, Job
 from alojax._problem import fusion
-from alojax._refit.method import Refit
-from alojax._routes import gates, general, working_set
-from alojax._routes.protocol import Refits, Route, in_one_step
+from alojax._routes import general
+from alojax._routes.protocol import Route, in_one_step
 from alojax._solve.lambda_range import null_range
 from alojax.regularizers._elastic_net import L1
-
-_WALKED, _REPAIRED = 128, 32  # Rows in a batch of walks: of all rows, and of a few.
-
-
-def _applies(job: Job) -> bool:
-    n, p = job.data.X.shape
-    lasso = job.data.loss.quadratic and gates.only(job, L1) is not None
-    return lasso and gates.pivots(job) and p <= max(n, gates.TABLEAU_SIZE)
 
 
 def _lambda_range(job: Job) -> tuple[float, float]:
@@ -46,25 +32,4 @@ def _fits(job: Job) -> tuple[Fits, Array]:
     return in_one_step(job, lambda: lasso_path(job.data, weights, lambdas, job.budget, job.plain_alo))
 
 
-def _refits(job: Job) -> Refits:
-    others, (n, p) = working_set.refits(job), job.data.X.shape
-    if job.request.grouped or (tracing() and job.plan.goal == "alo"):
-        return others
-    prepared, null = lasso_exact.prepare(job.data, gates.only(job, L1).weights)
-    factor, size = (
-        fusion.factor(job.data.terms[0].operator),
-        min(_REPAIRED if job.plan.goal == "alo" else _WALKED, n),
-    )
-
-    def at(swept: lasso_exact.Tableau, lam: Array, fit: Fits) -> tuple[lasso_exact.Tableau, Iterable[Refit]]:
-        swept, start = lasso_exact.moved(swept, prepared, fit.coef)
-        walk = functools.partial(lasso_exact.walked, prepared, swept, start, factor * lam, job.budget, job.folds)
-        # The long walks of a wide problem are worth trying in single precision first.
-        dtypes = [np.float32] * (p > n) + [np.float64]
-        walks = [Refit(functools.partial(functools.partial, walk, dtype), size) for dtype in dtypes]
-        return swept, itertools.chain(walks, others.at(None, lam, fit)[1])
-
-    return Refits(at, null)
-
-
-ROUTE = Route(_applies, _lambda_range, _fits, _refits, working_set.models)
+ROUTE = Route("lasso", gates.lasso, _lambda_range, _fits)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy import gates
 from alojax._homotopy.least_squares import LeastSquares
 from alojax._jax.backend import compiled
 from alojax._jax.control import chunked, unchunked
@@ -13,7 +14,7 @@ from alojax._job import Fits, Job
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._operator.basis import along
 from alojax._problem.problem import Data
-from alojax._routes import gates, general, working_set
+from alojax._routes import general
 from alojax._routes.protocol import Route, in_one_step
 from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import Ridge
@@ -60,4 +61,4 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
     return unchunked(jax.lax.map(lambda one: fits(*one), chunked((values + lam, slack), 1)), None), trusted
 
 
-ROUTE = Route(_applies, general.lambda_range, _fits, working_set.refits, working_set.models)
+ROUTE = Route("ridge", _applies, general.lambda_range, _fits)

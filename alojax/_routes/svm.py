@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._homotopy import gates
 from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
 from alojax._jax.strides import at, largest, put
@@ -23,7 +24,7 @@ from alojax._leave_out.approximate import LeftOut
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._routes import gates, general
+from alojax._routes import general
 from alojax._routes.protocol import Route, in_one_step
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
@@ -144,4 +145,4 @@ def _block(tableau: Array, ends: Array, lambdas: Array, first: Array, piece: _Pi
     return jax.lax.while_loop(lambda state: (state[0].done < count) & state[1].room, step, start)
 
 
-ROUTE = Route(_applies, general.lambda_range, _fits, general.refits, general.models)
+ROUTE = Route("svm", _applies, general.lambda_range, _fits)

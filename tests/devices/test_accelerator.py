@@ -13,6 +13,7 @@ from samples import N, P, close, messy, python, same_path, sample
 import alojax
 from alojax import constraints, losses, prox, regularizers
 from alojax._jax import memory
+from alojax._refit import solver
 from alojax._routes import general
 
 slow = pytest.mark.slow
@@ -68,10 +69,10 @@ def test_refits_run_side_by_side(function, monkeypatch):
     problem, widths, solve = (
         (X, y, losses.hinge(), regularizers.group_lasso(np.arange(P) // 3), [1.0]),
         [],
-        general.solve_without,
+        solver.solve_without,
     )
     want = function(*problem, schedule="sequential")
-    monkeypatch.setattr(general, "solve_without", lambda *given: widths.append(len(given[3])) or solve(*given))
+    monkeypatch.setattr(solver, "solve_without", lambda *given: widths.append(len(given[3])) or solve(*given))
     same_path(function(*problem), want, 1e-6, ("coef", "predictions"))
     assert widths and min(widths) > 1
 

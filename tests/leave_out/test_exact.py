@@ -1,5 +1,6 @@
 """Exact leave-out, groups, the diagnostic and refinement."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import alojax
 from alojax import losses, regularizers
-from alojax._routes import general
+from alojax._refit import solver
 
 UNEVEN = np.array([f"site {k}" for k in np.random.default_rng(0).integers(0, 14, N) // 2 * 2 % 11])
 LASSO = losses.squared(), regularizers.l1()
@@ -64,15 +65,17 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
         pytest.param("quantile", "l1", None, None, marks=[slow, pytest.mark.filterwarnings("ignore:Status SAT")]),
     ],
 )
+@pytest.mark.usefixtures("general_route")
 def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint, groups, monkeypatch):
     """The solver may check each start, but take no step from it."""
-    solved = general._solved
+    solved = solver.solved
 
-    def checked(job, *rest):
-        return solved(replace(job, budget=replace(job.budget, max_iter=0 * job.budget.max_iter)), *rest)
+    def checked(full, *rest):
+        full, budget = copy.copy(full), replace(full.job.budget, max_iter=0 * full.job.budget.max_iter)
+        full.job = replace(full.job, budget=budget)
+        return solved(full, *rest)
 
-    monkeypatch.setattr(general, "_solved", checked)
-    monkeypatch.setattr("alojax._routes.ROUTES", [general.ROUTE])
+    monkeypatch.setattr(solver, "solved", checked)
     loss, penalty, constraint = LOSSES[loss], REGULARIZERS[penalty], CONSTRAINTS.get(constraint)
     (X, y), labels = sample(loss.kind), np.arange(N) if groups is None else groups
     problem, options = (X, y, loss.loss, penalty.operator, [2.0]), {"constraint": constraint and constraint.operator}

@@ -2,11 +2,7 @@ import pytest
 
 
 @pytest.fixture
-def no_fallback(monkeypatch):
-    """Fail if the general route's solver runs, for a fit or for a refit."""
-
-    def refuse(*_):
-        raise AssertionError("the general route ran")
-
-    for name in ("general.fits", "general._solved", "general.downdate.started"):
-        monkeypatch.setattr(f"alojax._routes.{name}", refuse)
+def no_fallback(log):
+    """Fail if the general route gave a fit, or one of its methods a refit."""
+    yield
+    assert log.routes and "general" not in log.routes and not {"downdate", "solver"} & set(log.refits)

@@ -9,7 +9,6 @@ from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
 
 import alojax
 from alojax import losses, regularizers
-from alojax._homotopy import lasso_exact
 
 SQUARED = losses.squared()
 SHAPES = [(48, 9), (40, 80)]
@@ -25,31 +24,37 @@ def test_svm_with_duplicate_rows_equals_the_general_route():
 @pytest.mark.usefixtures("no_fallback")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("intercept", [True, False])
-def test_ridge_equals_refits_and_ridgecv(shape, intercept):
+def test_ridge_equals_refits_and_ridgecv(shape, intercept, log):
     X, y = sample(n=shape[0], p=shape[1])
     path = alojax.alo_path(X, y, SQUARED, regularizers.ridge(), [0.1, 10.0], fit_intercept=intercept)
     peer = RidgeCV([0.1, 10.0], fit_intercept=intercept, store_cv_results=True).fit(X, y)
     close(path.risk, peer.cv_results_.mean(0))
     refit = Ridge(0.1, fit_intercept=intercept).fit
     close(path.predictions[0], [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in range(len(y))])
-    assert path.exact.all()
+    assert path.exact.all() and log.routes == {"ridge"}
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_real_data_takes_the_faster_route():
+def test_real_data_takes_the_faster_route(log):
     X, y = load_diabetes(return_X_y=True, scaled=False)
     path = alojax.alo_path(X, y, SQUARED, regularizers.l1())
     close(path.coef[30], Lasso(float(path.lambdas[30]) / len(y), tol=1e-14, max_iter=10**5).fit(X, y).coef_, 1e-6)
+    assert log.routes == {"lasso"}
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_exact_lasso_walks_through_saturation():
+def test_exact_lasso_walks_through_saturation(log):
     X, y = sample(n=40, p=80)
     path = alojax.loo_path(X, y, SQUARED, regularizers.l1(), [0.05])
     refit = Lasso(0.05 / 39, tol=1e-13, max_iter=10**6).fit
     close(
         path.predictions[0, :8], [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in range(8)], 1e-6
     )
+    assert walked(log) == 40
+
+
+def walked(log):
+    return log.refits["coarse walk"] + log.refits["walk"]
 
 
 def lasso_refits(X, y, lam, rows):
@@ -59,21 +64,21 @@ def lasso_refits(X, y, lam, rows):
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_exact_lasso_with_long_walks_over_many_lambdas():
+def test_exact_lasso_with_long_walks_over_many_lambdas(log):
     X, y = sample(n=150, p=400)
     path = alojax.loo_path(X, y, SQUARED, regularizers.l1(), np.geomspace(40, 0.3, 9))
     rows = np.argsort(np.abs(path.predictions[-1] - y))[-3:]  # The longest walks.
     for k in (3, 8):
         close(path.predictions[k, rows], lasso_refits(X, y, float(path.lambdas[k]), rows))
+    assert walked(log) == 9 * 150
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_exact_lasso_walks_again_where_single_precision_fails(monkeypatch):
-    (X, y), walks, dtypes = sample(n=40, p=80), lasso_exact.walked, []
-    monkeypatch.setattr(lasso_exact, "walked", lambda *given: dtypes.append(given[-2]) or walks(*given))
+def test_exact_lasso_walks_again_where_single_precision_fails(log):
+    X, y = sample(n=40, p=80)
     path = alojax.loo_path(X, 1e60 * y, SQUARED, regularizers.l1(), [2e60])
     close(path.predictions[0, :6] / 1e60, lasso_refits(X, y, 2.0, range(6)))
-    assert dtypes[0] == np.float32 and dtypes[-1] == np.float64
+    assert log.refits["walk"] > 0 and walked(log) == 40
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (3, 5)])
@@ -85,9 +90,10 @@ def test_exact_lasso_of_tiny_shapes_with_constants_under_jit_and_vmap(shape):
     close(predict(np.array([y, y[::-1]]))[1], lasso_refits(X, y[::-1], 0.1, range(shape[0])))
 
 
-def test_ill_conditioned_ridge_falls_back_to_the_general_route():
+def test_ill_conditioned_ridge_falls_back_to_the_general_route(log):
     X, y = sample()
     scales = np.logspace(-4, 6, X.shape[1])
     path = alojax.alo_path(X * scales, y, SQUARED, regularizers.ridge(), [1e-8])
+    assert "ridge" in log.fallbacks and log.routes == {"general"}
     want = alojax.alo_path(X, y, SQUARED, regularizers.ridge(scales**-2), [1e-8])
     close(path.predictions, want.predictions)

@@ -12,6 +12,7 @@ from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import _routes, constraints, regularizers
+from alojax._refit import table
 from alojax._routes import lasso, ridge, svm, working_set
 
 TALL, WIDE = (N, P), (40, 80)
@@ -76,7 +77,10 @@ def by(route, function, arguments, options):
     """A faster route must apply, and must not hand its fits to the general one."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_routes, "ROUTES", [route.ROUTE])
-        if route is not _routes.general:
+        if route is _routes.general:
+            patch.setattr(table, "METHODS", table.METHODS[-1:])
+            patch.setattr(working_set, "applies", lambda _: False)
+        else:
             patch.setattr(_routes.general, "fits", None)
         return function(*arguments, **options)
 

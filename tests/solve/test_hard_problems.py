@@ -16,9 +16,7 @@ slow = pytest.mark.slow
 failing = pytest.mark.filterwarnings("ignore::alojax.StatusWarning")
 
 
-@pytest.fixture(autouse=True)
-def _general_route(monkeypatch):
-    monkeypatch.setattr("alojax._routes.ROUTES", [alojax._routes.GENERAL])
+pytestmark = pytest.mark.usefixtures("either_route")
 
 
 def test_svm_with_a_whole_class_on_the_kink():

@@ -58,7 +58,9 @@ def test_every_public_function_has_an_example():
 
 
 def test_imports_point_one_way():
-    layers = "_tolerances _status _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
+    layers = (
+        "_tolerances _status _log _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
+    )
     layers += "_solve _leave_out _review _job _homotopy _working_set _refit _routes metrics".split()
     layers += "_report _result _models _call".split()
     for rank, layer in enumerate(layers):

@@ -8,6 +8,7 @@ from jax import Array
 from alojax._job import Job
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.sparse import Sparse
+from alojax.regularizers._elastic_net import L1
 
 TABLEAU_SIZE = 2500  # A tableau is square. Beyond this size, unless X is larger still, the general route is better.
 
@@ -25,6 +26,12 @@ def only(job: Job, kind: type) -> Any:
 def pivots(job: Job) -> bool:
     """Whether the job suits a homotopy, which takes many small steps in sequence and accumulates their rounding."""
     return job.usual and job.data.X.dtype == np.float64 and not job.data.outputs
+
+
+def lasso(job: Job) -> bool:
+    """Whether the job is a lasso whose tableau is worth holding."""
+    n, p = job.data.X.shape
+    return job.data.loss.quadratic and only(job, L1) is not None and pivots(job) and p <= max(n, TABLEAU_SIZE)
 
 
 def scaled_lambdas(job: Job) -> Array:

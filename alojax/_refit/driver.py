@@ -1,0 +1,187 @@
+"""Takes folds down the table of methods, and predicts their cases from the models that come back."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax import _log
+from alojax._jax.backend import compiled
+from alojax._jax.control import Values, choose, each, progress_bar, scan, take, when
+from alojax._job import Fits, Job, Models
+from alojax._operator.basis import along
+from alojax._problem.folds import Folds
+from alojax._problem.problem import Data
+from alojax._problem.sharding import on_host
+from alojax._problem.sparse import Sparse
+from alojax._refit import table
+from alojax._refit.method import FullFit, Memo, RefitMethod, problem_of
+
+T = TypeVar("T")
+
+_SHARED_QUEUE = 64  # From this many folds on, threads share them even if one batch could hold them all.
+
+
+class Exact(NamedTuple):
+    """For each case, the prediction of its fold's refit where `done` is true."""
+
+    predictions: Values
+    done: Values
+
+
+class Refitter:
+    """The refits of one call. On the host it shows `listener` each batch of models that converged."""
+
+    def __init__(self, job: Job, listener: Callable[[Models], None] | None = None) -> None:
+        assert job.folds is not None
+        self._job, self._folds, self._listener = job, job.folds, listener
+        self._per_call, self._carried = Memo(job, problem_of), dict[str, Any]()
+
+    def along_path(self, fits: Fits, indices: np.ndarray, wanted: Values, label: str | None = None) -> Exact:
+        """On the host: the `wanted` cases, which have a row for each of the λ at `indices`.
+
+        The λ are shared among the threads if they are many, and else the folds of each.
+        """
+        queues = [np.flatnonzero(self._folds.of_cases(cases)) for cases in wanted]
+        threads = self._methods()[0].threads(self._job)
+        many = indices.size >= 2 * threads or max(queue.size for queue in queues) < _SHARED_QUEUE
+        outer, data = threads if many else 1, self._job.data
+        found = Exact(np.zeros((*wanted.shape, *data.outputs), data.weights.dtype), np.zeros(wanted.shape, bool))
+
+        def at_lambda(carried: dict[str, Any], k: int) -> tuple[dict[str, Any], None]:
+            def record(models: Models) -> None:
+                cases, predictions = self._predicted(models)
+                found.predictions[k, cases], found.done[k, cases] = predictions, True
+                advance(models.folds.size)
+
+            self._on_host(self.full_fit(fits, indices[k], carried), queues[k], threads // outer, record)
+            if k == indices.size - 1:
+                self._carried = carried
+            return carried, None
+
+        with progress_bar(sum(queue.size for queue in queues), label) as advance:
+            scan(at_lambda, self._carried, np.arange(indices.size), threads=min(outer, indices.size))
+        return found
+
+    def at_lambda(self, fits: Fits, index: Any, wanted: Array) -> Exact:
+        """Under a trace: the `wanted` cases at one λ."""
+        data = self._job.data
+
+        def record(found: Exact, models: Models) -> Exact:
+            new = _predicted_everywhere(data, self._folds, models)
+            return Exact(choose(new.done, new.predictions, found.predictions), found.done | new.done)
+
+        nothing = Exact(jnp.zeros((wanted.size, *data.outputs), data.weights.dtype), jnp.zeros_like(wanted))
+        return self.traced(fits, index, self._folds.of_cases(wanted), record, nothing)
+
+    def models(self, fits: Fits, index: int, wanted: np.ndarray) -> None:
+        """On the host: refit the `wanted` folds at one λ, for the listener alone."""
+        full, threads = self.full_fit(fits, index, self._carried), self._methods()[0].threads(self._job)
+        self._on_host(full, np.flatnonzero(wanted), threads, lambda _: None)
+
+    def traced(self, fits: Fits, index: Any, wanted: Array, record: Callable[[T, Models], T], state: T) -> T:
+        """Under a trace: `state` after `record` has seen each batch of models of the `wanted` folds at one λ."""
+        methods, count = self._methods(), self._folds.count
+        _log.traced("refits", [method.name for method in methods])
+        for method in methods:
+            batches = queued(wanted, method.size(self._job))
+
+            def run_all(start: tuple[T, Array], method: RefitMethod = method, batches: Array = batches) -> Any:
+                run = method.start(self.full_fit(fits, index, {}))
+                assert run is not None
+
+                def step(k: Array, now: tuple[T, Array]) -> tuple[T, Array]:
+                    models = run(batches[k])
+                    models = models._replace(folds=jnp.where(models.converged, models.folds, count))
+                    return record(now[0], models), now[1].at[models.folds].set(False, mode="drop")
+
+                return jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < count), step, start)
+
+            state, wanted = when(wanted.any(), run_all, (state, wanted))
+        return state
+
+    def _methods(self) -> list[RefitMethod]:
+        return self._per_call(_applicable)
+
+    def full_fit(self, fits: Fits, index: Any, carried: dict[str, Any]) -> FullFit:
+        lam, fit = take((self._job.lambdas, fits._replace(left_out=None)), index)
+        return FullFit(self._job, lam, fit, self._per_call, carried)
+
+    def _on_host(self, full: FullFit, queue: np.ndarray, threads: int, record: Callable[[Models], None]) -> None:
+        left, lock = np.zeros(self._folds.count, bool), threading.Lock()
+        left[queue] = True
+
+        def finish(models: Models) -> None:
+            models = jax.tree.map(np.asarray, models)
+            models = take(models, np.flatnonzero(models.converged & (models.folds < left.size)))
+            with lock:
+                left[models.folds] = False
+                record(models)
+                if self._listener is not None and models.folds.size:
+                    self._listener(models)
+
+        for method in self._methods():
+            queue = np.flatnonzero(left).astype(np.int32)
+            if queue.size < max(method.least(self._job), 1) or (run := method.start(full)) is None:
+                continue
+            size = method.size(self._job)
+            count = max(-(-queue.size // size), threads if queue.size >= _SHARED_QUEUE else 1)
+            batches = np.pad(queue, (0, count * size - queue.size), constant_values=left.size).reshape(size, count).T
+            each(lambda batch, run=run: finish(run(batch)), batches, threads=min(threads, count))  # type: ignore[misc]
+            _log.refits(method.name, queue.size - int(left.sum()), queue.size, full.lam)
+
+    def _predicted(self, models: Models) -> tuple[np.ndarray, np.ndarray]:
+        """The cases of these models' folds, and their predictions."""
+        data, folds = self._job.data, self._folds
+        places = np.full(folds.count + 1, -1)
+        places[models.folds] = np.arange(models.folds.size)
+        places = places[np.asarray(folds.case_folds)]
+        cases = np.flatnonzero(places >= 0)
+        if not (on_host(data.X) or isinstance(data.X, Sparse)):
+            return cases, np.asarray(_predicted_everywhere(data, folds, models).predictions)[cases]
+        rows, places = cases if folds.case_rows is None else np.asarray(folds.case_rows)[cases], places[cases]
+        coef = models.coef.reshape(len(models.coef), data.X.shape[1], *data.outputs)
+        if isinstance(data.X, Sparse):
+            entries, products = self._per_call(_by_rows)[rows].tocoo(), np.zeros((rows.size, *data.outputs))
+            own = coef[places[entries.row], entries.col]
+            np.add.at(products, entries.row, along(entries.data, own) * own)
+        else:
+            products = np.einsum("ij,ij...->i...", np.asarray(data.X)[rows], coef[places])
+        return cases, products + models.intercept[places] + np.asarray(data.offset)[rows]
+
+
+def queued(wanted: Array, size: int) -> Array:
+    """The indices of the wanted folds in batches of this size, with the empty places last."""
+    count = wanted.size
+    return jnp.nonzero(wanted, size=count + -count % size, fill_value=count)[0].astype(jnp.int32).reshape(-1, size)
+
+
+def _applicable(job: Job) -> list[RefitMethod]:
+    return [method for method in table.METHODS if method.applies(job)]
+
+
+def _by_rows(job: Job) -> Any:
+    assert isinstance(job.data.X, Sparse)
+    return job.data.X.to_scipy()
+
+
+@compiled
+def _predicted_everywhere(data: Data, folds: Folds, models: Models) -> Exact:
+    """The same in static shapes: over all cases, of which those of these models' folds are `done`."""
+    size = models.folds.size
+    places = jnp.full(folds.count, size).at[models.folds].set(jnp.arange(size), mode="drop")
+    places = places.at[folds.case_folds].get(mode="fill", fill_value=size)
+    coef, offset = models.coef.reshape(size, data.X.shape[1], *data.outputs), folds.by_case(data.offset)
+
+    def add(total: Array, place: Array) -> tuple[Array, None]:
+        return choose(places == place, folds.by_case(data.X @ coef[place]), total), None
+
+    if isinstance(data.X, Sparse) or data.sharded:  # Their rows cannot be gathered.
+        products = jax.lax.scan(add, jnp.zeros_like(offset), jnp.arange(size))[0]
+    else:
+        products = jnp.einsum("ij,ij...->i...", folds.by_case(data.X), coef[places])
+    return Exact(products + models.intercept[places] + offset, places < size)

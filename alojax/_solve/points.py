@@ -1,0 +1,31 @@
+"""Between the user's coefficients and the solver's primal-dual points."""
+
+import jax
+from jax import Array
+
+from alojax._jax.backend import compiled
+from alojax._problem.problem import Point, Problem
+
+
+@compiled
+def point_of(problem: Problem, coef: Array, intercept: Array, multipliers: Array) -> Point:
+    """The point of one fit."""
+    return problem.completed(problem.joined(coef, intercept), multipliers)
+
+
+@compiled
+def points_of(problem: Problem, fits: tuple[Array, ...]) -> Point:
+    """`point_of` at each λ."""
+    return jax.lax.map(lambda fit: point_of(problem, *fit), fits)
+
+
+@compiled
+def lifted(problem: Problem, coef: Array, intercept: Array) -> Point:
+    """The points of coefficients that come without multipliers."""
+    return jax.lax.map(lambda fit: problem.lifted(*fit), (coef, intercept))
+
+
+@compiled
+def lowered(problem: Problem, joined: Array) -> tuple[Array, Array]:
+    """The user's flat coefficients and intercepts, for stacked vectors of the solver."""
+    return jax.vmap(problem.lowered)(joined)
