@@ -1,5 +1,6 @@
 """Every tolerance of the library, as a power of the dtype's rounding unit."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Tolerances(NamedTuple):
     stiff: float  # 3e-6, 4e-3: a direction this near to pinned is solved for as a constraint
 
 
+@functools.cache
 def tolerances(dtype: Any) -> Tolerances:
     """The tolerances for arrays of `dtype`."""
     eps = float(np.finfo(dtype).eps)

@@ -29,6 +29,7 @@ from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 
 _STRETCH = 1e-2  # Each further pilot covers this range.
+_STRETCH_LAMBDAS = 9  # They only place the end of the grid, for which a quarter of a decade is near enough.
 _MOST_STRETCHES = 7
 _ROUGH = tolerances(np.float64).accuracy
 _GAIN = 0.005  # The share of the risk that a longer grid must gain.
@@ -51,7 +52,7 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     top, bottom = route_for(job).lambda_range(job)
     dtype = job.data.weights.dtype
 
-    def grid(high: float, low: float) -> Any:
+    def grid(high: float, low: float, count: int = count) -> Any:
         return np.geomspace(high, low, count).astype(dtype)
 
     # A loss that is known only by its prox has no risk of its own to go by.
@@ -62,7 +63,7 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     rough = dataclasses.replace(job, budget=dataclasses.replace(job.budget, tol=np.maximum(job.budget.tol, _ROUGH)))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
         end = pilots[-1].lambdas[-1]
-        pilots.append(_pilot(rough, grid(end, end * _STRETCH)))
+        pilots.append(_pilot(rough, grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
 
     first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):

@@ -59,6 +59,25 @@ class _State(NamedTuple):
     fitted: Array  # Of the last point.
     restless: Array  # Steps that went on moving it, although the residuals were small.
 
+    @staticmethod
+    def first(problem: Problem, start: Point, scale: Array) -> "_State":
+        no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
+        return _State(
+            at=arguments(problem, start, scale),
+            safe=no,
+            scale=scale,
+            growth=jnp.full_like(scale, _FIRST_GROWTH),
+            anchor=start,
+            least_error=jnp.full_like(scale, jnp.inf),
+            record=jnp.zeros_like(scale),
+            streak=zero,
+            steps=zero,
+            converged=no,
+            crowded=no,
+            fitted=start.fitted,
+            restless=zero,
+        )
+
 
 def satisfied(
     problem: Problem,
@@ -182,10 +201,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             restless=state.restless + moving,
         )
 
-    scale, no, zero = balance(problem, start, shortest), jnp.array(False), jnp.zeros((), jnp.int32)
-    growth, infinity = jnp.full_like(scale, _FIRST_GROWTH), jnp.full_like(scale, jnp.inf)
-    at = arguments(problem, start, scale)
-    state = _State(at, no, scale, growth, start, infinity, 0 * scale, zero, zero, no, no, start.fitted, zero)
+    state = _State.first(problem, start, balance(problem, start, shortest))
     state = jax.lax.while_loop(
         lambda state: ~state.converged & (state.steps <= budget.max_iter) & (state.restless <= RESTLESS), iterate, state
     )

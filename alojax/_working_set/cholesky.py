@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 from alojax._tolerances import tolerances
 
 _TOLERANCE = tolerances(np.float64)
+_MANY = 4
 
 
 class Cholesky:
@@ -47,10 +49,16 @@ class Cholesky:
 
     def inverse_root(self) -> np.ndarray:
         """U⁻¹, whose product with its transpose is the matrix's inverse."""
-        root, size = np.zeros(self.upper.shape), len(self.upper)
-        _call(cython_lapack, "dlacpy", b"L", size, size, self.upper, max(size, 1), root, max(size, 1))
-        _call(cython_lapack, "dtrtri", b"L", b"N", size, root, max(size, 1), np.zeros(1, np.int64))
-        return self._placed(root)
+        return self._placed(self._inverse())
+
+    def squares(self, blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
+        """‖U⁻ᵀx‖² for each of so many columns x, which come in blocks.
+
+        BLAS multiplies by a triangle faster than it solves with one, which repays the inverse if the columns are many.
+        """
+        name, triangle = ("dtrmm", self._inverse()) if count > _MANY * len(self.upper) else ("dtrsm", self.upper)
+        whitened = (_applied(name, triangle, block[self.kept], transposed=True) for block in blocks)
+        return np.concatenate([np.einsum("ji,ji->i", x, x) for x in whitened])
 
     def error(self) -> float:
         """A bound on the relative error from jitter and rounding, by an estimate of the scaled inverse's norm."""
@@ -60,11 +68,13 @@ class Cholesky:
     def _triangular(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         if x.size == len(x) > 0:
             return blas.dtrsv(self.upper.T, x.ravel(), lower=True, trans=not transposed).reshape(x.shape)
-        x = np.array(x, float, order="C")
-        if x.size:
-            (size, count), form = x.shape, (b"R", b"L", b"T" if transposed else b"N", b"N")
-            _call(cython_blas, "dtrsm", *form, count, size, np.ones(1), self.upper, size, x, count)
-        return x
+        return _applied("dtrsm", self.upper, x, transposed)
+
+    def _inverse(self) -> np.ndarray:
+        root, size = np.zeros(self.upper.shape), len(self.upper)
+        _call(cython_lapack, "dlacpy", b"L", size, size, self.upper, max(size, 1), root, max(size, 1))
+        _call(cython_lapack, "dtrtri", b"L", b"N", size, root, max(size, 1), np.zeros(1, np.int64))
+        return root
 
     def _placed(self, x: np.ndarray) -> np.ndarray:
         """With zeros for the dropped directions."""
@@ -73,6 +83,15 @@ class Cholesky:
         result = np.zeros((self.roots.size, *x.shape[1:]))
         result[self.kept] = x
         return result
+
+
+def _applied(name: str, upper: np.ndarray, x: np.ndarray, transposed: bool) -> np.ndarray:
+    """A copy of x that the routine of this name has multiplied by a triangle, or by its inverse."""
+    x = np.array(x, float, order="C")
+    if x.size:
+        (size, count), form = x.shape, (b"R", b"L", b"T" if transposed else b"N", b"N")
+        _call(cython_blas, name, *form, count, size, np.ones(1), upper, size, x, count)
+    return x
 
 
 def _call(module: Any, name: str, *arguments: Any) -> None:

@@ -5,7 +5,9 @@ output by output. A curvature has shape `(n, K)`, or `(n, K, K)` if the loss cou
 """
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,28 @@ from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**20
+_CACHED_ENTRIES = 2**16  # A block of X and its scaled copy then stay in the cache, and take no fresh memory.
 _KEPT = 1e-2  # An update that leaves less than this share of an entry has lost too many of its digits.
 
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def row_blocks(columns: np.ndarray) -> list[slice]:
+    """Ranges of the rows of X, each tall enough for a product to run at full speed."""
+    size, n = columns.shape
+    step = max(_CACHED_ENTRIES // max(size, 1), 8 * size)
+    return [slice(start, start + step) for start in range(0, n, step)]
+
+
+def symmetric_gram(columns: Any, weights: np.ndarray) -> np.ndarray:
+    """Zᵀ·diag(weights)·Z. NumPy sees that each product is symmetric, and halves its work."""
+    roots = np.sqrt(np.maximum(weights, 0))
+    if not isinstance(columns, np.ndarray):
+        return dense((scaled := columns * roots) @ scaled.T)
+    parts = (columns[:, rows] * roots[rows] for rows in row_blocks(columns))
+    return functools.reduce(operator.iadd, (part @ part.T for part in parts))
 
 
 def bent(curvature: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -44,7 +63,8 @@ class Design:
             return Design(scipy.sparse.vstack([data.X.T.to_scipy(), ones], "csr"), np.zeros(p), outputs)
         X, columns = np.asarray(data.X), np.ones((p + data.intercept, n))
         means = data.intercept * (weights @ X) / weights.sum()
-        np.subtract(X.T, means[:, None], out=columns[:p])
+        for rows in row_blocks(columns):
+            np.subtract(X[rows].T, means[:, None], out=columns[:p, rows])
         design = Design(columns, means, outputs)
         constant = design.squares(weights)[:p] <= (4 * tolerances(float).rounding * means) ** 2 * weights.sum()
         columns[:p][constant] = 0
@@ -69,7 +89,8 @@ class Design:
     def on(self, support: np.ndarray) -> "Gathered":
         index, output = np.divmod(support, self.outputs)
         places = [slice(None)] if self.outputs == 1 else [np.flatnonzero(output == k) for k in range(self.outputs)]
-        return Gathered(self.columns[index], output, places)
+        everything = self.outputs == 1 and np.array_equal(index, np.arange(self.columns.shape[0]))
+        return Gathered(self.columns if everything else self.columns[index], output, places)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,9 +124,8 @@ class Gathered:
 
     def gram(self, curvature: np.ndarray, other: "Gathered") -> np.ndarray:
         """Zᵀ·curvature·Z′, where Z′ is the `other`."""
-        if len(self.places) == 1 and other is self:  # NumPy sees that this product is symmetric, and halves its work.
-            scaled = self.columns * np.sqrt(np.maximum(curvature.ravel(), 0))
-            return dense(scaled @ scaled.T)
+        if len(self.places) == 1 and other is self:
+            return symmetric_gram(self.columns, curvature.ravel())
         result, by_output = np.zeros((self.output.size, other.output.size)), np.ascontiguousarray(curvature.T)
         for k, (own, places) in enumerate(zip(self.places, other.places, strict=True)):
             if curvature.ndim == 3:
@@ -228,4 +248,6 @@ class Hessian:
         other, lost = Hessian(self.design, self.curvature.copy()), self.gathered(self._support).rows(rows)
         other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)
+        if self.whole is not None:
+            other.whole = self.whole - symmetric_gram(self.design.columns[:, rows], self.curvature[rows, 0])
         return other

@@ -68,6 +68,13 @@ class Directions:
         along = np.bincount(labels, values * w**2)[labels[i]]
         return i, j, (i == j) * values[i] + w[i] * w[j] * (4 * along - 2 * (values[i] + values[j]))
 
+    def inner(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """For each coefficient of the support, the inner product of two vectors of all coefficients over its block."""
+        products = x[self.support] * y[self.support]
+        if not isinstance(self.basis, Reflections):
+            return products
+        return (self.basis.mirror != 0) * np.bincount(self.basis.labels, products)[self.basis.labels]
+
     def restricted(self, vector: np.ndarray) -> np.ndarray:
         """`into`, for a vector of all coefficients."""
         return self.into(vector[self.support])

@@ -14,7 +14,7 @@ from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.side import Free
 from alojax._working_set import functions
-from alojax._working_set.design import Design, Hessian
+from alojax._working_set.design import Design, Hessian, symmetric_gram
 
 _INTERCEPT_STEPS = 24
 _NORMAL_SIDE = 1024
@@ -29,13 +29,6 @@ class Iterate(NamedTuple):
     gradient: np.ndarray
 
 
-class _Normal(NamedTuple):
-    """The normal equations of a squared loss, on which a step needs no pass over the rows."""
-
-    gram: np.ndarray
-    gradient: np.ndarray  # At zero
-
-
 @dataclasses.dataclass(frozen=True)
 class Model:
     """`steps` are the inverse curvatures of the coefficients at the null model, and `row_step` that of a row."""
@@ -48,7 +41,7 @@ class Model:
     row_step: float
     ignores_level: bool
     limit: int  # The side of the largest system
-    normal: _Normal | None = None
+    normal: bool = False  # Whether steps use the normal equations of a squared loss, and so need no pass over the rows.
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -73,10 +66,8 @@ class Model:
         typical = squares[:p].sum() / np.count_nonzero(squares[:p]) if squares[:p].any() else 1
         squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
         steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
-        ignores, normal = bool(data.ignores_level()), None
-        if data.loss.quadratic and isinstance(design.columns, np.ndarray) and p <= min(weights.size, _NORMAL_SIDE):
-            rooted = design.columns * np.sqrt(weights)
-            normal = _Normal(rooted @ rooted.T, design.tdot(model.slopes(offset)))
+        normal = data.loss.quadratic and isinstance(design.columns, np.ndarray) and p <= min(weights.size, _NORMAL_SIDE)
+        ignores = bool(data.ignores_level())
         return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores, normal=normal)
 
     @property
@@ -92,7 +83,7 @@ class Model:
     def without(self, rows: np.ndarray) -> "Model":
         weights = np.array(self.data.weights)
         weights[rows] = 0
-        return dataclasses.replace(self, data=dataclasses.replace(self.data, weights=weights), normal=None)  # type: ignore[arg-type]
+        return dataclasses.replace(self, data=dataclasses.replace(self.data, weights=weights))  # type: ignore[arg-type]
 
     def slopes(self, fitted: np.ndarray) -> np.ndarray:
         return self.derivatives.slopes(fitted)
@@ -121,8 +112,8 @@ class Model:
         """`at`, but stale where that is much quicker: with normal equations in its rows; else in its gradient beyond
         a `support`, on which alone the coefficients differ from the point's.
         """
-        if self.normal is not None:
-            return point._replace(coef=coef, gradient=self.normal.gradient + hessian.dot(coef))
+        if self.normal:
+            return point._replace(coef=coef, gradient=self._gradient_at_zero + hessian.dot(coef))
         if support is None:
             return self.at(coef, hessian)
         gathered, gradient = hessian.gathered(support), point.gradient.copy()
@@ -133,13 +124,13 @@ class Model:
 
     def completed(self, point: Iterate) -> Iterate:
         """A `stepped` point with its rows up to date."""
-        if self.normal is None:
+        if not self.normal:
             return point
         fitted = self.design.dot(point.coef) + self.data.offset.reshape(point.fitted.shape)
         return point._replace(fitted=fitted, slopes=self.slopes(fitted))
 
     def hessian(self, point: Iterate) -> Hessian:
-        return Hessian(self.design, self.curvatures(point.fitted), self.normal and self.normal.gram)
+        return Hessian(self.design, self.curvatures(point.fitted), self._gram if self.normal else None)
 
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
@@ -175,6 +166,14 @@ class Model:
     @functools.cached_property
     def derivatives(self) -> functions.Derivatives:
         return functions.derivatives(self.data)
+
+    @functools.cached_property
+    def _gram(self) -> np.ndarray:
+        return symmetric_gram(self.design.columns, np.asarray(self.data.weights))
+
+    @functools.cached_property
+    def _gradient_at_zero(self) -> np.ndarray:
+        return self.design.tdot(self.slopes(np.asarray(self.data.offset).reshape(-1, self.design.outputs)))
 
     @functools.cached_property
     def _prox(self) -> functions.Prox:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from alojax._operator.basis import Identity, Reflections
 from alojax._solve import goals as targets
 from alojax._solve.newton import Budget
 from alojax._solve.recession import RESTLESS, at_rest
@@ -103,12 +104,14 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
     steps, prox_steps, structured = scale * model.steps, lam * scale * model.steps, model.operator.structured
     least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
     whole, fresh = system is None or not structured or not left, False
+    crossed = np.zeros(0, int)
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
     watched, factors = may_run_off(model, tol), emphasis(model, point, subgradient, tol)
 
     for count in range(left + 1):
         z = model.argument(point.coef, steps, subgradient)
         if whole:
+            z[crossed] = (1 - _TOLERANCE.stiff) * steps[crossed] * subgradient[crossed]
             coef, basis, eigenvalues = model.prox(z, prox_steps)
         else:
             coef = point.coef if model.polyhedral else model.prox(z, prox_steps)[0]
@@ -162,6 +165,7 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(step / (roots / factors[1])[directions.eigenvalues > 0], end) if count else end
+        crossed = _crossed(model, directions, subgradient, coef, end)
         coef, pulls = end[: coef.size], end[coef.size :]
         # Near the solution the face is settled. The step that is likely to be the last must check it.
         settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
@@ -169,6 +173,19 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         point = model.stepped(point, coef, hessian, None if whole else directions.support)
         subgradient = directions.added(-point.gradient, pulls + directions.restricted(point.gradient))
     return None, count + 1
+
+
+def _crossed(
+    model: Model, directions: Directions, subgradient: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    """The coefficients, or groups, that a step has carried through a kink at zero, and that the prox is to drop.
+
+    Between columns that are nearly alike a step goes far beyond the kink, where the prox would only turn the sign.
+    """
+    blockwise = isinstance(directions.basis, Identity | Reflections)
+    if not (blockwise and model.operator.kinked and model.data.constraint is None):
+        return np.zeros(0, int)
+    return directions.support[(directions.inner(before, subgradient) > 0) & (directions.inner(after, subgradient) < 0)]
 
 
 def factored(model: Model, solution: Optimum) -> Optimum:
@@ -187,8 +204,8 @@ def may_run_off(model: Model, tol: float) -> bool:
 
 def _flattened(model: Model, point: Iterate) -> bool:
     """Whether some row has almost no slope, as it would if the coefficients were running off to infinity."""
-    slopes = np.abs(point.slopes[model.data.weights > 0]) * model.row_step
-    return bool(slopes.min() <= _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()))
+    least = _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()) / model.row_step
+    return bool(np.any((np.abs(point.slopes) <= least) & (model.data.weights[:, None] > 0)))
 
 
 def goals(point: Iterate, primal: float, dual: float, tol: float) -> tuple[float, float]:

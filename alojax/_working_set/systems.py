@@ -12,7 +12,7 @@ import numpy as np
 
 from alojax._tolerances import tolerances
 from alojax._working_set.cholesky import Cholesky
-from alojax._working_set.design import Gathered, Hessian, bent, dense
+from alojax._working_set.design import Gathered, Hessian, bent, dense, row_blocks
 from alojax._working_set.directions import Directions
 from alojax._working_set.iterative import conjugate_gradients, norms
 
@@ -59,13 +59,14 @@ class Primal:
         return self.cholesky.error()
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        directions, gathered = self.directions, self.hessian.gathered(self.directions.support)
-        if len(gathered.places) == 1 and isinstance(features := gathered.columns, np.ndarray):
-            whitened = self.cholesky.whitened(directions.into(features) if self.turned else features)
-            hat = np.einsum("ji,ji->i", whitened, whitened)[:, None, None]
+        directions, design = self.directions, self.hessian.design
+        if design.outputs == 1 and isinstance(design.columns, np.ndarray):
+            parts = (design.columns[directions.support, rows] for rows in row_blocks(design.columns))
+            parts = (directions.into(part) if self.turned else part for part in parts)
+            hat = self.cholesky.squares(parts, design.columns.shape[1])[:, None, None]
         else:  # The inverse spares writing out a sparse X, or X ⊗ I.
             root = self.cholesky.inverse_root()
-            hat = gathered.forms(directions.out(root) if self.turned else root)
+            hat = self.hessian.gathered(directions.support).forms(directions.out(root) if self.turned else root)
         return hat, np.eye(hat.shape[1]) - bent(self.hessian.curvature, hat)
 
 

@@ -13,6 +13,8 @@ from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Derivatives, Loss, Response, sign
 
+_CERTAIN = 700.0  # Beyond these log odds exp overflows.
+
 
 @pytree
 class Squared(Loss):
@@ -47,9 +49,9 @@ class Logistic(Loss):
         return newton_prox(lambda u: (1 - y) * jax.nn.sigmoid(u) - y * jax.nn.sigmoid(-u), z, t, start)
 
     def closed_form(self, u: Any, y: Any) -> Derivatives:
-        odds, above = np.exp(-np.abs(u)), ~np.signbit(u)
-        less = odds / (1 + odds)  # The smaller of the two probabilities, which has all its digits.
-        return (above - np.maximum(y, 0)) - np.copysign(less, u), lambda: less * (1 - less)
+        odds, y = np.exp(np.minimum(u, _CERTAIN)), np.maximum(y, 0)
+        share = 1 / (1 + odds)
+        return ((1 - y) * odds - y) * share, lambda: odds * share * share  # No difference cancels near certainty.
 
 
 @pytree
