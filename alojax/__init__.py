@@ -4,11 +4,13 @@ import importlib
 from types import ModuleType
 
 from alojax import constraints, losses, metrics, prox, regularizers
+from alojax._curves import predict_survival
 from alojax._models import LeftOutModels, predict_interval
 from alojax._path import alo, alo_path, fit_path, left_out_models, loo_path
 from alojax._result import Path, predict, select
 from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
+from alojax.losses._survival import survival
 
 __version__ = "0.2.0"
 
@@ -28,9 +30,11 @@ __all__ = [
     "metrics",
     "predict",
     "predict_interval",
+    "predict_survival",
     "prox",
     "regularizers",
     "select",
+    "survival",
     "tune",
 ]
 

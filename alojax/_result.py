@@ -55,6 +55,7 @@ class Path:
     _remainder: Array | None = None  # `(L, 2)`: what rounding took from `intercept`, which far columns make huge.
     _columns: tuple[str, ...] | None = static(default=None)  # The names of a DataFrame's columns.
     _classes: tuple[Any, ...] | None = static(default=None)
+    _baseline: Any = None  # Of a Cox model
 
     @property
     def classes(self) -> np.ndarray | None:

@@ -121,6 +121,7 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
         "diagnose": bool(options.diagnose),
         "constraint": data.constraint is not None,
         "several outputs": bool(data.outputs),
+        "the Cox loss": data.centres is not None,
     }
     if automatic and data.outputs:
         raise ValueError(

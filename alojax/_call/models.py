@@ -47,19 +47,19 @@ def compute_models(
         job = dataclasses.replace(call.job, plan=dataclasses.replace(call.job.plan, exact_models=exact))
         job = dataclasses.replace(job, packs=job.request.packs or packs_for(job.data, None))
         if call.whole:
-            table, known, status = sharding.call_automatically(program, job, call.rows.valid)
+            table, known, status, full = sharding.call_automatically(program, job, call.rows.valid)
         else:
             with quiet_blas(min(job.data.X.shape)):
-                blocks, known, status = _models(job)
+                blocks, known, status, full = _models(job)
                 table, status = _compact(job, blocks, status)
-        models = _delivered(call, table, known, status, options.offset is not None)
+        models = _delivered(call, table, known, status, full, options.offset is not None)
         if readable(status) and (code := Status(int(status))):
             warnings.warn(f"Status {code.name}: {code.remedy}.", StatusWarning, stacklevel=3)
     return models
 
 
-def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
-    """Blocks of models, of which the last for a fold counts; which folds' are exact; and the status of the full fit."""
+def _models(job: Job) -> tuple[Iterable[Models], Array, Array, Array]:
+    """Blocks of models, of which the last for a fold counts; which folds' are exact; the full fit's status and β."""
     assert job.folds is not None
     folds, present, refits = job.folds, job.data.weights > 0, _Kept()
     # The ALO steps of a quadratic problem are exact, so they spare its refits.
@@ -84,7 +84,7 @@ def _models(job: Job) -> tuple[Iterable[Models], Array, Array]:
         refitter.models(fits, 0, refitted & ~refits.holds(folds.count))
         exact = refits.blocks()
         status = xp.where((refitted & ~refits.holds(folds.count)).any(), Status.NOT_CONVERGED, status)
-    return itertools.chain(blocks, exact), refitted | ~folds.of_cases(~known), status
+    return itertools.chain(blocks, exact), refitted | ~folds.of_cases(~known), status, take(fits.coef, 0)
 
 
 class _Kept:
@@ -112,11 +112,11 @@ def _traced_refits(job: Job, refitter: Refitter, fits: Fits, wanted: Array) -> M
 
 
 @compiled
-def _program(job: Job, valid: Array) -> tuple[Table, Array, Array]:
+def _program(job: Job, valid: Array) -> tuple[Table, Array, Array, Array]:
     """The whole job as one program, in which shapes cannot follow the columns in use."""
     job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
-        blocks, known, status = _models(job)
+        blocks, known, status, full = _models(job)
         data, count, dtype = job.data, known.size, job.data.weights.dtype
         shapes = (count, data.X.shape[1], *data.outputs), (count, *data.outputs)
         values, levels, done = jnp.zeros(shapes[0], dtype), jnp.zeros(shapes[1], dtype), jnp.zeros(count, bool)
@@ -125,7 +125,7 @@ def _program(job: Job, valid: Array) -> tuple[Table, Array, Array]:
             levels, done = levels.at[folds].set(intercept, mode="drop"), done.at[folds].set(converged, mode="drop")
     status = jnp.where((status == Status.OK) & ~done.all(), Status.NOT_CONVERGED, status)
     table = Table(values, None, levels, jnp.zeros(data.X.shape[1], dtype))
-    return table, known, jnp.where(valid, status, Status.INVALID_INPUT)
+    return table, known, jnp.where(valid, status, Status.INVALID_INPUT), full
 
 
 def _compact(job: Job, blocks: Iterable[Models], status: Any) -> tuple[Table, Any]:
@@ -168,7 +168,7 @@ def _compact(job: Job, blocks: Iterable[Models], status: Any) -> tuple[Table, An
     return Table(values[:count], basis, levels[:count], np.zeros(p, dtype)), np.asarray(status)
 
 
-def _delivered(call: Call, table: Table, known: Array, status: Array, with_offset: bool) -> LeftOutModels:
+def _delivered(call: Call, table: Table, known: Array, status: Array, full: Array, with_offset: bool) -> LeftOutModels:
     """In the user's units and dtype, with what intervals need."""
     data, units, n = call.job.data, call.units, len(call.rows.y)
     assert call.job.folds is not None
@@ -180,6 +180,9 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, with_offse
     else:
         own = xp.einsum("ij,ij...->i...", table.features(data.X)[:n], values)
     u = own + xp.asarray(table.levels)[folds] + xp.asarray(data.offset)[:n]
+    if (centres := data.centres) is not None and centres.stratified:
+        own_strata = table.features(centres.deviations)[xp.asarray(centres.strata)[:n]]
+        u = u - xp.einsum("ij,ij->i", own_strata, values) + centres.drift(np.arange(n), xp.asarray(full))
     log_link, obstacle, residuals = data.loss.response in (Response.COUNT, Response.POSITIVE), _obstacle(call), None
     if obstacle is None:
         kept = np.flatnonzero(np.asarray(call.rows.weights)) if readable(call.rows.weights) else np.arange(n)
@@ -214,6 +217,8 @@ def _obstacle(call: Call) -> str | None:
     data, weights = call.job.data, call.rows.weights
     if data.loss.response in (Response.LABEL, Response.PROPORTION, Response.CLASS):
         return "they predict classes, and an interval is for a number."
+    if data.loss.response is Response.SURVIVAL:
+        return "a Cox model predicts a hazard, not a time, and censored rows have no residual. Use predict_survival."
     if data.y.shape != data.offset.shape:
         return f"y has shape {call.rows.y.shape}, so it is not on the scale of the predictions."
     if not readable(weights):

@@ -15,6 +15,7 @@ from alojax import metrics
 from alojax._call.keywords import build
 from alojax._call.pipeline import Job, run
 from alojax._call.plan import Goal, Options
+from alojax._curves import Baseline
 from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.scope import rescoped, scope
@@ -27,6 +28,7 @@ from alojax._report import warn
 from alojax._result import Path
 from alojax._status import Status
 from alojax.losses._base import Response
+from alojax.losses._survival import Survival
 
 T = TypeVar("T")
 
@@ -105,10 +107,17 @@ def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
+            if rows.survival is not None:
+                options = dataclasses.replace(options, metric=_of_survival(options.metric, rows.survival))
             job, order = build(goal, data, n, lambdas, options)
             job = _in_units(job, units, rows.given_y, options.metric)
             sharding.require_unchecked_map(job)
             yield Call(job, order, rows, units, returned, names, device)
+
+
+def _of_survival(metric: Any, y: Survival) -> Any:
+    """A user's metric gets the y that the user gave, not the solver's event indicator."""
+    return metric if metric in _PLAIN_METRICS or not callable(metric) else lambda u, _: metric(u, y)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:
@@ -173,6 +182,11 @@ def _delivered(path: Path, call: Call) -> Path:
     """The path without added rows, in the user's units and dtype."""
     units, n, xp = call.units, len(call.rows.y), namespace(path, call.units)
     path = dataclasses.replace(path, coef=xp.asarray(path.coef), intercept=xp.asarray(path.intercept))
+    if (y := call.rows.survival) is not None and (centres := call.job.data.centres) is not None:
+        centring = -path.coef @ centres.overall  # Also for coefficients that were given with another intercept
+        path = dataclasses.replace(
+            path, intercept=centring, _baseline=Baseline.of(y, call.job.data, path.coef, centring)
+        )
     by_row: dict[str, Any] = {name: getattr(path, name) for name in ("predictions", "leverage", "exact", "leaves_face")}
     by_row = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == n else xp.asarray(leaf)[:, :n], by_row)
     with np.errstate(over="ignore"):

@@ -101,7 +101,8 @@ def _approximate(
     at = balanced = arguments(problem, point, balance(problem, point))
     near = jnp.array(True)
     if given is not None:
-        point, at, near = as_given(problem, lam, given, point)
+        point, at, near = as_given(problem.touching(given.fitted), lam, given, point)
+    problem = problem.within_strata(point.fitted)
     fitted, slopes = point.fitted[:n], point.multiplier[:n]
 
     def linearized(at: Arguments, bandwidths: tuple[Array | None, Array | None] = (None, None)) -> Face:
@@ -136,7 +137,8 @@ def _approximate(
         if request.diagnose:
             leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
 
-    exact &= given is None  # A step is not exact if it starts from coefficients that are not the solution.
+    # A step is not exact if it starts from coefficients that are not the solution, or is that of a surrogate.
+    exact &= given is None and problem.joint is None
     saturated = formula.saturated(stop_gradient(slack * ceiling), error)
     status = jnp.select(
         [~factored, ~(error <= tolerance.accuracy) | ~(jnp.isfinite(predictions) | saturated).all(), ~near],
@@ -160,6 +162,7 @@ def left_out_coefficients(
     problem: Problem, lam: Array, point: Point, packs: Packs, method: Method
 ) -> tuple[Array, Array, Array]:
     """For each place of the packs its group, and the user's coefficients and intercept after that group's step."""
+    problem = problem.within_strata(point.fitted)
     face = Face.at(problem, lam, arguments(problem, point, balance(problem, point)), method)
     if problem.loss.kinked:
         coef = jax.lax.map(lambda pack: leave_out_steps(face, point, pack)[0].coef, packs)

@@ -14,8 +14,12 @@ from alojax._jax import lapack
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, namespace
 from alojax._operator.basis import along
+from alojax._problem.centres import stratum_shares
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
+
+# Of a stratum's intercept in the leverages. In full, a stratum that leaves whole would seem saturated.
+_INTERCEPT_SHARE = 0.99
 
 
 def ratio(numerator: Values, denominator: Values) -> Values:
@@ -47,6 +51,11 @@ def block_forces(response: Values, slopes: Values) -> tuple[Values, Values]:
     else:
         inverse = lapack.solve(response + eps**2 * identity, identity)
     return xp.einsum("...km,...m->...k", inverse, slopes), 1 / xp.abs(xp.einsum("...kk->...k", inverse))
+
+
+def intercept_leverage(curvatures: Values, strata: Values, count: int) -> Values:
+    """What an intercept for each stratum adds to a row's leverage, if the columns are centred within the strata."""
+    return _INTERCEPT_SHARE * stratum_shares(curvatures, strata, count)
 
 
 def saturated(slack: Values, error: Values = 0.0) -> Values:

@@ -32,7 +32,7 @@ def leave_out_steps(face: Face, point: Point, pack: Packs) -> tuple[Point, Array
     """For each place of one pack, the point after its group's step, and the slack: 1 − leverage for a single row."""
     matrix, rows = face.problem.design.matrix, pack.safe_rows(face.problem.n)
     coef, multiplier = respond(face, jax.nn.one_hot(rows, point.fitted.size, dtype=point.coef.dtype, axis=0))
-    forces, slack = _cancelling(multiplier[rows], point.multiplier[rows], pack)
+    forces, slack = _cancelling(multiplier[rows] - _intercepts(face, rows), point.multiplier[rows], pack)
     coef, multiplier = coef @ forces, multiplier @ forces
     change = Point(coef, -matrix.tdot(multiplier), matrix.dot(coef), multiplier)
     return jax.tree.map(lambda x, dx: x + dx.T, point, change), slack
@@ -56,7 +56,7 @@ def smooth_steps(
     def one(item: tuple[Packs, Array, Array, Array, Array]) -> tuple[Array, Array]:
         pack, rows, features, rotated, moves = item
         response = jnp.eye(rows.size, dtype=moves.dtype) - face.rows.finite[rows, None] * (rotated @ moves.T)
-        forces, slack = _cancelling(response, multipliers[rows], pack)
+        forces, slack = _cancelling(response - _intercepts(face, rows), multipliers[rows], pack)
         return read(point.coef - forces.T @ moves, rows, features), slack
 
     return jax.lax.map(one, (packs, rows, *(x.T.reshape(*rows.shape, -1) for x in (features, rotated, moves))))
@@ -64,12 +64,23 @@ def smooth_steps(
 
 def predicted(problem: Problem, point: Point, coef: Array, rows: Array, features: Array) -> Array:
     """The prediction for each of `rows` from its own coefficients, which a constraint projects first (§5.3)."""
-    return point.fitted[rows] + jnp.sum(features * (projected(problem, coef) - point.coef), axis=1)
+    change = projected(problem, coef) - point.coef
+    drift = 0 if problem.centres is None else problem.centres.drift(rows, change)
+    return point.fitted[rows] + jnp.sum(features * change, axis=1) - drift
 
 
 def projected(problem: Problem, coef: Array) -> Array:
     """Stacked vectors of the solver, on the problem's constraint."""
     return formula.projected(coef, problem.constraint, problem.columns.shapes[0], problem.means)
+
+
+def _intercepts(face: Face, rows: Array) -> Array | int:
+    """The block of hH on these rows that a joint loss's strata add, whose intercepts are no columns of the design."""
+    if face.problem.joint is None:
+        return 0
+    strata, count = face.problem.joint.strata
+    shares = formula.intercept_leverage(face.rows.finite[: strata.size], strata, count)
+    return shares[rows, None] * (strata[rows, None] == strata[rows])
 
 
 def _cancelling(response: Array, multipliers: Array, pack: Packs) -> tuple[Array, Array]:

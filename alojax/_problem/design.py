@@ -1,7 +1,9 @@
 """The matrix A of the whole problem: X and the intercept's column, above the matrices of further penalty terms."""
 
+import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -9,6 +11,7 @@ from jax.lax import stop_gradient
 from alojax._jax.pytree import pytree, static
 from alojax._linear.matrix import Lazy, Matrix, Stored
 from alojax._operator.basis import Basis, Identity, along, split
+from alojax._problem.centres import stratum_means
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
@@ -43,6 +46,12 @@ class StoredDesign:
         rotated = columns.into(self.transposed)
         return Stored(rotated if isinstance(rows, Identity) else rows.into(rotated.T).T)
 
+    def less_means(self, weights: Array, strata: Array, count: int) -> tuple["StoredDesign", Array]:
+        """With the rows of X less the weighted means of their strata, and those means. There is no intercept."""
+        means = stratum_means(self.transposed[:, : strata.size].T, weights, strata, count)
+        shifts = jnp.pad(means.T[:, strata], ((0, 0), (0, self.transposed.shape[1] - strata.size)))
+        return StoredDesign(self.transposed - shifts), means
+
 
 @pytree
 class LazyDesign:
@@ -54,6 +63,7 @@ class LazyDesign:
     matrices: tuple[Array | None, ...]
     intercept: bool = static()
     outputs: tuple[int, ...] = static()
+    strata: tuple[Array, Array] | None = None  # Each row's, and what is taken from the rows of each
 
     @property
     def matrix(self) -> Matrix:
@@ -65,6 +75,11 @@ class LazyDesign:
         if isinstance(X, Sparse) and isinstance(columns, Identity):
             X = X.on_columns(free.reshape(-1, math.prod(self.outputs))[: X.shape[1]].any(1))
         return self._rotated(X, rows, columns)
+
+    def less_means(self, weights: Array, strata: Array, count: int) -> tuple["LazyDesign", Array]:
+        """As for a `StoredDesign`."""
+        means = jnp.where(self.varying, stratum_means(self.X, weights, strata, count) - self.means, 0)
+        return dataclasses.replace(self, strata=(strata, means)), means
 
     def stored(self) -> StoredDesign:
         """The same matrix, written out."""
@@ -91,6 +106,8 @@ class LazyDesign:
             coef, table = x[:p], x.reshape(-1, *self.outputs, *x.shape[1:])
             used = jnp.where(along(self.varying, table), table[: X.shape[1]], 0)
             top = times(X, used) - times(self.means, used) + (table[-1] if self.intercept else 0)
+            if self.strata is not None:
+                top -= times(self.strata[1], used)[self.strata[0]]
             further = (coef if m is None else m @ coef for m in self.matrices)
             return rows.into(jnp.concatenate([top.reshape(n, *x.shape[1:]), *further]))
 
@@ -99,6 +116,8 @@ class LazyDesign:
             top = top.reshape(-1, *self.outputs, *y.shape[1:])
             total = top.sum(0, keepdims=True)
             x = jnp.where(along(self.varying, total), times(X.T, top) - along(self.means, total) * total, 0)
+            if self.strata is not None:
+                x -= times(self.strata[1].T, jax.ops.segment_sum(top, self.strata[0], len(self.strata[1])))
             further = (part if m is None else m.T @ part for m, part in zip(self.matrices, rest, strict=True))
             x = sum(further, x.reshape(p, *y.shape[1:]))
             return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)

@@ -14,8 +14,9 @@ from alojax._jax.control import namespace, readable, tracing
 from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
+from alojax._problem.centres import Centres
 from alojax._problem.problem import Data
-from alojax._problem.response import response
+from alojax._problem.response import events, response
 from alojax._problem.sharding import automatic, may_be_partitioned, on_host
 from alojax._problem.sparse import Sparse
 from alojax._problem.translation import loss_of_difference
@@ -23,7 +24,9 @@ from alojax._problem.units import Units, centred, levelled, standardized, unreso
 from alojax.constraints._base import Constraint
 from alojax.constraints._polyhedral import Box
 from alojax.losses._base import Loss, Response
+from alojax.losses._cox import Cox
 from alojax.losses._custom import CustomLoss
+from alojax.losses._survival import Survival
 from alojax.regularizers._base import as_regularizer
 
 _ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned to this many bytes.
@@ -129,6 +132,7 @@ class Rows:
     classes: tuple[Any, ...] | None = static()
     coarse: Any  # Whether y keeps a level that float32 cannot carry.
     limit: Any  # The size of u from which that level costs accuracy.
+    survival: Survival | None = None  # Then y is its event indicator.
 
 
 def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: Any, dtype: np.dtype) -> Rows:
@@ -141,6 +145,10 @@ def read_rows(y: Any, loss: Loss, n: int, intercept: Any, weights: Any, offset: 
             raise ValueError(
                 f"X needs at least 2 rows with weights above zero, but has {np.count_nonzero(weights)} sample(s)."
             )
+    if loss.response is Response.SURVIVAL:  # It has no intercept to fit, and no level to take out.
+        (survival, valid), offset = events(y, n, weights), per_row("offset", offset, n, 0.0, dtype)
+        event, units = to(survival.event, dtype), Units(None, None, None, ())
+        return Rows(event, offset, weights, event, units, False, valid, None, False, None, survival)
     given, outputs, valid, classes = response(y, loss, n, weights, intercept)
     given = precise(given, dtype) if classes is None else given
     offset, u = per_prediction("offset", offset, (n, *outputs), dtype), Spec((n,), dtype)
@@ -197,7 +205,7 @@ def read(
         constraint = jax.tree.map(lambda bound: bound[..., None] if bound.shape == shape[:-1] else bound, constraint)
     loss, terms, constraint = cast((loss, terms, None if constraint is None else constraint.bind(beta)), dtype)
     matrix, origin, scale = flattened(X, dtype), None, None
-    if rows.intercept:
+    if rows.intercept or rows.survival is not None:
         matrix, origin = centred(matrix, weights, keep_constants=False)
     if checks.flag("standardize", standardize):
         matrix, scale = standardized(matrix, weights)
@@ -215,6 +223,10 @@ def read(
         rows.intercept,
         may_be_partitioned(X),
     )
+    if rows.survival is not None:
+        assert isinstance(loss, Cox)
+        joint = loss.on(rows.survival.padded(padded), weights)
+        data = dataclasses.replace(data, loss=joint, centres=Centres.of(data.X, weights, *joint.strata))
     if data.further_rows and not data.lazy:
         way_out = "Use a single penalty, or a sum with a closed prox (l1 or ridge with group_lasso or a box)."
         require_matrix(n + data.further_rows, beta.size, "X with the rows of the further penalty terms", way_out)

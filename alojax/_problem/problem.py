@@ -21,13 +21,14 @@ from alojax._jax.backend import compiled
 from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._operator.protocol import Term
+from alojax._problem.centres import Centres
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
 from alojax._problem.fusion import fuse
 from alojax._problem.side import Centred, Free, Side
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
-from alojax.losses._base import CoupledLoss, Loss, Response, WeightedLoss
+from alojax.losses._base import CoupledLoss, JointLoss, Loss, Response, WeightedLoss
 
 _BISECTIONS = 36  # Enough for eight digits of the null model's intercept, in any units.
 
@@ -46,6 +47,7 @@ class Data:
     shape: tuple[int, ...] = static()
     intercept: bool = static()
     sharded: bool = static()
+    centres: Centres | None = None  # Under a `JointLoss`, in place of an intercept
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -103,6 +105,8 @@ class Problem:
     constraint: Constraint | None
     intercept: bool = static()
     independent: bool = static()  # Whether the rows that can be pinned are independent on every face.
+    joint: JointLoss | None = None  # The true loss, if `loss` is a surrogate
+    centres: Centres | None = None
 
     @property
     def loss(self) -> WeightedLoss:
@@ -132,7 +136,25 @@ class Problem:
         """The same problem with zero weight on the dropped rows of X."""
         xp = namespace(dropped, self.loss.weights)
         weights = xp.where(xp.repeat(dropped, self.n // dropped.size), 0, self.loss.weights)
-        loss = dataclasses.replace(self.loss, weights=weights)
+        return self._with_loss(weights=weights)
+
+    def touching(self, fitted: Array) -> "Problem":
+        """The problem with the surrogate that touches a joint loss at these predictions. Any other stays as it is."""
+        if self.joint is None:
+            return self
+        return self._with_loss(loss=self.joint.surrogate(fitted[: self.n], self.loss.weights))
+
+    def within_strata(self, fitted: Array) -> "Problem":
+        """`touching`, as if each stratum had an intercept: that centres its rows at their mean by curvature."""
+        if self.joint is None or self.centres is None:
+            return self
+        curvatures = self.joint.expansion(fitted[: self.n], self.loss.weights).curvatures
+        design, means = self.design.less_means(curvatures, *self.joint.strata)
+        centres = dataclasses.replace(self.centres, deviations=self.centres.deviations - means)
+        return dataclasses.replace(self.touching(fitted), design=design, centres=centres)
+
+    def _with_loss(self, **changes: Any) -> "Problem":
+        loss = dataclasses.replace(self.loss, **changes)
         return dataclasses.replace(
             self, rows=dataclasses.replace(self.rows, operators=(loss, *self.rows.operators[1:]))
         )
@@ -150,7 +172,8 @@ class Problem:
         """The point of a user's coefficients. Multipliers are the loss's slopes, and zero on other rows."""
         coef = self.joined(coef, intercept)
         u = (self.design.matrix.dot(coef) + self.offset)[: self.n]
-        slopes = self.loss.slopes(u) if self.loss.loss.coupled else _slope(self.loss, u, self.row_step[: self.n])
+        loss, known = self.touching(u).loss, self.loss.loss.coupled or self.joint is not None
+        slopes = loss.slopes(u) if known else _slope(loss, u, self.row_step[: self.n])
         return self.completed(coef, jnp.zeros_like(self.offset).at[: self.n].set(slopes))
 
     def lowered(self, joined: Array) -> tuple[Array, Array]:
@@ -159,7 +182,7 @@ class Problem:
         if self.constraint is not None and self.constraint.separable:  # As further rows, bounds hold only to `tol`.
             coef = self.constraint.project(coef.reshape(self.columns.shapes[0])).ravel()
         if not self.intercept:
-            return coef, jnp.zeros_like(self.null_intercept)
+            return coef, jnp.zeros_like(self.null_intercept) if self.centres is None else -self._at_means(coef)
         return coef, joined[self.p :].reshape(self.outputs) + self.null_intercept - self._at_means(coef)
 
     def _at_means(self, coef: Array) -> Array:
@@ -175,13 +198,17 @@ def prepare(data: Data) -> Problem:
     chex.assert_equal(math.prod(data.shape), p * count)
     labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
     y, weights = jnp.maximum(data.y, 0) if labelled else data.y, stop_gradient(data.weights)
+    joint = data.loss if isinstance(data.loss, JointLoss) else None
+    if joint is not None:
+        data = dataclasses.replace(data, loss=joint.surrogate(*stop_gradient((data.offset, weights))))
     null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
     repeated = jnp.repeat(data.weights, count)
     if data.loss.coupled:
         loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, count)
     else:
         loss = WeightedLoss(data.loss, y.ravel() if data.outputs else y, repeated)
-    means, squares = column_statistics(data.X, data.weights, data.intercept)
+    means, squares = column_statistics(data.X, data.weights, data.intercept or joint is not None)
+    means = means if data.centres is None else data.centres.overall  # No intercept makes up for their derivative.
     varying = squares > 0
     typical = jnp.where(varying.any(), squares.sum() / jnp.maximum(varying.sum(), 1), 1).astype(dtype)
 
@@ -209,6 +236,8 @@ def prepare(data: Data) -> Problem:
         constraint=data.constraint,
         intercept=data.intercept,
         independent=pinnable == [True] and not (data.loss.kinked or direct.kinked),
+        joint=joint,
+        centres=data.centres,
     )
 
 

@@ -9,6 +9,7 @@ from alojax import _checks as checks
 from alojax._jax.control import namespace, readable
 from alojax._problem.sharding import automatic
 from alojax.losses._base import Loss, Response
+from alojax.losses._survival import Survival, as_survival
 from alojax.losses._vector import Vector
 
 
@@ -47,6 +48,8 @@ def _bounded(target: Target, kind: Response, weights: Any) -> Any:
 
 
 def _read(y: Any, loss: Loss, n: int, weights: Any) -> Target:
+    if isinstance(y, Survival) or getattr(getattr(y, "dtype", None), "names", None):
+        raise ValueError("y holds survival times, so loss must be losses.cox().")
     array, kind = automatic(checks.as_array("y", y)), loss.response
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:
         y = array = array[:, 0]
@@ -83,6 +86,16 @@ def _read(y: Any, loss: Loss, n: int, weights: Any) -> Target:
         "y", counts, counts < 0, "holds counts or amounts for a loss with the log link and must not be negative"
     )
     return Target(array, outputs)
+
+
+def events(y: Any, n: int, weights: Any) -> tuple[Survival, Any]:
+    """The y of a survival model, checked; and whether it is valid, if it cannot be read here."""
+    y = as_survival(y)
+    if len(y) != n:
+        raise ValueError(f"y has {len(y)} rows, but X has {n}; their lengths must match.")
+    if readable(y.event, weights) and not np.any(np.asarray(y.event) & (np.asarray(weights) > 0)):
+        raise ValueError("y has no event in the rows that have weight, so the partial likelihood says nothing of X.")
+    return y, y.valid(weights)
 
 
 def _many_classes(y: Any, weights: Any) -> Target:

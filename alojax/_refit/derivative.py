@@ -19,7 +19,8 @@ from alojax._problem.problem import Point, Problem
 from alojax._refit.driver import queued
 from alojax._solve.face import Method
 from alojax._solve.implicit import attach
-from alojax._solve.newton import Budget, solve
+from alojax._solve.joint import solve
+from alojax._solve.newton import Budget
 
 _SKIPPED = 64  # Folds that are passed over at once.
 
@@ -39,10 +40,15 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
         zeros = folds.by_case(problem.by_row(jnp.zeros_like(problem.offset)))
 
         def at_lambda(lam: Array, point: Point, cases: Array) -> Array:
+            centres = problem.centres if problem.centres is not None and problem.centres.stratified else None
+            full = point if centres is None else attach(problem, lam, point, method)
+
             def one(fold: Array) -> Array:
                 without = problem.without(folds.leaving(fold[None])[0])
                 solution = solve(*stop_gradient((without, lam, point)), budget, method).point
-                fitted = folds.by_case(problem.by_row(attach(without, lam, solution, method).fitted))
+                solution = attach(without, lam, solution, method)
+                drift = 0 if centres is None else (centres.deviations @ (solution.coef - full.coef))[centres.strata]
+                fitted = folds.by_case(problem.by_row(solution.fitted) - drift)
                 return choose((folds.case_folds == fold) & cases, fitted, zeros)
 
             def total(function: Callable[[Array], Array], items: Array) -> Array:

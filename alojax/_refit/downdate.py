@@ -83,7 +83,7 @@ class _Iterate(NamedTuple):
 def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too, since often no row lies on one."""
     data = job.data
-    suited = data.loss.differentiable and not data.outputs and _side(data) <= _LARGEST
+    suited = data.loss.differentiable and not data.outputs and data.centres is None and _side(data) <= _LARGEST
     if not (suited and small_folds(job) and worth_compiling(job)):
         return False
     # This inverts all p columns, and needs many steps to repair outlying rows unless the loss is quadratic.

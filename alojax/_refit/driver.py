@@ -54,7 +54,7 @@ class Refitter:
 
         def at_lambda(carried: dict[str, Any], k: int) -> tuple[dict[str, Any], None]:
             def record(models: Models) -> None:
-                cases, predictions = self._predicted(models)
+                cases, predictions = self._predicted(models, np.asarray(fits.coef)[indices[k]])
                 found.predictions[k, cases], found.done[k, cases] = predictions, True
                 advance(models.folds.size)
 
@@ -72,7 +72,7 @@ class Refitter:
         data = self._job.data
 
         def record(found: Exact, models: Models) -> Exact:
-            new = _predicted_everywhere(data, self._folds, models)
+            new = _predicted_everywhere(data, self._folds, models, take(fits.coef, index))
             return Exact(choose(new.done, new.predictions, found.predictions), found.done | new.done)
 
         nothing = Exact(jnp.zeros((wanted.size, *data.outputs), data.weights.dtype), jnp.zeros_like(wanted))
@@ -134,15 +134,15 @@ class Refitter:
             each(lambda batch, run=run: finish(run(batch)), batches, threads=min(threads, count))  # type: ignore[misc]
             _log.refits(method.name, queue.size - int(left.sum()), queue.size, full.lam)
 
-    def _predicted(self, models: Models) -> tuple[np.ndarray, np.ndarray]:
-        """The cases of these models' folds, and their predictions."""
+    def _predicted(self, models: Models, full: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cases of these models' folds, and their predictions. `full` holds the full fit's coefficients."""
         data, folds = self._job.data, self._folds
         places = np.full(folds.count + 1, -1)
         places[models.folds] = np.arange(models.folds.size)
         places = places[np.asarray(folds.case_folds)]
         cases = np.flatnonzero(places >= 0)
         if not (on_host(data.X) or isinstance(data.X, Sparse)):
-            return cases, np.asarray(_predicted_everywhere(data, folds, models).predictions)[cases]
+            return cases, np.asarray(_predicted_everywhere(data, folds, models, full).predictions)[cases]
         rows, places = cases if folds.case_rows is None else np.asarray(folds.case_rows)[cases], places[cases]
         coef = models.coef.reshape(len(models.coef), data.X.shape[1], *data.outputs)
         if isinstance(data.X, Sparse):
@@ -151,6 +151,8 @@ class Refitter:
             np.add.at(products, entries.row, along(entries.data, own) * own)
         else:
             products = np.einsum("ij,ij...->i...", np.asarray(data.X)[rows], coef[places])
+        if data.centres is not None and data.centres.stratified:
+            products -= data.centres.drift(rows, coef[places] - full)
         return cases, products + models.intercept[places] + np.asarray(data.offset)[rows]
 
 
@@ -170,7 +172,7 @@ def _by_rows(job: Job) -> Any:
 
 
 @compiled
-def _predicted_everywhere(data: Data, folds: Folds, models: Models) -> Exact:
+def _predicted_everywhere(data: Data, folds: Folds, models: Models, full: Array) -> Exact:
     """The same in static shapes: over all cases, of which those of these models' folds are `done`."""
     size = models.folds.size
     places = jnp.full(folds.count, size).at[models.folds].set(jnp.arange(size), mode="drop")
@@ -184,4 +186,6 @@ def _predicted_everywhere(data: Data, folds: Folds, models: Models) -> Exact:
         products = jax.lax.scan(add, jnp.zeros_like(offset), jnp.arange(size))[0]
     else:
         products = jnp.einsum("ij,ij...->i...", folds.by_case(data.X), coef[places])
+    if data.centres is not None and data.centres.stratified:
+        products -= (data.centres.deviations @ (coef - full).T)[folds.by_case(data.centres.strata), places]
     return Exact(products + models.intercept[places] + offset, places < size)

@@ -156,7 +156,7 @@ class Face:
             smooth = 0 if self.problem.loss.kinked else self.problem.n
             x, y = proximal.solve(self.matrix, self.columns, self.rows, smooth, p, q)
         else:
-            x, y = self.factored(lambda part: part.solve(p, q), lambda matrix: self._iterated(matrix, p, q), jitter)
+            x, y = self.factored(lambda part: part.solve(p, q), lambda matrix: self.iterated(matrix, p, q), jitter)
         return self.column_basis.out(x), self.row_basis.out(y)
 
     def solve_unforced(self, p: Array) -> Array:
@@ -170,10 +170,11 @@ class Face:
             return part.solve(p, jnp.zeros_like(q))[0] if part.dual else part.factor.solve_unforced(p)
 
         return self.column_basis.out(
-            self.factored(direct, lambda matrix: self._iterated(matrix, p, jnp.zeros_like(q))[0])
+            self.factored(direct, lambda matrix: self.iterated(matrix, p, jnp.zeros_like(q))[0])
         )
 
-    def _iterated(self, matrix: Matrix, p: Array, q: Array) -> tuple[Array, Array]:
+    def iterated(self, matrix: Matrix, p: Array, q: Array) -> tuple[Array, Array]:
+        """`Factored.solve` by conjugate gradients."""
         tol = tolerances(p.dtype).stiff
         if not self.problem.loss.kinked:
             return iterative.solve(matrix, self.columns, self.rows, p, q, tol)

@@ -4,10 +4,13 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face, Method, arguments, balance, evaluate
+from alojax._solve.joint import coupled_change
+from alojax._tolerances import tolerances
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -23,13 +26,17 @@ def _attach_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Point, Poi
     solution = attach(problem, lam, solution, method)
     with jax.default_matmul_precision("highest"):
         at = arguments(problem, solution, balance(problem, solution))
-        face = Face.at(problem, lam, at, method)
+        face = Face.at(problem.touching(solution.fitted), lam, at, method)
 
         def newton_step(problem: Problem, lam: Array) -> Point:
             """At a solution, the derivative of this step's end is that of the solution."""
-            point = evaluate(problem, lam, at)
+            point = evaluate(problem.touching(solution.fitted), lam, at)
             linear = problem.completed(point.coef, point.multiplier)
             coef, multiplier = face.solve(linear.subgradient - point.subgradient, point.fitted - linear.fitted)
             return problem.completed(point.coef + coef, point.multiplier + multiplier)
 
-        return solution, jax.jvp(newton_step, (problem, lam), tangents[:2])[1]
+        change = jax.jvp(newton_step, (problem, lam), tangents[:2])[1]
+        if problem.joint is not None:  # That was the surrogate's, which itself moves with the solution.
+            rest = coupled_change(face, solution.fitted, change.fitted, None, tolerances(lam.dtype).optimality)
+            change = jax.tree.map(jnp.add, change, rest)
+        return solution, change

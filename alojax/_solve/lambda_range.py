@@ -119,6 +119,7 @@ def _turning_points(problem: Problem, null: Point) -> Array:
 @compiled
 def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
     """The least λ at which the solution for a huge λ, with its multipliers, is still one; 0 if it depends on λ."""
+    problem = problem.touching(null.fitted)
     at, tolerance = arguments(problem, null, 1.0), tolerances(huge.dtype)
     size = jnp.sqrt(
         jnp.sum(at.columns**2 / at.column_step) + jnp.sum(at.rows[problem.n :] ** 2 / at.row_step[problem.n :])

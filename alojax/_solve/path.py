@@ -13,7 +13,8 @@ from alojax._jax.control import choose, chunked, scan, unchunked
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import LAMBDA_AXIS, Method
 from alojax._solve.implicit import attach
-from alojax._solve.newton import Budget, Solution, solve
+from alojax._solve.joint import solve
+from alojax._solve.newton import Budget, Solution
 
 _Trail = tuple[Point, Point, Array, Array]  # The last two solutions, and their λ.
 

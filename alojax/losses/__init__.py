@@ -9,6 +9,7 @@ Classification losses take any two labels in the path functions, where the one t
 directly, they take positive `y` as the positive class.
 """
 
+from alojax.losses._cox import cox
 from alojax.losses._custom import from_prox
 from alojax.losses._kinked import absolute, epsilon_insensitive, hinge, quantile
 from alojax.losses._log_link import gamma, negative_binomial, tweedie
@@ -17,6 +18,7 @@ from alojax.losses._vector import multinomial, vector
 
 __all__ = [
     "absolute",
+    "cox",
     "epsilon_insensitive",
     "from_prox",
     "gamma",

@@ -2,12 +2,13 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.control import Values
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec
@@ -29,6 +30,7 @@ class Response(enum.Enum):
     ANY = enum.auto()
     POSITIVE = enum.auto()
     CLASS = enum.auto()
+    SURVIVAL = enum.auto()
 
 
 class Loss:
@@ -93,6 +95,51 @@ class Loss:
         """The loss for these rows: a user's function is traced and checked here."""
         del u, y
         return self
+
+
+class Expansion(Protocol):
+    """A pytree that holds a `JointLoss` to second order at some u. Its Hessian is diag(curvatures) − coupling."""
+
+    @property
+    def slopes(self) -> Values: ...
+
+    @property
+    def curvatures(self) -> Values: ...
+
+
+class JointLoss(Loss):
+    """A smooth loss that is no sum over rows, and that ignores the level of u within each stratum.
+
+    At any u a separable *surrogate* touches it from above. Solvers need that and the *coupling*, by which the
+    surrogate's Hessian exceeds its own. Rows are on the last axis of all arrays, which may be NumPy's or JAX's.
+    """
+
+    piecewise_quadratic = False
+
+    @property
+    def strata(self) -> tuple[Values, int]:
+        """Each row's, and how many there are."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """How many numbers it takes to evaluate one u."""
+        raise NotImplementedError
+
+    def expansion(self, u: Values, weights: Values) -> Expansion:
+        raise NotImplementedError
+
+    def coupling(self, at: Any, v: Values) -> Values:
+        """Its product with v, at an expansion."""
+        raise NotImplementedError
+
+    def surrogate(self, u: Array, weights: Array) -> Loss:
+        """With these weights it has the slopes and the curvatures of the expansion at u."""
+        raise NotImplementedError
+
+    def on_rows(self, rows: Values, weights: Values) -> "JointLoss":
+        """The loss of these rows, which may repeat, with a weight for each."""
+        raise NotImplementedError
 
 
 @pytree

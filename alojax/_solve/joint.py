@@ -1,0 +1,137 @@
+"""The solution under a `JointLoss`, by Newton's method on the solutions of its surrogates.
+
+Let G(u) be the predictions that solve the problem with the surrogate that touches the loss at u. The solution is the
+fixed point of G, and since the surrogate lies above the loss, plain steps u ← G(u) converge from anywhere, but slowly.
+The Jacobian of G is KE, where K = ZM⁻¹Zᵀ is the response of the surrogate's face to forces on the rows, and E is the
+loss's coupling. So Newton's step, and the derivative of the solution, need solves with I − KE.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from alojax._jax.control import choose
+from alojax._problem.problem import Point, Problem
+from alojax._solve import newton
+from alojax._solve.face import Face, Method, arguments, balance
+from alojax._solve.newton import Budget, Solution
+from alojax._tolerances import tolerances
+
+Linear = Callable[[Array], Array]
+
+_STEPS = 200  # Of conjugate gradients. KE has few large eigenvalues, so a dozen are usual.
+_REACH = 4.0  # The most that Newton's step adds to a prediction. Far beyond it the surrogate overflows.
+_HALVINGS = 3  # Of a Newton step that does harm, before the plain step is taken in its place.
+_RUNNING = 0.1  # A last Newton step this long shows predictions that run off to infinity as the residual vanishes.
+
+
+class _State(NamedTuple):
+    start: Point
+    plain: Point  # The last surrogate's solution that was accepted
+    error: Array  # The length of the plain step that led to it
+    halvings: Array
+    steps: Array
+    ended: Array
+    converged: Array
+
+
+def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
+    """Solve at one λ, under any loss. Not differentiable."""
+    if problem.joint is None:
+        return newton.solve(problem, lam, start, budget, method)
+    n, tolerance = problem.n, tolerances(lam.dtype)
+
+    def largest(change: Array) -> Array:
+        return jnp.where(problem.loss.weights > 0, jnp.abs(change[:n]), 0).max()
+
+    def iterate(state: _State) -> _State:
+        touching = problem.touching(touched := state.start.fitted)
+        left = Budget(budget.tol, jnp.where(state.ended, -1, budget.max_iter - state.steps))
+        point, solved, steps = newton.solve(touching, lam, state.start, left, method)
+        # A start that solves its own surrogate has the loss's slopes, and so solves the problem.
+        ended = ~solved | (steps == 0)
+        leap = largest(touched - state.plain.fitted)
+        converged = solved & (steps == 0) & ((leap < _RUNNING) | (budget.tol > tolerance.stiff))
+
+        def extrapolated() -> Point:
+            face = Face.at(touching, lam, arguments(touching, point, balance(touching, point)), method)
+            change = coupled_change(face, touched, point.fitted - touched, tolerance.optimality, tolerance.root**0.5)
+            share = _REACH / jnp.maximum(largest(change.fitted), _REACH)
+            return choose(share > 0, jax.tree.map(lambda x, dx: x + share * dx, point, change), point)
+
+        error = jnp.sqrt(problem.loss.weights @ (point.fitted - touched)[:n] ** 2)
+        accepted = ended | (error < state.error) | (state.halvings > _HALVINGS)
+        onward = jax.lax.cond(method.largest(accepted & ~ended) > 0, extrapolated, lambda: point)
+        halved = jax.tree.map(lambda a, b: (a + b) / 2, state.plain, state.start)
+        back = choose(state.halvings < _HALVINGS, halved, state.plain)
+        taken = _State(onward, point, error, 0 * state.halvings, state.steps + steps, ended, converged)
+        refused = taken._replace(start=back, plain=state.plain, error=state.error, halvings=state.halvings + 1)
+        return choose(accepted, taken, refused)
+
+    no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
+    state = _State(start, start, jnp.full_like(lam, jnp.inf), zero, zero, no, no)
+    state = jax.lax.while_loop(lambda state: ~state.ended, iterate, state)
+    return Solution(state.plain, state.converged, state.steps)
+
+
+def coupled_change(face: Face, touched: Array, plain: Array, jitter: float | None, tol: float) -> Point:
+    """What the coupling adds to a `plain` change of the predictions, on a face of the surrogate at `touched`."""
+    problem, n = face.problem, face.problem.n
+    assert problem.joint is not None
+    joint, matrix, unforced = problem.joint, problem.design.matrix, jnp.zeros_like(problem.offset)
+    expansion = joint.expansion(touched[:n], problem.loss.weights)
+
+    def coupling(change: Array) -> Array:
+        return unforced.at[:n].set(joint.coupling(expansion, change[:n]))
+
+    def step(solve: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+        def respond(forces: Array) -> tuple[Array, Array]:
+            coef, multiplier = solve(face.column_basis.into(matrix.tdot(forces)), unforced)
+            return face.column_basis.out(coef), face.row_basis.out(multiplier) - forces
+
+        def response(forces: Array) -> Array:
+            return matrix.dot(respond(forces)[0])
+
+        def direct(_: Linear, change: Array) -> Array:
+            return change + response(_settled(response, coupling, change, tol))
+
+        def transposed(_: Linear, forces: Array) -> Array:
+            return forces + _settled(response, coupling, response(forces), tol)
+
+        change = jax.lax.custom_linear_solve(lambda x: x - response(coupling(x)), plain, direct, transposed)
+        return respond(coupling(change))
+
+    coef, multiplier = face.factored(
+        lambda part: step(part.solve), lambda turned: step(lambda p, q: face.iterated(turned, p, q)), jitter
+    )
+    return Point(coef, -matrix.tdot(multiplier), matrix.dot(coef), multiplier)
+
+
+def _settled(response: Linear, coupling: Linear, target: Array, tol: float) -> Array:
+    """E(I − KE)⁻¹·target, by conjugate gradients in the inner product of E, in which I − KE is symmetric."""
+    pulled = coupling(target)
+    goal = tol**2 * (target @ pulled)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        forces, residual, direction, pulled, size, count = state
+        image = direction - response(pulled)
+        bend = pulled @ image
+        length = jnp.where(bend > 0, size / bend, 0)
+        residual = residual - length * image
+        remaining = coupling(residual)
+        new = jnp.where(bend > 0, residual @ remaining, 0)
+        turn = new / size
+        return (
+            forces + length * pulled,
+            residual,
+            residual + turn * direction,
+            remaining + turn * pulled,
+            new,
+            count + 1,
+        )
+
+    state: tuple[Array, ...] = (jnp.zeros_like(target), target, target, pulled, target @ pulled, jnp.array(0))
+    return jax.lax.while_loop(lambda state: (state[4] > jnp.abs(goal)) & (state[5] < _STEPS), step, state)[0]

@@ -1,0 +1,194 @@
+"""Minus the log partial likelihood:  Σᵢ mᵢ log Dᵢ − Σᵢ wᵢuᵢ  over the events i.
+
+Under Breslow's rule mᵢ = wᵢ, and Dᵢ = Σⱼ wⱼ exp uⱼ over those at risk. Under Efron's, mᵢ is the mean weight of the d
+events at that time, and the l-th of them, from zero, counts those events in Dᵢ only with the share 1 − l/d.
+"""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from alojax import _checks as checks
+from alojax._jax.control import Values, namespace, readable
+from alojax._jax.pytree import pytree, static
+from alojax._jax.running import sum_by
+from alojax._operator.numeric_prox import newton_prox
+from alojax._tolerances import tolerances
+from alojax.losses._base import JointLoss, Loss, Response
+from alojax.losses._risk_sets import Chains, RiskSets, Sums, timeline
+from alojax.losses._survival import Survival, as_survival
+
+
+@pytree
+class Cox(Loss):
+    """The loss as given, before it has seen the rows."""
+
+    ties: str = static()
+
+    response = Response.SURVIVAL
+
+    def __call__(self, u: Array, y: Any) -> Array:
+        y, u = as_survival(y), checks.numbers("u", u)
+        if u.shape[-1:] != y.shape:
+            raise ValueError(f"u has shape {u.shape}, but y has {len(y)} rows; their lengths must match.")
+        u = namespace(u, y).asarray(u) * 1.0
+        return jnp.asarray(self.on(y, np.ones(len(y), u.dtype))(u, y.event))
+
+    def on(self, y: Survival, weights: Values) -> "PartialLikelihood":
+        """The loss of these rows, which are sorted here, once."""
+        xp, line = namespace(y), timeline(y)
+        event = xp.asarray(y.event)
+        tied = not readable(y) or np.bincount(line.tie[event], minlength=1).max() > 1
+        sets = RiskSets.of(y, line, 2 if self.ties == "efron" and tied else 1)
+        # Ranks keep the order of the times in any dtype.
+        ranked = dataclasses.replace(y, time=line.tie, start=None if y.start is None else line.first // 2 - 1)
+        return PartialLikelihood(ranked, weights, sets, line.order, xp.argsort(line.order), line.tie)
+
+
+class Hazards(NamedTuple):
+    """The `Expansion` of the partial likelihood. With F the map of `sums`, the slopes are w·(`expected` − event)."""
+
+    sums: Sums
+    weights: Values
+    events: Values  # Of the rows that have weight
+    totals: Values  # Fw, which is D in the units of `sums`
+    steps: Values  # m/Fw, the steps of the cumulative hazard in those units
+    expected: Values  # Each row's number of events
+
+    @property
+    def slopes(self) -> Values:
+        return self.weights * (self.expected - self.events)
+
+    @property
+    def curvatures(self) -> Values:
+        return self.weights * self.expected
+
+
+@pytree
+class PartialLikelihood(JointLoss):
+    """The loss of given rows. The y that its methods take is the event indicator, which it holds too."""
+
+    survival: Survival  # With ranks for its times
+    weights: Values
+    sets: RiskSets
+    order: Values  # The rows by stratum and time
+    places: Values  # Each row's in that order
+    tie: Values
+
+    response = Response.SURVIVAL
+
+    @property
+    def strata(self) -> tuple[Values, int]:
+        return self.survival.strata, self.survival.count
+
+    @property
+    def width(self) -> int:
+        return self.sets.reads.size
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        del y
+        return self._values(u)[0]
+
+    def metric(self, u: Array, y: Array) -> Array:
+        """Each row's part in the loss, with the same weighted mean as its value.
+
+        A censored row acts on the loss through the risk sets, which its martingale residual accounts for. What the
+        null model's terms vary by, about log n between an event and a censored row, says nothing about a fit.
+        """
+        del y
+        xp, weights = namespace(u, self), self.weights
+        values, hazards = self._values(xp.stack([u, xp.zeros_like(u)]))
+        values, null = values + hazards.expected - hazards.events
+        return values - null + xp.sum(weights * null, axis=-1, keepdims=True) / weights.sum()
+
+    def _values(self, u: Values) -> tuple[Values, Hazards]:
+        hazards, xp = self.expansion(u, self.weights), namespace(u, self)
+        logs = hazards.events * (hazards.sums.level + xp.log(hazards.totals))
+        return hazards.events * (self._among_ties(logs, hazards.events) - u), hazards
+
+    def _among_ties(self, x: Values, events: Values) -> Values:
+        """Under Efron's rule the mean over each row's tied events, of an x that is zero in other rows."""
+        if len(self.sets.reads) == 1:
+            return x
+        total, count = (sum_by(self.tie, part, self.tie.size) for part in (x, events))
+        return (total / namespace(count).maximum(count, 1)).take(self.tie, -1)
+
+    def expansion(self, u: Values, weights: Values) -> Hazards:
+        xp = namespace(u, weights, self)
+        u, weights = xp.asarray(u), xp.broadcast_to(xp.asarray(weights), u.shape)
+        dying, blend = xp.asarray(self.survival.event) & (weights > 0), 1.0
+        events = dying.astype(u.dtype)
+        if len(self.sets.reads) > 1:
+            earlier = xp.cumsum(in_order := dying.take(self.order, -1), axis=-1) - in_order
+            rank = (earlier.take(self.places, -1) - earlier.take(self.tie, -1)).astype(u.dtype)
+            gone = events * rank / xp.maximum(sum_by(self.tie, events, self.tie.size).take(self.tie, -1), 1)
+            blend = xp.stack([1 - gone, gone], axis=-2)[..., None, :]
+        sums = Sums.of(self.sets, u, weights > 0, blend)
+        totals = xp.where(dying, sums.dot(self.sets, weights), 1)
+        steps = events * self._among_ties(events * weights, events) / totals
+        return Hazards(sums, weights, events, totals, steps, sums.tdot(self.sets, steps))
+
+    def coupling(self, at: Hazards, v: Values) -> Values:
+        means = at.sums.dot(self.sets, at.weights * v) / at.totals
+        return at.weights * at.sums.tdot(self.sets, at.steps * means)
+
+    def surrogate(self, u: Array, weights: Array) -> Loss:
+        # A row that is at risk at no event expects none.
+        least = tolerances(u.dtype).eps ** 2
+        return Exposed(jnp.log(jnp.maximum(self.expansion(u, weights).expected, least)) - u)
+
+    def log_hazard(self, u: Values) -> Values:
+        """The logarithm of the cumulative baseline hazard, at each row in `order`."""
+        hazards, xp = self.expansion(u, self.weights), namespace(u, self)
+        steps, level = (x.take(self.order, -1) for x in (hazards.steps, hazards.sums.level))
+        logs = xp.where(steps > 0, -level, -level.max(-1, keepdims=True))
+        chains = Chains.of(logs, xp.asarray(self.survival.strata)[self.order])
+        sums = chains.sums(steps)
+        return xp.where(sums > 0, chains.top + xp.log(xp.where(sums > 0, sums, 1)), -np.inf)
+
+    def on_rows(self, rows: Values, weights: Values) -> "PartialLikelihood":
+        return Cox("efron" if len(self.sets.reads) > 1 else "breslow").on(self.survival[rows], weights)
+
+
+@pytree
+class Exposed(Loss):
+    """The Poisson loss exp(u + exposure) − yu, for the logarithm of each row's cumulative baseline hazard."""
+
+    exposure: Array
+
+    response = Response.COUNT
+    piecewise_quadratic = False
+
+    def __call__(self, u: Array, y: Array) -> Array:
+        return jnp.exp(u + self.exposure) - y * u
+
+    def slopes(self, u: Array, y: Array, weights: Array) -> Array:
+        return weights * (jnp.exp(jnp.where(weights > 0, u + self.exposure, 0)) - y)
+
+    def prox(self, z: Array, t: Array, y: Array) -> Array:
+        # The start of `Poisson.prox`. Shifting z by the exposure instead would cost it digits.
+        top = z + t * y
+        start = jnp.minimum(top, jnp.log(jnp.maximum(top + self.exposure + jnp.log(t), 1) / t) - self.exposure)
+        return newton_prox(lambda u: jnp.exp(u + self.exposure) - y, z, t, start)
+
+
+def cox(ties: Literal["efron", "breslow"] = "efron") -> Loss:
+    """Minus the log partial likelihood of Cox's proportional hazards model, for y from `alojax.survival`.
+
+    Weights and tied times are treated as by R's `coxph`. The loss has no intercept, so a path's `intercept` centres
+    the scores, whatever `fit_intercept` says. Called directly, it gives each event's term, and zero for censored rows.
+
+    Args:
+        ties: The rule for events at the same time. glmnet 4 and scikit-survival's `CoxnetSurvivalAnalysis` use
+            Breslow's.
+
+    Examples:
+        >>> from alojax import survival
+        >>> y = survival([1.0, 2.0, 3.0], [True, True, False])
+        >>> round(float(cox()([0.0, 0.0, 0.0], y).sum()), 4)  # log 3 + log 2
+        1.7918
+    """
+    return Cox(checks.one_of("ties", ties, "efron", "breslow"))

@@ -1,0 +1,119 @@
+"""Sums over the risk sets of a survival model, in NumPy or JAX. No sum is a difference, so none cancels.
+
+The times of all strata lie on one line, on which each has two *slots*: just before its events, and just after. A row is
+at risk in an interval of slots. Intervals that share an end are nested, and form a *chain*, along which sums are
+running sums. Without start times each stratum is one chain. With them each interval is cut in two where a multiple of
+the largest power of two lies in it, and a slot reads one chain for each power.
+"""
+
+from typing import NamedTuple
+
+from alojax._jax.control import Values, namespace
+from alojax._jax.pytree import pytree
+from alojax._jax.running import running_max, running_sum, sum_by
+from alojax.losses._survival import Survival
+
+
+class Timeline(NamedTuple):
+    """Row i is at risk in the slots from `first` to before `end`. Its own time has the slots 2·tie and 2·tie + 1."""
+
+    order: Values  # The rows by stratum and time
+    tie: Values  # The first place in that order of a row with the same stratum and time
+    first: Values
+    end: Values
+
+
+def timeline(y: Survival) -> Timeline:
+    xp, n = namespace(y), len(y)
+    time, event, strata = map(xp.asarray, (y.time, y.event, y.strata))
+    order = xp.lexsort((time, strata))
+    new = xp.append(True, (xp.diff(time[order]) != 0) | (xp.diff(strata[order]) != 0))
+    ranks = xp.cumsum(new)
+    tie = xp.searchsorted(ranks, ranks)[xp.argsort(order)]
+    if y.start is None:
+        before = xp.searchsorted(strata[order], strata)
+    else:  # The sort is stable, so a time comes before a start that equals it.
+        merged = xp.lexsort((xp.append(time, xp.asarray(y.start)), xp.tile(strata, 2)))
+        before = xp.cumsum(merged < n)[xp.argsort(merged)[n:]]
+    return Timeline(order, tie, 2 * before, 2 * tie + 2 - event)
+
+
+@pytree
+class RiskSets:
+    """For each row the set of those at risk at its time; and, with two `sides`, that of those who survive it."""
+
+    rows: Values  # Of the entries of all chains, one chain after another
+    chains: Values  # The number of each entry's chain
+    entries: Values  # `(1 or 2, n)`, those of each row
+    reads: Values  # `(sides, chains read, n)`, the last entry of a chain that belongs to the set
+    found: Values  # Whether that chain has any such entry
+
+    @staticmethod
+    def of(y: Survival, line: Timeline, sides: int) -> "RiskSets":
+        xp, n = namespace(y, line), len(y)
+        slots = (2 * line.tie + xp.arange(sides)[:, None])[:, None]
+        # Entries are sorted by keys, and a slot reads a chain up to its own key.
+        if y.start is None:
+            keys, chains, wanted, wanted_chains = -line.end, xp.asarray(y.strata), -slots - 1, xp.asarray(y.strata)
+        else:
+            bits = (2 * n).bit_length()
+            levels = xp.arange(bits)[:, None]
+
+            def key(slot: Values, level: Values) -> tuple[Values, Values]:
+                """Before a cut the intervals that begin first come first, and after it those that end last."""
+                mirrored = slot ^ ((slot >> level & 1) * ((1 << level) - 1))
+                return (level << bits) + mirrored, (level << bits) + (slot >> level)
+
+            level = xp.sum((line.first ^ line.end) >> levels[1:] > 0, axis=0)
+            empty = line.end >> level << level == line.end  # Nothing lies after the cut.
+            keys, chains = key(xp.append(line.first, line.end - 1), xp.append(level, xp.where(empty, bits, level)))
+            wanted, wanted_chains = key(slots, levels)
+        order = xp.argsort(keys)
+        keys, chains = keys[order], chains[order]
+        reads = xp.searchsorted(keys, wanted, side="right") - 1
+        found = (reads >= 0) & (chains[reads] == wanted_chains)
+        numbers = xp.cumsum(xp.diff(chains, prepend=chains[:1]) != 0)
+        return RiskSets(order % n, numbers, xp.argsort(order).reshape(-1, n), xp.maximum(reads, 0), found)
+
+
+class Chains(NamedTuple):
+    """Running sums of exp(x)·v, each in units of exp(`top`), its largest term, so that none overflows or vanishes."""
+
+    top: Values
+    terms: Values
+    decay: Values
+
+    @staticmethod
+    def of(x: Values, chains: Values) -> "Chains":
+        xp, top = namespace(x), running_max(x, chains)
+        continued = xp.diff(chains, prepend=chains[:1] - 1) == 0
+        return Chains(top, xp.exp(x - top), continued * xp.exp(continued * (xp.roll(top, 1, -1) - top)))
+
+    def sums(self, v: Values) -> Values:
+        return running_sum(self.terms * v, self.decay)
+
+
+class Sums(NamedTuple):
+    """The linear map from v to Σⱼ exp(uⱼ − levelᵢ) vⱼ over each row i's set. Rows are on the last axis."""
+
+    chains: Chains
+    shares: Values  # The factor on each read
+    level: Values
+
+    @staticmethod
+    def of(sets: RiskSets, u: Values, present: Values, blend: Values | float = 1.0) -> "Sums":
+        """v must be zero where a row is not `present`. `blend` holds a factor for each side and row."""
+        xp = namespace(u)
+        lowest = u.min(-1, keepdims=True)
+        chains = Chains.of(xp.where(present, u, lowest).take(sets.rows, -1), sets.chains)
+        tops = chains.top.take(sets.reads, -1)
+        tops = xp.where(sets.found, tops, chains.top.min(-1)[..., None, None, None])
+        level = tops.max((-3, -2))
+        return Sums(chains, xp.exp(tops - level[..., None, None, :]) * sets.found * blend, level)
+
+    def dot(self, sets: RiskSets, v: Values) -> Values:
+        return (self.shares * self.chains.sums(v.take(sets.rows, -1)).take(sets.reads, -1)).sum((-3, -2))
+
+    def tdot(self, sets: RiskSets, x: Values) -> Values:
+        read = sum_by(sets.reads, self.shares * x[..., None, None, :], sets.rows.size)
+        return (self.chains.terms * running_sum(read, self.chains.decay, True)).take(sets.entries, -1).sum(-2)
