@@ -10,12 +10,14 @@ import math
 import operator
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
+from alojax.losses._base import Expansion, JointLoss
 
 _BLOCK_ENTRIES = 2**20
 _CACHED_ENTRIES = 2**16  # A block of X and its scaled copy then stay in the cache, and take no fresh memory.
@@ -48,6 +50,29 @@ def bent(curvature: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
+class Coupling:
+    """What a joint loss's Hessian lacks of its diagonal curvature, at one point or at one for each fold."""
+
+    loss: JointLoss
+    expansion: Expansion
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """Its product with u of shape `(n, 1, m)`."""
+        return self.loss.coupling(self.expansion, np.ascontiguousarray(u[:, 0].T)).T[:, None]
+
+    def of_columns(self, columns: Any) -> np.ndarray:
+        """Its product with each of the design's `columns`, in their layout."""
+        result, step = np.empty(columns.shape), max(_BLOCK_ENTRIES // self.loss.width, 1)
+        for start in range(0, len(result), step):
+            result[start : start + step] = self.loss.coupling(self.expansion, dense(columns[start : start + step]))
+        return result
+
+    def compress(self, going: np.ndarray, _axis: int) -> "Coupling":
+        """That of some of the folds, as for an array that has them on its last axis."""
+        return Coupling(self.loss, jax.tree.map(lambda leaf: leaf[going], self.expansion))
+
+
+@dataclasses.dataclass(frozen=True)
 class Design:
     """`columns` holds those of X as its rows, less their `means`, and then any column of ones."""
 
@@ -62,7 +87,7 @@ class Design:
             ones = scipy.sparse.csr_array(np.ones((int(data.intercept), n)))
             return Design(scipy.sparse.vstack([data.X.T.to_scipy(), ones], "csr"), np.zeros(p), outputs)
         X, columns = np.asarray(data.X), np.ones((p + data.intercept, n))
-        means = data.intercept * (weights @ X) / weights.sum()
+        means = (data.intercept or data.centres is not None) * (weights @ X) / weights.sum()
         for rows in row_blocks(columns):
             np.subtract(X[rows].T, means[:, None], out=columns[:p, rows])
         design = Design(columns, means, outputs)
@@ -169,18 +194,20 @@ class Gathered:
 class Hessian:
     """The loss's, at one point. It keeps its entries on the last support, most of which the next one shares."""
 
-    def __init__(self, design: Design, curvature: np.ndarray, whole: np.ndarray | None = None) -> None:
+    def __init__(
+        self, design: Design, curvature: np.ndarray, whole: np.ndarray | None = None, coupling: Coupling | None = None
+    ) -> None:
         """`whole` is the matrix for all columns, if it is known and the same for each output."""
-        self.design, self.curvature, self.whole = design, curvature, whole
+        self.design, self.curvature, self.whole, self.coupling = design, curvature, whole, coupling
         self._support, self._matrix = np.zeros(0, int), np.zeros((0, 0))
         self._gathered: tuple[Any, Any] = None, None
         self._kernel: tuple[Any, Any] = np.zeros(design.columns.shape[0] * design.outputs), None
 
-    def renewed(self, curvature: np.ndarray) -> "Hessian":
+    def renewed(self, curvature: np.ndarray, coupling: Coupling | None = None) -> "Hessian":
         """At another point."""
         if np.array_equal(curvature, self.curvature):
             return self
-        other = Hessian(self.design, curvature)
+        other = Hessian(self.design, curvature, coupling=coupling)
         other._gathered, other._kernel = self._gathered, self._kernel
         return other
 
@@ -195,8 +222,17 @@ class Hessian:
         """Its product with `coef`, whole or on a support."""
         if self.whole is not None:
             return (self.whole @ coef.reshape(len(self.whole), -1)).ravel()[slice(None) if support is None else support]
-        slopes = bent(self.curvature, self.fitted(coef)[..., None])
+        slopes = self.bent(self.fitted(coef)[..., None])
         return self.design.tdot(slopes[..., 0]) if support is None else self.gathered(support).tdot(slopes)[:, 0]
+
+    def bent(self, u: np.ndarray) -> np.ndarray:
+        """The change of the slopes under m changes of the predictions, `(n, K, m)`."""
+        return bent(self.curvature, u) if self.coupling is None else bent(self.curvature, u) - self.coupling(u)
+
+    def between(self, few: Gathered, other: Gathered) -> np.ndarray:
+        """Its entries between two supports."""
+        block = few.gram(self.curvature, other)
+        return block if self.coupling is None else block - self.coupling.of_columns(few.columns) @ other.columns.T
 
     def gathered(self, support: np.ndarray) -> Gathered:
         """The design on a support, which the caller must not write to."""
@@ -217,11 +253,11 @@ class Hessian:
             matrix = matrix if self.design.outputs == 1 else matrix * (output == output[:, None])
         elif 3 * new.size > support.size:
             gathered = self.gathered(support)
-            matrix = gathered.gram(self.curvature, gathered)
+            matrix = self.between(gathered, gathered)
         else:
             matrix = self._matrix.take(places, 0, mode="clip").take(places, 1, mode="clip")
             if new.size:
-                matrix[new] = self.design.on(support[new]).gram(self.curvature, self.gathered(support))
+                matrix[new] = self.between(self.design.on(support[new]), self.gathered(support))
                 matrix[:, new] = matrix[new].T
         self._support, self._matrix = support, matrix
         return matrix
@@ -244,7 +280,7 @@ class Hessian:
         return self._kernel[1]
 
     def without(self, rows: np.ndarray) -> "Hessian":
-        """That of the other rows."""
+        """That of the other rows, for a loss that is a sum over rows."""
         other, lost = Hessian(self.design, self.curvature.copy()), self.gathered(self._support).rows(rows)
         other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)

@@ -17,7 +17,8 @@ from alojax._operator.basis import Basis, Identity
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.problem import Data
-from alojax.losses._base import Loss
+from alojax._working_set.joint import JointDerivatives
+from alojax.losses._base import JointLoss, Loss
 
 Prox = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Basis, np.ndarray]]
 
@@ -28,6 +29,9 @@ class Derivatives:
     def __init__(self, data: Data) -> None:
         rows = data.loss, data.y, data.weights, data.offset
         self.slopes, self.curvatures, self._both = (bound(f, *rows) for f in (_slopes, _curvatures, _of_folds))
+
+    def coupling(self, _fitted: np.ndarray) -> None:
+        """A sum over rows has none."""
 
     def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[np.ndarray]:
         """Both, for up to `width` folds on a last axis, each without its `dropped` rows."""
@@ -62,8 +66,10 @@ def has_closed_form(function: Loss | Operator) -> bool:
     return "closed_form" in vars(type(function))
 
 
-def derivatives(data: Data) -> Derivatives:
+def derivatives(data: Data) -> Derivatives | JointDerivatives:
     """For data in NumPy."""
+    if isinstance(data.loss, JointLoss):
+        return JointDerivatives(data)
     return _ClosedDerivatives(data) if has_closed_form(data.loss) else Derivatives(data)
 
 

@@ -23,13 +23,7 @@ def applies(job: Job) -> bool:
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
     # Changing clusters take many steps, each with a costly prox, and those are quicker inside one program.
     clustered = any(unscaled(term.operator).clustered for term in data.terms)
-    return (
-        on_host
-        and job.usual
-        and data.centres is None
-        and data.loss.differentiable
-        and not (data.further_rows or clustered)
-    )
+    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or clustered)
 
 
 def model_of(job: Job) -> Model | None:

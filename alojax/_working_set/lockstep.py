@@ -17,13 +17,14 @@ from jax import Array
 from alojax._jax.backend import bound
 from alojax._operator.protocol import Operator
 from alojax._tolerances import tolerances
-from alojax._working_set.design import Gathered
+from alojax._working_set.design import Coupling, Gathered
 from alojax._working_set.functions import filled, prox_and_spectrum
 from alojax._working_set.iterative import conjugate_gradients, norms
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Optimum, emphasis, goals, may_run_off, sizes, step_scale
 from alojax._working_set.path import Refits
 from alojax._working_set.preconditioner import Preconditioner
+from alojax.losses._base import JointLoss
 
 _FOLDS, _ENTRIES = 32, 2**21
 _STEPS = 20
@@ -46,11 +47,13 @@ class _Folds(NamedTuple):
     error: np.ndarray
     fitted: np.ndarray
     curvature: np.ndarray
+    coupling: Coupling | None = None
 
 
 def width(model: Model) -> int:
     """How many folds go side by side."""
     entries = max(model.steps.size, model.data.offset.size * (model.design.outputs if model.data.loss.coupled else 1))
+    entries = max(entries, model.data.loss.width) if isinstance(model.data.loss, JointLoss) else entries
     return int(np.clip(_ENTRIES // entries, 1, _FOLDS))
 
 
@@ -72,16 +75,20 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
     lost, gathered = dropped[:, None], shared.gathered
     at_full = point.coef[shared.index], full.subgradient[shared.index], full.directions.curvature, point.fitted
     coef, subgradient, bend, fitted = (np.repeat(x[..., None], count, -1) for x in at_full)
-    residual, own = -gathered.tdot(lost * point.slopes[..., None]), model.curvatures(point.fitted)[..., None]
-    curvature, free = own * ~(lost if own.ndim == 3 else lost[:, None]), np.ones(coef.shape, bool)
+    if full.hessian.coupling is None:
+        own = model.curvatures(point.fitted)[..., None]
+        slopes, second = ~lost * point.slopes[..., None], [own * ~(lost if own.ndim == 3 else lost[:, None])]
+    else:  # Under a joint loss the other rows' change too.
+        slopes, *second = model.derivatives.of_folds(fitted, dropped, width(model))
+    residual, free = gathered.tdot(slopes - point.slopes[..., None]), np.ones(coef.shape, bool)
     error = norms(residual, metric[shared.index])
-    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, fitted, curvature)
+    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, fitted, *second)
 
     for _ in range(_STEPS):
         index, live = shared.index, slice(now.places.size)
         coef, subgradient = _newton_step(now, shared, model.steps[index], metric[index], primal, dual, goal[0])
         fitted = point.fitted[..., None] + shared.gathered.dot(coef - base[index])
-        slopes, curvature = model.derivatives.of_folds(fitted, dropped[:, now.places], width(model))
+        slopes, *second = model.derivatives.of_folds(fitted, dropped[:, now.places], width(model))
         gradient = model.design.tdot(slopes)
         z = base - steps * gradient
         z[index] = coef + steps[index] * np.where(now.free, subgradient, -gradient[index])
@@ -103,8 +110,8 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
             found.done[ended] = resting.all((0, 1)) | (not may_run_off(model, tol))
         if not (going := modest[live] & ~met & (error < primal + dual)).any():
             break
-        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, fitted, curvature)
-        now = now if going.all() else _Folds(*(x.compress(going, -1) for x in now))
+        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, fitted, *second)
+        now = now if going.all() else _Folds(*(x.compress(going, -1) for x in now if x is not None))  # type: ignore[arg-type]
     return found
 
 
@@ -125,6 +132,8 @@ def _newton_step(
 def _product(gathered: Gathered, now: _Folds, diagonal: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Each fold's Hessian times its column of x, on its own face."""
     u, curvature = gathered.dot(x), now.curvature
+    if now.coupling is not None:
+        return now.free * (gathered.tdot(curvature * u - now.coupling(u)) + diagonal * x)
     u = np.einsum("ikmf,imf->ikf", curvature, u) if curvature.ndim == 4 else np.multiply(curvature, u, out=u)
     return now.free * (gathered.tdot(u) + diagonal * x)
 

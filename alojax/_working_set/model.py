@@ -15,6 +15,7 @@ from alojax._problem.problem import Data
 from alojax._problem.side import Free
 from alojax._working_set import functions
 from alojax._working_set.design import Design, Hessian, symmetric_gram
+from alojax._working_set.joint import JointDerivatives
 
 _INTERCEPT_STEPS = 24
 _NORMAL_SIDE = 1024
@@ -93,7 +94,9 @@ class Model:
 
     def renewed(self, hessian: Hessian, point: Iterate) -> Hessian:
         """The Hessian at `point`."""
-        return hessian if self.data.loss.quadratic else hessian.renewed(self.curvatures(point.fitted))
+        if self.data.loss.quadratic:
+            return hessian
+        return hessian.renewed(self.curvatures(point.fitted), self.derivatives.coupling(point.fitted))
 
     def argument(self, coef: np.ndarray, steps: np.ndarray, subgradient: np.ndarray) -> np.ndarray:
         """β + τv, which the prox sends to β; and the intercepts."""
@@ -130,7 +133,8 @@ class Model:
         return point._replace(fitted=fitted, slopes=self.slopes(fitted))
 
     def hessian(self, point: Iterate) -> Hessian:
-        return Hessian(self.design, self.curvatures(point.fitted), self._gram if self.normal else None)
+        curvatures, coupling = self.curvatures(point.fitted), self.derivatives.coupling(point.fitted)
+        return Hessian(self.design, curvatures, self._gram if self.normal else None, coupling)
 
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
@@ -156,15 +160,19 @@ class Model:
         if self.data.intercept:
             intercept = joined[:, self.p :] - self.design.means @ coef.reshape(len(coef), -1, self.design.outputs)
             intercept -= self.ignores_level * joined[:, self.p :].mean(1, keepdims=True)
+        elif self.data.centres is not None:
+            intercept = -coef @ self.data.centres.overall
         return coef, intercept.reshape(len(coef), *self.data.outputs)
 
     def predictions(self, coef: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """u in the user's shape and with any axis of folds. Intercepts are centred if the loss ignores their level."""
         shift = coef[self.p :].mean(0) if self.ignores_level and self.data.intercept else 0
+        if self.data.centres is not None:  # A sparse design is not centred.
+            shift = (self.data.centres.overall - self.design.means) @ coef
         return (fitted - shift).reshape(*self.data.offset.shape, *coef.shape[1:])
 
     @functools.cached_property
-    def derivatives(self) -> functions.Derivatives:
+    def derivatives(self) -> functions.Derivatives | JointDerivatives:
         return functions.derivatives(self.data)
 
     @functools.cached_property

@@ -81,7 +81,9 @@ def at_fit(model: Model, lam: float, coef: np.ndarray, budget: Budget) -> Optimu
 def refit(model: Model, full: Optimum, budget: Budget, dropped: np.ndarray) -> Refits:
     """The solution without one fold, from the factored one with it. `dropped` marks its rows, `(n, 1)`."""
     model = model.without(rows := np.flatnonzero(dropped))
-    start = full._replace(point=model.at(full.point.coef), hessian=full.hessian.without(rows))
+    point = model.at(full.point.coef)
+    hessian = full.hessian.without(rows) if full.hessian.coupling is None else model.hessian(point)
+    start = full._replace(point=point, hessian=hessian)
     found = solve(model, full.lam, start, budget)
     coef, fitted, *_ = (found or full).point
     return Refits(coef[:, None], fitted[..., None], np.array([found is not None]))

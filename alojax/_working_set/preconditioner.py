@@ -51,7 +51,7 @@ class TableauPreconditioner(Preconditioner):
         grown, old = super().grown(entering), self.index.size
         if grown.index.size > _LARGEST:
             return grown
-        border = self.hessian.design.on(entering).gram(self.hessian.curvature, grown.gathered)
+        border = self.hessian.between(self.hessian.design.on(entering), grown.gathered)
         across = border[:, : self.size].copy()
         border[:, : self.size] = 0
         border[:, :old] -= across @ self.tableau[: self.size]

@@ -1,16 +1,18 @@
 """The ALO steps of single rows. With slopes gᵢ, row i's prediction moves by Cᵢ(I − FᵢCᵢ)⁻¹gᵢ."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from alojax._jax.control import chunked
 from alojax._leave_out import formula
+from alojax._problem.centres import Centres, stratum_means
 from alojax._tolerances import tolerances
-from alojax._working_set.design import dense
+from alojax._working_set.design import Design, Hessian, dense
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Optimum
-from alojax._working_set.systems import System
+from alojax._working_set.systems import System, factor
 
 _BLOCK_ENTRIES = 2**18
 
@@ -27,6 +29,8 @@ class Steps(NamedTuple):
 def steps(model: Model, solution: Optimum) -> Steps | None:
     """Those at a factored solution, or `None` if its system is too ill-conditioned for them."""
     tolerance, system = tolerances(float), solution.system
+    if (centres := model.data.centres) is not None:
+        system, shifts = _within_strata(model, solution, centres)
     if system is None:
         return None
     if not (error := system.error()) <= tolerance.saturation:  # The jitter would show in the result.
@@ -36,7 +40,15 @@ def steps(model: Model, solution: Optimum) -> Steps | None:
     (hat, response), slopes = system.blocks(), solution.point.slopes
     slack = np.einsum("ikk->ik", response)
     if slopes.shape[1] == 1:
-        forces, leverage = formula.ratio(slopes, slack), 1 - slack[:, 0]
+        leverage = 1 - slack[:, 0]
+        if centres is not None:
+            hessian, directions = system.hessian, system.directions
+            slack = (
+                slack - formula.intercept_leverage(hessian.curvature[:, 0], centres.strata, shifts.shape[1])[:, None]
+            )
+            solved = directions.out(system.solve(directions.into(shifts)))
+            hat = hat + np.einsum("ji,ji->i", hessian.design.columns, solved[:, centres.strata])[:, None, None]
+        forces = formula.ratio(slopes, slack)
         moves, saturated = hat[:, 0] * forces, formula.saturated(slack[:, 0], error)
     else:
         forces, least = formula.block_forces(response, slopes)
@@ -47,12 +59,31 @@ def steps(model: Model, solution: Optimum) -> Steps | None:
     return Steps(system, forces, moves, np.clip(leverage, 0, 1), saturated)
 
 
+def _within_strata(model: Model, solution: Optimum, centres: Centres) -> tuple[System | None, np.ndarray]:
+    """The system of a joint loss's surrogate with an intercept for each stratum, on the columns of the support alone.
+
+    The intercepts centre each stratum at its mean by curvature. Scores have another centre, so the shifts from that
+    one are returned too, for each column and stratum.
+    """
+    assert solution.directions is not None
+    support, curvatures = solution.directions.support, model.curvatures(solution.point.fitted)
+    columns = dense(model.design.columns[support])
+    means = stratum_means(columns.T, curvatures[:, 0], centres.strata, len(centres.deviations)).T
+    columns -= means[:, centres.strata]
+    hessian = Hessian(Design(columns, np.zeros(support.size), 1), curvatures)
+    system = factor(
+        hessian, dataclasses.replace(solution.directions, support=np.arange(support.size)), 0.0, model.limit
+    )
+    return system, means - (centres.overall - model.design.means + centres.deviations)[:, support].T
+
+
 def coefficients(solution: Optimum, found: Steps, rows: np.ndarray) -> np.ndarray:
     """The solver's vector after each of these rows' steps, before any projection."""
+    assert solution.directions is not None
     directions = found.system.directions
     pushed = found.system.hessian.gathered(directions.support).rows(rows).pushed(found.forces[rows])
     coef = np.tile(solution.point.coef, (len(rows), 1))
-    coef[:, directions.support] += directions.out(found.system.solve(directions.into(pushed))).T
+    coef[:, solution.directions.support] += directions.out(found.system.solve(directions.into(pushed))).T
     return coef
 
 
@@ -75,5 +106,8 @@ def with_projection(model: Model, solution: Optimum, found: Steps) -> Steps:
         change = (projected(model, coef) - coef).reshape(len(rows), -1, model.design.outputs)
         changed = np.flatnonzero(change.any((0, 2)))
         extra = np.einsum("ji,ijk->ik", dense(model.design.columns[changed][:, rows]), change[:, changed])
+        if (centres := model.data.centres) is not None:
+            level = change[..., 0] @ (centres.overall - model.design.means)
+            extra -= (level + centres.drift(rows, change[..., 0]))[:, None]
         moves[rows] = found.moves[rows] + extra - model.ignores_level * extra.mean(1)[:, None]
     return found._replace(moves=moves)

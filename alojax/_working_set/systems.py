@@ -85,7 +85,7 @@ class Iterated(Primal):
     @functools.cached_property
     def cholesky(self) -> Cholesky:  # type: ignore[override]
         gathered = self.hessian.gathered(self.directions.support)
-        matrix = gathered.gram(self.hessian.curvature, gathered)
+        matrix = self.hessian.between(gathered, gathered)
         matrix.flat[:: len(matrix) + 1] += self.added
         return Cholesky(matrix, self.jitter)
 
@@ -97,7 +97,7 @@ class Iterated(Primal):
         inverse = 1 / (gathered.diagonal(curvature[..., None]) + added)
 
         def product(x: np.ndarray) -> np.ndarray:
-            return gathered.tdot(bent(curvature, gathered.dot(x))) + added * x
+            return gathered.tdot(self.hessian.bent(gathered.dot(x))) + added * x
 
         enough = tolerances(float).optimality * norms(x[:, None], inverse[:, 0])
         found, solved = conjugate_gradients(product, inverse.__mul__, x[:, None], inverse[:, 0], enough)
@@ -107,7 +107,7 @@ class Iterated(Primal):
 def _turned(hessian: Hessian, directions: Directions) -> np.ndarray:
     """QᵀZᵀFZQ, by turning the smaller of Z and the Hessian."""
     rows, outputs = hessian.curvature.shape[:2]
-    if outputs > 1 or rows > directions.support.size:
+    if outputs > 1 or rows > directions.support.size or hessian.coupling is not None:
         return np.ascontiguousarray(directions.into(directions.into(hessian.on(directions.support)).T))
     features = directions.into(dense(hessian.gathered(directions.support).columns))
     features = features * np.sqrt(np.maximum(hessian.curvature.ravel(), 0))
@@ -134,7 +134,11 @@ class Dual:
         else:
             self.kernel = hessian.kernel(directions.support, self.compliance)
         self.hessian = copy.copy(hessian)
-        if hessian.curvature.ndim == 3:
+        if hessian.coupling is not None:  # All rows form one block. The Hessian is singular, so it gets a jitter.
+            diagonal = hessian.curvature[:, 0] * (1 + tolerances(float).optimality) + tolerances(float).eps ** 4
+            self.root = Cholesky(np.diag(diagonal) - hessian.coupling.of_columns(np.eye(n)), jitter=True).upper
+            self.root = np.triu(self.root)[None]
+        elif hessian.curvature.ndim == 3:
             values, vectors = np.linalg.eigh(hessian.curvature)
             self.root = np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2)  # Bᵀ
         else:

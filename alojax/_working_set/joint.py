@@ -1,0 +1,38 @@
+"""The derivatives of a `JointLoss`, for the host."""
+
+from typing import Any
+
+import numpy as np
+
+from alojax._problem.problem import Data
+from alojax._working_set.design import Coupling
+from alojax.losses._base import Expansion, JointLoss
+
+
+class JointDerivatives:
+    """As `Derivatives`. The curvatures are the surrogate's, and with the coupling they make up the Hessian."""
+
+    def __init__(self, data: Data) -> None:
+        assert isinstance(data.loss, JointLoss)
+        self.loss, self.weights = data.loss, data.weights
+        self._last: tuple[Any, Any] = None, None
+
+    def _at(self, fitted: np.ndarray) -> Expansion:
+        if (last := self._last)[0] is not fitted:
+            last = self._last = fitted, self.loss.expansion(fitted[:, 0], self.weights)
+        return last[1]
+
+    def slopes(self, fitted: np.ndarray) -> np.ndarray:
+        return self._at(fitted).slopes[:, None]
+
+    def curvatures(self, fitted: np.ndarray) -> np.ndarray:
+        return self._at(fitted).curvatures[:, None]
+
+    def coupling(self, fitted: np.ndarray) -> Coupling:
+        return Coupling(self.loss, self._at(fitted))
+
+    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[Any]:
+        del width
+        u = np.ascontiguousarray(fitted[:, 0].T)
+        found = self.loss.expansion(np.where(np.isfinite(u), u, 0), self.weights * np.ascontiguousarray(~dropped.T))
+        return [found.slopes.T[:, None], found.curvatures.T[:, None], Coupling(self.loss, found)]
