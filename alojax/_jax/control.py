@@ -125,13 +125,14 @@ def scan(
 
 
 def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, for another thread to run under the settings that JAX has in this one."""
+    """`function`, for another thread to run under the settings that JAX and NumPy have in this one."""
     # JAX has no public list of its settings' context managers.
     settings = [(setting, setting.value) for setting in jax.config._value_holders.values() if callable(setting)]
     mesh, abstract_mesh = jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
+    errors: dict[str, Any] = dict(np.geterr())
 
     def run(*arguments: Any) -> T:
-        with contextlib.ExitStack() as stack:
+        with np.errstate(**errors), contextlib.ExitStack() as stack:
             for setting, value in settings:
                 if setting.value != value:
                     stack.enter_context(setting(value))

@@ -13,7 +13,9 @@ from sklearn.utils import get_tags
 
 import alojax
 from alojax import constraints, losses, metrics, regularizers
+from alojax._jax.control import alongside
 from alojax._jax.pytree import pytree
+from alojax._jax.scope import scope
 from alojax.sklearn import ALOClassifier, ALORegressor
 
 
@@ -60,6 +62,11 @@ def test_an_interval_that_overflows_is_infinite_without_a_warning():
     models = alojax.left_out_models(X, y, losses.poisson(), regularizers.ridge(), 1.0)
     with warnings.catch_warnings(action="error"):
         assert np.isinf(alojax.predict_interval(models, 1e5 * X)[1]).any()
+
+
+def test_other_threads_take_the_error_state_of_the_call():
+    with scope(), alongside() as start:
+        assert set(start(np.geterr, True).result().values()) == {"ignore"}
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (2, 4, 3)])
