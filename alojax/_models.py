@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._jax.control import Values, namespace, readable
+from alojax._jax.control import Values, readable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.scope import scope
+from alojax._operator.basis import along
 from alojax._problem import inputs, sharding
 from alojax._problem.sparse import Sparse
 from alojax._result import require_columns, require_rows
@@ -20,6 +21,8 @@ from alojax._status import Status
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**16
+_FEATURE_ENTRIES = 2**22  # Of a sparse X, no more is written out at once.
+_SPARSE_ROWS = 512
 
 
 @pytree
@@ -38,28 +41,48 @@ class Table:
         """`(folds, p, *outputs)`."""
         if self.basis is None:
             return self.values
-        xp, values = namespace(self), self.values.swapaxes(0, 1)
-        if xp is jnp:
+        values = self.values.swapaxes(0, 1)
+        if not sharding.on_host(self):
             return (self.basis.T @ values).swapaxes(0, 1)
         coef = self.basis.to_scipy().T @ np.asarray(values).reshape(len(values), math.prod(values.shape[1:]))
         return coef.reshape(-1, *values.shape[1:]).swapaxes(0, 1)
 
     def intercepts(self) -> Any:
         """`(folds, *outputs)`."""
-        xp = namespace(self)
-        zero = self.features(xp.zeros((1, self.origin.size), self.origin.dtype))[0]
+        xp = sharding.local_namespace(self)
+        zero = self.features(np.zeros((1, self.origin.size), self.origin.dtype))[0]
         return xp.asarray(self.levels) + xp.tensordot(xp.asarray(self.values), zero, (1, 0))
 
     def features(self, X: Any) -> Any:
         """(X − origin)·basisᵀ, for X from `inputs.flattened`."""
-        if isinstance(X, Sparse) and readable(self):
-            X, basis = X.to_scipy(), None if self.basis is None else self.basis.to_scipy().T
-            return (
-                X.toarray() - self.origin if basis is None else (X @ basis).toarray() - np.asarray(self.origin) @ basis
-            )
-        xp = namespace(self, X)
-        X = xp.asarray(X.to_scipy().toarray() if isinstance(X, Sparse) else X) - xp.asarray(self.origin)
-        return X if self.basis is None else ((self.basis.to_scipy() if xp is np else self.basis) @ X.T).T
+        if isinstance(X, Sparse) and readable(self.basis, self.origin):
+            X, origin = X.to_scipy(), np.asarray(self.origin)
+            if self.basis is None:
+                return X.toarray() - origin
+            basis = self.basis.to_scipy().T
+            return (X @ basis).toarray() - origin @ basis
+        xp, (X, basis, origin) = sharding.together(X, self.basis, self.origin)
+        X = xp.asarray(X.to_scipy().toarray() if isinstance(X, Sparse) else X) - origin
+        return X if basis is None else ((basis.to_scipy() if xp is np else basis) @ X.T).T
+
+    def own_products(self, X: Any, folds: np.ndarray) -> Any:
+        """⟨x, β⟩ for the first rows of X, each under the model of its fold. A sparse X stays sparse."""
+        xp, n = sharding.local_namespace(self, X), len(folds)
+        values = xp.asarray(self.values)
+        if not isinstance(X, Sparse):
+            return xp.einsum("ij,ij...->i...", self.features(X)[:n], values[folds])
+        if not readable(self, X):
+            assert self.basis is None
+            own = values[jnp.asarray(folds)[X.rows], X.columns]
+            return jax.ops.segment_sum(along(X.values, own) * own, X.rows, n)
+        rows, basis = X.to_scipy(), None if self.basis is None else self.basis.to_scipy().T.tocsr()
+        values, products = np.asarray(values), np.zeros((n, *values.shape[2:]), values.dtype)
+        for start in range(0, n, _SPARSE_ROWS):
+            block = rows[start : start + _SPARSE_ROWS]
+            entries = (block if basis is None else block @ basis).tocoo()
+            own = values[folds[start + entries.row], entries.col]
+            np.add.at(products, start + entries.row, along(entries.data, own) * own)
+        return products
 
 
 @pytree
@@ -92,14 +115,19 @@ class LeftOutModels:
     @scope()
     def coef(self) -> Array:
         """`(n, *shape)`. It is written out on each use; the models themselves hold only the columns that they use."""
-        table, xp = self._table, namespace(self)
-        return jnp.asarray(xp.asarray(table.coefficients())[xp.asarray(self._folds)].reshape(-1, *self._shape))
+        return self._by_row(self._table.coefficients(), self._shape)
 
     @property
     @scope()
     def intercept(self) -> Array:
         """`(n,)`, zero without one."""
-        return jnp.asarray(self._table.intercepts()[namespace(self).asarray(self._folds)], self.predictions.dtype)
+        return self._by_row(self._table.intercepts(), self.predictions.shape[1:])
+
+    def _by_row(self, by_fold: Any, shape: tuple[int, ...]) -> Array:
+        """On the device of the models."""
+        xp, (by_fold, folds) = sharding.together(by_fold, self._folds)
+        found = xp.asarray(by_fold)[folds].reshape(-1, *shape).astype(self.predictions.dtype, copy=False)
+        return jax.device_put(found, sharding.committed_device(self.predictions)) if xp is np else found
 
     def __repr__(self) -> str:
         if not all(isinstance(part, Array | np.ndarray) and readable(part) for part in (self.predictions, self.exact)):
@@ -146,25 +174,37 @@ def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offse
     if models._with_offset and offset is None:
         raise ValueError("offset is needed for the new rows, since the models were fitted with one.")
     require_columns(models._columns, inputs.column_names(X))
-    X, table, outputs = inputs.features(X), models._table, models.predictions.shape[1:]
+    device = sharding.committed_device(X) or sharding.committed_device(models.predictions)
+    X, outputs = inputs.features(X), models.predictions.shape[1:]
     require_rows(X, models._shape[: len(models._shape) - len(outputs)])
     dtype = jax.dtypes.canonicalize_dtype(models.predictions.dtype)
     offset = inputs.per_prediction("offset", offset, (X.shape[0], *outputs), dtype)
-    features = table.features(inputs.flattened(X, dtype))
-    xp = namespace(models, features, offset)
-    values, levels, offset, folds, residuals = map(xp.asarray, (table.values, table.levels, offset, *models._residuals))
+    blocks, length = [(X, offset)], max(_FEATURE_ENTRIES // max(models._table.values.shape[1], 1), 1)
+    if checks.is_sparse(X) and readable(models):
+        X = X.tocsr()
+        blocks = [(X[start : start + length], offset[start : start + length]) for start in range(0, X.shape[0], length)]
+    # The rank must not round up where level·(n + 1) is whole.
+    rank = math.ceil(float(level) * (len(models._residuals[1]) + 1) * (1 - tolerances(np.float64).rounding))
+    ends = [_ends(models, inputs.flattened(rows, dtype), offsets, rank) for rows, offsets in blocks]
+    xp = sharding.local_namespace(ends)
+    found = xp.concatenate(ends, axis=1).astype(dtype)
+    return jax.device_put((-found[0], found[1]), device) if xp is np else (-found[0], found[1])
+
+
+def _ends(models: LeftOutModels, X: Any, offset: Any, k: int) -> Any:
+    """The k-th smallest of Rᵢ − μ₋ᵢ(x), and of Rᵢ + μ₋ᵢ(x), for each row x of X."""
+    xp, (models, features, offset) = sharding.together(models, models._table.features(X), offset)
+    assert models._residuals is not None
+    table, (folds, residuals) = models._table, models._residuals
     n, step = len(residuals), max(_BLOCK_ENTRIES // residuals.size, 1) if xp is np else len(features)
-    k = math.ceil(float(level) * (n + 1) * (1 - tolerances(np.float64).rounding))
 
     def ends(rows: slice) -> Any:
-        u = xp.tensordot(features[rows], values, (1, 1))
-        u += levels + offset[rows, None]
+        u = xp.tensordot(features[rows], table.values, (1, 1))
+        u += table.levels + offset[rows, None]
         means, rank = xp.exp(u) if models._log_link else u, min(k, n) - 1
-        means = means if xp is np and np.array_equal(folds, np.arange(len(values))) else means[:, folds]
+        means = means if xp is np and np.array_equal(folds, np.arange(len(table.values))) else means[:, folds]
         ranked = functools.partial(np.partition, kth=rank, axis=1) if xp is np else functools.partial(jnp.sort, axis=1)
         return xp.stack([ranked(residuals - means)[:, rank], ranked(residuals + means)[:, rank]])
 
     found = xp.concatenate([ends(slice(start, start + step)) for start in range(0, len(features), step)], axis=1)
-    found = xp.where((k > n) | (xp.asarray(models.status) != Status.OK), xp.inf, found).astype(dtype)
-    lower, upper = -found[0], found[1]
-    return jax.device_put((lower, upper), sharding.committed_device(models.predictions)) if xp is np else (lower, upper)
+    return xp.where((k > n) | (models.status != Status.OK), xp.inf, found)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -19,6 +21,16 @@ def spread_out(array: Any) -> bool:
 def on_host(*trees: Any) -> bool:
     """Whether NumPy can work on all leaves where they are."""
     return concrete(trees) and all(map(in_host_memory, jax.tree.leaves(trees)))
+
+
+def local_namespace(*trees: Any) -> Any:
+    """NumPy if all leaves are on the host; else `jax.numpy`, which leaves them on their devices."""
+    return np if on_host(trees) else jnp
+
+
+def together(*trees: Any) -> tuple[Any, Any]:
+    """The `local_namespace`, and the trees with their leaves on the host as NumPy's, which can join any device."""
+    return local_namespace(trees), jax.tree.map(lambda leaf: np.asarray(leaf) if on_host(leaf) else leaf, trees)
 
 
 def committed_device(array: Any) -> Any:
