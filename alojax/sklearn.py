@@ -1,190 +1,43 @@
 """scikit-learn estimators that choose λ by approximate leave-one-out. Needs scikit-learn."""
 
-import copy
-import dataclasses
 from typing import Any, Self
 
 import jax
 import numpy as np
 import scipy.special
 
-from alojax import _checks as checks
-from alojax import losses, regularizers
-from alojax._models import predict_interval
-from alojax._parameters import parameters, with_parameters
-from alojax._path import alo_path, left_out_models
-from alojax._problem.inputs import as_loss, features, per_row
-from alojax._report import warn_of_choice
-from alojax._result import Path, select
-from alojax.losses._base import Loss, Response
-from alojax.losses._smooth import Logistic
-from alojax.losses._vector import Multinomial
-from alojax.regularizers._base import Multiple, Sum
-
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.model_selection import check_cv
-    from sklearn.utils.metadata_routing import get_routing_for_object
+    from sklearn.base import ClassifierMixin, RegressorMixin
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d
 except ModuleNotFoundError as cause:
     raise ModuleNotFoundError('alojax.sklearn needs scikit-learn, which the "sklearn" extra installs.') from cause
 
+from alojax import _checks as checks
+from alojax import losses, regularizers
+from alojax._estimator.base import Estimator
+from alojax._models import predict_interval
+from alojax._path import left_out_models
+from alojax._problem.inputs import as_loss
+from alojax.losses._base import Loss, Response
+from alojax.losses._smooth import Logistic
+from alojax.losses._vector import Multinomial
+
 __all__ = ["ALOClassifier", "ALORegressor"]
 
-_INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
-_MODELS = ("loss", "regularizer", "constraint")
 _INVERSE_LINKS = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
 _CERTAIN = float(-np.log(np.finfo(float).eps))  # The score at which a probability rounds to 1.
 
 
-def _is_lasso(regularizer: Any) -> bool:
-    if isinstance(regularizer, Sum):
-        return all(map(_is_lasso, regularizer.parts))
-    if isinstance(regularizer, Multiple):
-        return _is_lasso(regularizer.inner)
-    return bool(getattr(regularizer, "l1_ratio", None) == 1)
-
-
-class _Estimator(BaseEstimator):
-    # Older pickles lack these, so every new argument or attribute needs its default here too.
-    repair = True
-    _remainder: Any = 0.0  # What rounding to float32 took from `intercept_`.
-    _training: Any = None  # The arguments of `left_out_models`
-
-    _default_regularizer: Any
-
-    def __init__(
-        self,
-        loss: Any = None,
-        regularizer: Any = None,
-        lambdas: Any = None,
-        *,
-        constraint: Any = None,
-        fit_intercept: bool = True,
-        standardize: bool = False,
-        metric: Any = None,
-        rule: str = "min",
-        refine: bool = False,
-        cv: Any = None,
-        n_lambdas: int = 50,
-        min_ratio: float | None = None,
-        repair: bool = True,
-    ) -> None:
-        self.loss = loss
-        self.regularizer = regularizer
-        self.lambdas = lambdas
-        self.constraint = constraint
-        self.fit_intercept = fit_intercept
-        self.standardize = standardize
-        self.metric = metric
-        self.rule = rule
-        self.refine = refine
-        self.cv = cv
-        self.n_lambdas = n_lambdas
-        self.min_ratio = min_ratio
-        self.repair = repair
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters; with `deep`, also those of a built-in model, such as `loss__delta`."""
-        params = super().get_params(deep)
-        inner = {f"{name}__{key}": value for name in _MODELS for key, value in parameters(params[name]).items()}
-        return params | inner if deep else params
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. Models are immutable, so one such as `loss__delta` replaces its model by a new one."""
-        for name in _MODELS:
-            keys = [key for key in params if key.startswith(f"{name}__")]
-            if changes := {key.partition("__")[2]: params.pop(key) for key in keys}:
-                params[name] = with_parameters(name, params.get(name, getattr(self, name)), changes)
-        return super().set_params(**params)
-
-    def get_metadata_routing(self) -> Any:
-        """The requests for metadata. Unless told otherwise, `fit` asks for `groups` if `cv` does, and else declines."""
-        request = copy.deepcopy(super().get_metadata_routing())
-        if request.fit.requests.get("groups") is None:
-            wanted = get_routing_for_object(self.cv).split.requests.get("groups")
-            request.fit.add_request(param="groups", alias=wanted or False)
-        return request
-
-    @property
-    def penalty(self) -> str | None:
-        """`"l1"` for the lasso, by which `SelectFromModel` knows to keep the nonzero coefficients; else `None`."""
-        return "l1" if _is_lasso(self._regularizer()) else None
-
-    def _regularizer(self) -> Any:
-        return self._default_regularizer if self.regularizer is None else self.regularizer
-
-    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
-        """scikit-learn's checks, then ours: it would read text and dates as numbers, and drop a mask."""
-        checked = validate_data(self, X, *y, **options, **_INPUT)
-        features(X)
-        return checked
-
-    def _rows(self, X: Any, y: Any, weights: Any, groups: Any) -> dict[str, Any]:
-        """The keywords of `alo_path` that have a value for each row."""
-        weights = per_row("sample_weight", weights, len(y), 1.0, np.dtype(float))
-        if not weights.any() or weights.min() < 0:
-            raise ValueError("sample_weight must not be negative, nor zero for all samples.")
-        groups = self._folds(X, y, groups)
-        if groups is not None and (groups := checks.labels("groups", groups)[1]).size != len(y):
-            raise ValueError(f"groups has {groups.size} labels, but X has {len(y)} rows; their lengths must match.")
-        return {"weights": weights, "groups": groups}
-
-    def _path(self, X: Any, y: Any, loss: Any, **options: Any) -> Path:
-        shared = ("constraint", "fit_intercept", "standardize", "metric", "refine", "repair", "n_lambdas", "min_ratio")
-        options = {name: getattr(self, name) for name in shared} | options
-        with jax.enable_x64(True):
-            path = jax.device_get(alo_path(X, y, loss, self._regularizer(), self.lambdas, **options))
-        names = getattr(self, "feature_names_in_", None)
-        return dataclasses.replace(path, _columns=None if names is None else tuple(names))
-
-    def _chosen(self, path: Path) -> tuple[Any, ...]:
-        """The coefficients, intercept, λ and risk that `rule` takes, and the intercept's remainder."""
-        index = select(path, self.rule)  # type: ignore[arg-type]
-        warn_of_choice(path, stacklevel=3)
-        fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(-1)
-        return tuple(np.asarray(field)[index].copy() for field in fields)
-
-    def _folds(self, X: Any, y: Any, groups: Any) -> Any:
-        if self.cv is None:
-            return groups
-        folds = np.full(len(y), -1)
-        splitter = check_cv(self.cv, y, classifier=isinstance(self, ClassifierMixin))
-        for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
-            train, test = np.arange(len(y))[train], np.arange(len(y))[test]
-            if len(train) + len(test) != len(y) or (folds[test] >= 0).any():
-                raise ValueError(
-                    "cv must split the rows into disjoint folds and train on all the others, as KFold does."
-                )
-            folds[test] = fold
-        if (folds < 0).any():
-            raise ValueError("cv must leave each row out once, as KFold does.")
-        return folds
-
-    @np.errstate(all="ignore")
-    def _linear(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        # In float64, because columns far from zero cancel against the intercept.
-        u = X @ self.coef_.T.astype(float) + self.intercept_ + self._remainder
-        return u.astype(np.result_type(X.dtype, self.coef_.dtype))
-
-
-class ALORegressor(RegressorMixin, _Estimator):
+class ALORegressor(RegressorMixin, Estimator):
     """Penalized regression, with λ chosen from one fit. The default is the lasso.
 
     Arguments not listed are those of `alojax.alo_path`.
 
     Args:
         loss: The default is `losses.squared()`.
-        regularizer: The default is `regularizers.l1()`.
+        regularizer: The default is `regularizers.l1()`. Of a list, the one with the least risk at any λ is taken.
         rule: `"min"` or `"1se"`, as in `alojax.select`.
         cv: `None` leaves out single rows, or the `groups` given to `fit`. A number of folds, a splitter or a list of
             splits leaves out its test folds, still from one fit.
@@ -194,6 +47,7 @@ class ALORegressor(RegressorMixin, _Estimator):
         intercept_: A number, or `(K,)`.
         lambda_: The chosen λ.
         risk_: Its left-out risk.
+        regularizer_: The chosen regularizer.
         path_: The whole `Path`, with NumPy arrays.
 
     Examples:
@@ -228,7 +82,7 @@ class ALORegressor(RegressorMixin, _Estimator):
         shared = {
             name: getattr(self, name) for name in ("constraint", "fit_intercept", "standardize", "metric", "repair")
         }
-        self.coef_, self._training = coef.T, ((X.copy(), checked.copy(), loss, self._regularizer()), rows | shared)
+        self.coef_, self._training = coef.T, ((X.copy(), checked.copy(), loss, self.regularizer_), rows | shared)
         return self
 
     def predict_interval(self, X: Any, level: float = 0.9, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -252,7 +106,7 @@ class ALORegressor(RegressorMixin, _Estimator):
         return _INVERSE_LINKS.get(response, np.asarray)(self._linear(X))
 
 
-class ALOClassifier(ClassifierMixin, _Estimator):
+class ALOClassifier(ClassifierMixin, Estimator):
     """Penalized classification, with λ chosen from one fit. The default is logistic ridge regression.
 
     The arguments are those of `ALORegressor`. More than two classes are fitted one against the rest, each with its own
@@ -268,6 +122,7 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         intercept_: One for each row of `coef_`.
         lambda_: The chosen λ of each.
         risk_: Their left-out risks.
+        regularizer_: The chosen regularizer, which all classes share: that with the least sum of their risks.
         paths_: A `Path` for each, with NumPy arrays.
 
     Examples:
@@ -297,20 +152,20 @@ class ALOClassifier(ClassifierMixin, _Estimator):
         targets = [y] if self.classes_.tolist() == [-1, 1] else [(y == positive) * 1.0 for positive in positives]
         loss = losses.logistic() if self.loss is None else self.loss
         left_out = np.arange(len(y)) if rows["groups"] is None else rows["groups"]
-        self.paths_: list[Path | None] = []
-        chosen = []
+        problems: list[Any] = []
         for target in targets:
             # How many rows, or groups, of each side have weight.
             against, among = (len(set(left_out[side & (rows["weights"] > 0)])) for side in (target <= 0, target > 0))
-            if against and among:
-                # Without the only row of a class a refit has no solution, where the ALO step still has a value.
-                repair = checks.flag("repair", self.repair) and min(against, among) > 1
-                self.paths_.append(path := self._path(X, target, loss, repair=repair, **rows))
-                chosen.append(self._chosen(path))
+            # Without the only row of a class a refit has no solution, where the ALO step still has a value.
+            repair = checks.flag("repair", self.repair) and min(against, among) > 1
+            problems.append((target, rows | {"repair": repair}) if against and among else None)
+        self.paths_, chosen = self._paths(X, loss, problems), []
+        for target, path in zip(targets, self.paths_, strict=True):
+            if path is None:
+                constants = [_CERTAIN if rows["weights"] @ (target > 0) else -_CERTAIN, np.nan, np.nan, 0]
+                chosen.append((np.zeros(X.shape[1], X.dtype), *np.array(constants, X.dtype)))
             else:
-                self.paths_.append(None)
-                constants = np.array([_CERTAIN if among else -_CERTAIN, np.nan, np.nan, 0], X.dtype)
-                chosen.append((np.zeros(X.shape[1], X.dtype), *constants))
+                chosen.append(self._chosen(path))
         self.coef_, self.intercept_, self.lambda_, self.risk_, self._remainder = map(
             np.stack, zip(*chosen, strict=True)
         )

@@ -213,3 +213,24 @@ def test_check_estimator(name):
     script = "import alojax, sklearn.utils.estimator_checks as checks; "
     script += f"checks.check_estimator(alojax.sklearn.{name}())"
     python("-c", script, timeout=1500)
+
+
+def test_a_list_of_regularizers_gives_the_best_over_all_of_them_and_their_lambdas():
+    candidates = [regularizers.l1(), regularizers.ridge(), regularizers.elastic_net(0.3)]
+    alone = [ALORegressor(regularizer=each, lambdas=LAMBDAS).fit(X, Y) for each in candidates]
+    best = np.argmin([each.risk_ for each in alone])
+    model = ALORegressor(regularizer=candidates, lambdas=LAMBDAS).fit(X, Y)
+    assert best > 0 and model.regularizer_ is candidates[best] and model.lambda_ == alone[best].lambda_
+    assert model.penalty == alone[best].penalty and clone(model).penalty is None
+    close(model.coef_, alone[best].coef_)
+    close(model.predict_interval(X[:3]), alone[best].predict_interval(X[:3]))
+    with pytest.raises(ValueError, match="regularizer is an empty list"):
+        ALORegressor(regularizer=[]).fit(X, Y)
+
+
+def test_classes_share_the_regularizer_with_the_least_sum_of_risks():
+    candidates = (regularizers.ridge(), regularizers.l1())
+    alone = [ALOClassifier(regularizer=each, lambdas=LAMBDAS).fit(X, CLASSES) for each in candidates]
+    best, model = np.argmin([each.risk_.sum() for each in alone]), ALOClassifier(None, candidates, LAMBDAS)
+    assert best > 0 and model.fit(X, CLASSES).regularizer_ is candidates[best]
+    close(model.predict_proba(X), alone[best].predict_proba(X))

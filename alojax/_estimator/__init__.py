@@ -1,0 +1,1 @@
+"""What the estimators of `alojax.sklearn` share. Needs scikit-learn."""

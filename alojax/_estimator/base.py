@@ -1,0 +1,182 @@
+"""The base of the estimators: their parameters, their checks, and the choice among regularizers and λ."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from alojax import _checks as checks
+from alojax._parameters import parameters, with_parameters
+from alojax._path import alo_path
+from alojax._problem.inputs import features, per_row
+from alojax._report import warn_of_choice
+from alojax._result import Path, select
+from alojax.regularizers._base import Multiple, Sum
+from sklearn.model_selection import check_cv
+
+_INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
+_MODELS = ("loss", "regularizer", "constraint")
+
+
+def _is_lasso(regularizer: Any) -> bool:
+    if isinstance(regularizer, Sum):
+        return all(map(_is_lasso, regularizer.parts))
+    if isinstance(regularizer, Multiple):
+        return _is_lasso(regularizer.inner)
+    return bool(getattr(regularizer, "l1_ratio", None) == 1)
+
+
+class Estimator(BaseEstimator):
+    # Older pickles lack these, so every new argument or attribute needs its default here too.
+    repair = True
+    _remainder: Any = 0.0  # What rounding to float32 took from `intercept_`.
+    _training: Any = None  # The arguments of `left_out_models`
+
+    _default_regularizer: Any
+
+    def __init__(
+        self,
+        loss: Any = None,
+        regularizer: Any = None,
+        lambdas: Any = None,
+        *,
+        constraint: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        metric: Any = None,
+        rule: str = "min",
+        refine: bool = False,
+        cv: Any = None,
+        n_lambdas: int = 50,
+        min_ratio: float | None = None,
+        repair: bool = True,
+    ) -> None:
+        self.loss = loss
+        self.regularizer = regularizer
+        self.lambdas = lambdas
+        self.constraint = constraint
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.metric = metric
+        self.rule = rule
+        self.refine = refine
+        self.cv = cv
+        self.n_lambdas = n_lambdas
+        self.min_ratio = min_ratio
+        self.repair = repair
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters; with `deep`, also those of a built-in model, such as `loss__delta`."""
+        params = super().get_params(deep)
+        inner = {f"{name}__{key}": value for name in _MODELS for key, value in parameters(params[name]).items()}
+        return params | inner if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Models are immutable, so one such as `loss__delta` replaces its model by a new one."""
+        for name in _MODELS:
+            keys = [key for key in params if key.startswith(f"{name}__")]
+            if changes := {key.partition("__")[2]: params.pop(key) for key in keys}:
+                params[name] = with_parameters(name, params.get(name, getattr(self, name)), changes)
+        return super().set_params(**params)
+
+    def get_metadata_routing(self) -> Any:
+        """The requests for metadata. Unless told otherwise, `fit` asks for `groups` if `cv` does, and else declines."""
+        request = copy.deepcopy(super().get_metadata_routing())
+        if request.fit.requests.get("groups") is None:
+            wanted = get_routing_for_object(self.cv).split.requests.get("groups")
+            request.fit.add_request(param="groups", alias=wanted or False)
+        return request
+
+    @property
+    def penalty(self) -> str | None:
+        """`"l1"` for the lasso, by which `SelectFromModel` knows to keep the nonzero coefficients; else `None`."""
+        regularizers = [self.regularizer_] if hasattr(self, "regularizer_") else self._candidates()
+        return "l1" if all(map(_is_lasso, regularizers)) else None
+
+    def _candidates(self) -> list[Any]:
+        given = self._default_regularizer if self.regularizer is None else self.regularizer
+        return list(given) if isinstance(given, list | tuple) else [given]
+
+    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
+        """scikit-learn's checks, then ours: it would read text and dates as numbers, and drop a mask."""
+        checked = validate_data(self, X, *y, **options, **_INPUT)
+        features(X)
+        return checked
+
+    def _rows(self, X: Any, y: Any, weights: Any, groups: Any) -> dict[str, Any]:
+        """The keywords of `alo_path` that have a value for each row."""
+        weights = per_row("sample_weight", weights, len(y), 1.0, np.dtype(float))
+        if not weights.any() or weights.min() < 0:
+            raise ValueError("sample_weight must not be negative, nor zero for all samples.")
+        groups = self._folds(X, y, groups)
+        if groups is not None and (groups := checks.labels("groups", groups)[1]).size != len(y):
+            raise ValueError(f"groups has {groups.size} labels, but X has {len(y)} rows; their lengths must match.")
+        return {"weights": weights, "groups": groups}
+
+    def _path(self, X: Any, y: Any, loss: Any, **options: Any) -> Path:
+        """That of the best regularizer."""
+        return self._paths(X, loss, [(y, options)])[0]
+
+    def _paths(self, X: Any, loss: Any, problems: list[tuple[Any, dict[str, Any]] | None]) -> list[Any]:
+        """A path for each y with its keywords, under the regularizer that is best for all; the first among equals."""
+        if not (candidates := self._candidates()):
+            raise ValueError("regularizer is an empty list; give at least one.")
+
+        def trial(regularizer: Any) -> tuple[float, Any, list[Any]]:
+            paths = [each and self._path_under(regularizer, X, each[0], loss, **each[1]) for each in problems]
+            return sum(self._least_risk(path) for path in paths if path is not None), regularizer, paths
+
+        _, self.regularizer_, paths = min(map(trial, candidates), key=lambda found: found[0])
+        return paths
+
+    def _least_risk(self, path: Path) -> float:
+        return float(np.min(np.asarray(path.risk)))
+
+    def _path_under(self, regularizer: Any, X: Any, y: Any, loss: Any, **options: Any) -> Path:
+        shared = ("constraint", "fit_intercept", "standardize", "metric", "refine", "repair", "n_lambdas", "min_ratio")
+        options = {name: getattr(self, name) for name in shared} | options
+        with jax.enable_x64(True):
+            path = jax.device_get(alo_path(X, y, loss, regularizer, self.lambdas, **options))
+        names = getattr(self, "feature_names_in_", None)
+        return dataclasses.replace(path, _columns=None if names is None else tuple(names))
+
+    def _chosen(self, path: Path) -> tuple[Any, ...]:
+        """The coefficients, intercept, λ and risk that `rule` takes, and the intercept's remainder."""
+        index = select(path, self.rule)  # type: ignore[arg-type]
+        warn_of_choice(path, stacklevel=3)
+        fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(-1)
+        return tuple(np.asarray(field)[index].copy() for field in fields)
+
+    def _folds(self, X: Any, y: Any, groups: Any) -> Any:
+        if self.cv is None:
+            return groups
+        folds = np.full(len(y), -1)
+        splitter = check_cv(self.cv, y, classifier=isinstance(self, ClassifierMixin))
+        for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
+            train, test = np.arange(len(y))[train], np.arange(len(y))[test]
+            if len(train) + len(test) != len(y) or (folds[test] >= 0).any():
+                raise ValueError(
+                    "cv must split the rows into disjoint folds and train on all the others, as KFold does."
+                )
+            folds[test] = fold
+        if (folds < 0).any():
+            raise ValueError("cv must leave each row out once, as KFold does.")
+        return folds
+
+    @np.errstate(all="ignore")
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = self._validated(X, reset=False)
+        # In float64, because columns far from zero cancel against the intercept.
+        u = X @ self.coef_.T.astype(float) + self.intercept_ + self._remainder
+        return u.astype(np.result_type(X.dtype, self.coef_.dtype))
