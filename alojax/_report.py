@@ -87,8 +87,10 @@ def cautions(path: "Path") -> list[str]:
         falling = risk[-2] - risk[-1] > LEVEL * abs(risk[-1]) and abs(risk[-1]) > SEPARATED * abs(risk[0])
         if falling or not own:
             lines.append("The least risk is at the end of the grid, its smallest λ. Pass lambdas that go lower.")
-    elif best == 0 < len(risk) - 1 and not own and np.asarray(path.coef)[order[0]].any() and risk[0] < risk[1]:
-        lines.append("The least risk is at the end of the grid, its largest λ. Pass lambdas that go higher.")
+    elif best == 0 < len(risk) - 1:
+        null = codes[0] & Caution.NULL_TOP or not np.asarray(path.coef)[order[0]].any()
+        if not null and risk[1] - risk[0] > own * LEVEL * abs(risk[0]):
+            lines.append("The least risk is at the end of the grid, its largest λ. Pass lambdas that go higher.")
     return lines
 
 

@@ -40,6 +40,7 @@ class Caution:
 
     RIVAL = 1  # The risk at this λ is unknown or in doubt, and could beat the least.
     OWN_GRID = 2  # The library chose the ends of the grid, having looked beyond them.
+    NULL_TOP = 4  # It starts where the model is null, so that a larger λ changes nothing.
 
 
 class StatusWarning(UserWarning):

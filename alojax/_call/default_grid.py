@@ -1,4 +1,4 @@
-"""The default grid of λ: the route's range, lengthened where the least risk lies below it.
+"""The default grid of λ: the route's range, lengthened where the least risk lies beyond it.
 
 Every path function must arrive at the same grid, so it is judged by a pilot that ignores their further keywords: plain
 ALO of single rows under the loss's own metric, with outlying rows capped instead of refitted.
@@ -13,6 +13,7 @@ import numpy as np
 
 from alojax._call.pipeline import fitted
 from alojax._call.plan import FACTORED_LIMIT
+from alojax._jax.control import Values
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import packs_for
@@ -20,7 +21,7 @@ from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._report import LEVEL, SEPARATED
-from alojax._review.outliers import outliers
+from alojax._review.doubt import Doubt, at_vertex, rough_risk, undefined_rows
 from alojax._review.risk import Scoring
 from alojax._review.score import score
 from alojax._routes import route_for
@@ -34,6 +35,7 @@ _MOST_STRETCHES = 7
 _ROUGH = tolerances(np.float64).accuracy
 _GAIN = 0.005  # The share of the risk that a longer grid must gain.
 _RISEN = 0.03
+_CAP = 10  # With less, the cap cuts into ordinary rows, and the curve seems to fall on.
 _BEYOND = 0.15  # A lengthened grid ends at this multiple of the best λ.
 _SMALL_UNITS = 10.0
 _IN_USE = 0.6  # Of all directions. A column for every level of a category leaves some that are never used.
@@ -61,6 +63,16 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     pilots = [_pilot(job, grid(top, bottom))]
     # The fits of further pilots are not kept.
     rough = dataclasses.replace(job, budget=dataclasses.replace(job.budget, tol=np.maximum(job.budget.tol, _ROUGH)))
+    highest, start = pilots[0], top
+    for _ in range(_MOST_STRETCHES):  # Upward, which only a penalty that is never null can need.
+        if np.argmin(highest.risk) > 0 or not (_falls(highest.risk[::-1]) and np.any(highest.fits.coef[0])):
+            break
+        higher = _pilot(rough, grid(top / _STRETCH, top, min(count, _STRETCH_LAMBDAS)))
+        if not higher.risk.min() < highest.risk[0] - LEVEL * abs(highest.risk[0]):
+            break
+        highest, top = higher, top / _STRETCH
+    if top > start:
+        return dataclasses.replace(job, lambdas=grid(top, start * _STRETCH))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
         end = pilots[-1].lambdas[-1]
         pilots.append(_pilot(rough, grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
@@ -87,13 +99,35 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
     request = Request(packs_for(data, None)) if data.outputs else Request(refitted=data.constraint is not None)
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
     assert fits.left_out is not None
-    plain = jax.tree.map(np.asarray, score(fits.left_out, fits.converged, scoring))
-    with np.errstate(all="ignore"):
-        found = outliers(plain, jax.tree.map(np.asarray, scoring), job.doubt)
-    usable = np.isin(plain.status, [Status.OK, Status.SATURATED])
-    spare = np.maximum(np.count_nonzero(data.weights) - found.freedom, 1)
-    error = np.where(found.exact, tolerances(spare.dtype).accuracy, np.sqrt(found.freedom + 1) / spare)
-    return _Pilot(lambdas, fits, np.where(usable, found.rough, np.inf), np.asarray(found.freedom), error)
+    plain, scoring = jax.tree.map(np.asarray, (score(fits.left_out, fits.converged, scoring), scoring))
+    freedom, usable = plain.leverage.sum(1), np.isin(plain.status, [Status.OK, Status.SATURATED])
+    spare = np.maximum(np.count_nonzero(data.weights) - freedom, 1)
+    error = np.where(plain.exact.all(1), tolerances(spare.dtype).accuracy, np.sqrt(freedom + 1) / spare)
+    risk = _capped_risk(plain, scoring, job.doubt) - scoring.baseline
+    return _Pilot(lambdas, fits, np.where(usable & np.isfinite(risk), risk, np.inf), freedom, error)
+
+
+@np.errstate(all="ignore")
+def _capped_risk(plain: Values, scoring: Scoring, doubt: Doubt) -> Values:
+    """The risk with no row's optimism above a multiple of the usual one."""
+    training, rough, optimism = scoring.mean(plain.training), rough_risk(plain, scoring), plain.values - plain.training
+    undefined = undefined_rows(plain, optimism) & (scoring.weights > 0)
+    vertex = at_vertex(plain, optimism, undefined, scoring, doubt)
+    # Once the classes nearly separate, all the risk is in a few misjudged rows, and no optimism is usual.
+    y = scoring.y
+    classes = scoring.loss.response is Response.CLASS or np.all((y == y.min()) | (y == y.max()))
+    usual = np.maximum(
+        rough - training, classes * np.max(scoring.scale(training), where=np.isfinite(training), initial=0)
+    )
+    optimism[undefined] = np.inf
+    capped = training + scoring.mean(np.minimum(optimism, _CAP * usual[:, None], out=optimism))
+    most = 2 * np.count_nonzero(undefined, axis=1) > np.count_nonzero(scoring.weights)
+    return np.where(most, np.inf, np.where(vertex, rough, capped))
+
+
+def _falls(risk: np.ndarray) -> bool:
+    """Whether a pilot's curve still falls toward its last λ."""
+    return bool(risk[-max(len(risk) // 8, 1) - 1] - risk[-1] > LEVEL * abs(risk.min()))
 
 
 def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
@@ -111,10 +145,9 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
         return True
     if risk[-1] > least + _RISEN * abs(least):
         return False
-    falling = risk[-max(len(last.risk) // 8, 1) - 1] - risk[-1] > LEVEL * abs(least)
     # A level curve may fall again while many directions are unused, unless the last pilot has brought none into use.
     unused = last.freedom[-1] < _IN_USE * min(data.X.shape[1] + data.intercept, rows)
-    return bool(falling or (unused and (len(pilots) == 1 or np.ptp(last.freedom) > 0.5)))
+    return bool(_falls(last.risk) or (unused and (len(pilots) == 1 or np.ptp(last.freedom) > 0.5)))
 
 
 def _waiting_units(data: Data, slopes: np.ndarray) -> float:

@@ -1,5 +1,7 @@
 """The stage that replaces ALO predictions by exact ones: a few rows, the λ that could win, or everything."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +16,7 @@ from alojax._leave_out.approximate import LeftOut
 from alojax._problem.problem import prepare
 from alojax._refit.derivative import carrier
 from alojax._refit.driver import Exact, Refitter
-from alojax._review.outliers import Outliers
-from alojax._review.refine import next_lambda
-from alojax._review.review import Review, review
+from alojax._review.review import Policy, Review, review
 from alojax._review.score import score
 from alojax._solve.points import points_of
 from alojax._status import Status
@@ -30,12 +30,12 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
         with quiet_blas(0 if job.data.lazy else min(job.data.X.shape)):
             return _on_host(job, fits, refitter or Refitter(job))
     assert fits.left_out is not None and job.folds is not None and job.scoring is not None
-    first = _review(job, fits, fits.left_out, None)
+    first = _review(job, fits, fits.left_out)
     if job.plan.goal == "alo" and not job.plan.repair:
         return first
     # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
-    refitting = unbatched(jax.jit(lambda job, fits, first: _traced(job, fits, first)))
-    exact, refitted = refitting(*stop_gradient((job, fits, first)))
+    refitting = unbatched(jax.jit(lambda job, fits, wanted: _traced(job, fits, wanted)))
+    exact, refitted = refitting(*stop_gradient((job, fits, first.wanted)))
     problem, method = prepare(job.data), job.plan.single
     fixed = stop_gradient(points_of(problem, fits[:3])), refitted, job.folds, job.budget
     predictions = exact.predictions + carrier(problem, job.lambdas, fixed, method)
@@ -45,26 +45,27 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
     if noisier is not None:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
     left_out = fits.left_out._replace(predictions=predictions, status=exact.status, exact=exact.exact, noisier=noisier)
-    return _review(job, fits, left_out, first.outliers)
+    return _review(job, fits, left_out)
 
 
 def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
     """In rounds, each of which refits what the last review asks for."""
-    left_out, found, label = fits.left_out, None, job.plan.label(_LABELS[job.plan.goal])
+    left_out, label = fits.left_out, job.plan.label(_LABELS[job.plan.goal])
     assert left_out is not None
     while True:
-        verdict = _review(job, fits, left_out, found)
-        found, wanted = verdict.outliers, _wanted(job, verdict)
-        if not wanted.any():
+        verdict = _review(job, fits, left_out)
+        if not (wanted := verdict.wanted).any():
             return verdict
-        indices, left_out = np.flatnonzero(wanted.any(1)), jax.tree.map(np.array, left_out)
+        del verdict  # Its arrays are as large as the result.
+        indices = np.flatnonzero(wanted.any(1))
+        left_out = jax.tree.map(np.array, left_out) if left_out is fits.left_out else left_out
         exact = refitter.along_path(fits, indices, wanted[indices], label)
         changed = _recorded(job, take(left_out, indices), wanted[indices], exact)
         for whole, part in zip(jax.tree.leaves(left_out), jax.tree.leaves(changed), strict=True):
             whole[indices] = part
 
 
-def _traced(job: Job, fits: Fits, first: Review) -> tuple[LeftOut, Array]:
+def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
     """The same rounds in one loop over λ. Also returns which cases were refitted."""
     refitter = Refitter(job)
 
@@ -75,39 +76,20 @@ def _traced(job: Job, fits: Fits, first: Review) -> tuple[LeftOut, Array]:
         changed = _recorded(job, take(left_out, index), wanted[index], found)
         left_out = jax.tree.map(lambda whole, part: whole.at[index].set(part), left_out, changed)
         wanted = wanted.at[index].set(False)
-        wanted = jax.lax.cond(wanted.any(), lambda: wanted, lambda: next_round(left_out))
+        wanted = jax.lax.cond(wanted.any(), lambda: wanted, lambda: _review(job, fits, left_out).wanted)
         return left_out, wanted, refitted.at[index].max(found.done)
 
-    def next_round(left_out: LeftOut) -> Array:
-        return _wanted(job, _review(job, fits, left_out, first.outliers))
-
     assert fits.left_out is not None
-    wanted = _wanted(job, first)
     start = fits.left_out, wanted, jnp.zeros_like(wanted)
     return jax.lax.while_loop(lambda state: state[1].any(), step, start)[::2]
 
 
-def _review(job: Job, fits: Fits, left_out: LeftOut, found: Outliers | None) -> Review:
-    assert job.scoring is not None
-    return review(score(left_out, fits.converged, job.scoring), found, job.lambdas, job.scoring, job.doubt)
-
-
-def refining(job: Job, verdict: Review) -> Array:
-    """Whether the call refits whole λ: because it was asked to, or because repairs cannot answer."""
-    return (job.plan.goal != "alo") | (namespace(verdict).asarray(verdict.unanswered) & job.plan.repair)
-
-
-def _wanted(job: Job, verdict: Review) -> Array:
-    """The rows to refit in the next round, at each λ."""
-    xp, plan = namespace(verdict), job.plan
-    if plan.goal == "loo":
-        return verdict.open
-    repairs, further = xp.asarray(verdict.repairs) & plan.repair, refining(job, verdict)
-    if not tracing() and (repairs.any() or not further):
-        return repairs
-    index = xp.asarray(next_lambda(verdict, job.lambdas, job.scoring))
-    whole = (xp.arange(len(repairs)) == index)[:, None] & xp.asarray(verdict.open)
-    return xp.where(repairs.any() | ~further, repairs, whole)
+def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
+    assert job.scoring is not None and fits.left_out is not None
+    plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
+    policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted)
+    verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
+    return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict
 
 
 def _recorded(job: Job, before: LeftOut, wanted: Array, found: Exact) -> LeftOut:

@@ -9,7 +9,7 @@ import math
 import chex
 from jax import Array
 
-from alojax._call.exact import refining, reviewed
+from alojax._call.exact import reviewed
 from alojax._jax.control import namespace, take
 from alojax._job import Fits, Job
 from alojax._result import Path
@@ -42,10 +42,9 @@ def run(job: Job) -> Path:
 
 
 def _caution(job: Job, verdict: Review) -> Array:
-    xp = namespace(verdict)
-    # Refining has ruled out every λ that it has left open.
-    rivals = xp.asarray(verdict.rivals) & ~(refining(job, verdict) & xp.asarray(verdict.open).any(1))
-    return (Caution.RIVAL * rivals + Caution.OWN_GRID * job.plan.own_grid).astype("int32")
+    null_top = job.plan.own_grid and any(term.operator.kinked for term in job.data.terms)
+    grid = Caution.OWN_GRID * job.plan.own_grid + Caution.NULL_TOP * null_top
+    return (Caution.RIVAL * verdict.rivals + grid).astype("int32")
 
 
 def fitted(job: Job) -> Fits:

@@ -1,25 +1,24 @@
-"""How far the risk may be from the exact one, in the rows that have not been refitted.
+"""What the predictions so far say about the exact risk: an estimate, its margin of error, and a floor.
 
-ALO errs because leaving a row out moves the fit to other faces, where the steps differ. Moving along λ does the same,
-and the exact risk is continuous in λ. So the error shows on the path itself, as the amount by which the optimism at a
-λ departs from what its neighbours' imply. A few such departures are a noisy measurement, and they grow with the
-grid's spacing. They are therefore pooled, by a geometric mean, with the size that theory expects: a face changes by
-about √df directions, where df is the sum of the leverages, and ALO divides by the n − df that are spare.
+ALO errs in two ways. A row with a rare level, or far out in X, has a step that runs through a change of face at which
+the exact path stops. Its *optimism*, the metric at its prediction less that at the fit, is then far too large. And
+leaving any row out changes the face a little, which adds noise in all rows.
 
-This is an estimate and not a bound. The accuracy benchmark measures how well it serves.
+These are estimates and not bounds. The survey in `benchmarks/` measures how well they serve.
 """
 
+from typing import NamedTuple
+
+import jax
+import numpy as np
 from jax import Array
 
-from alojax._jax.control import namespace
+from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
+from alojax._review import constants
 from alojax._review.risk import Scoring
-
-TOLERATED = 0.016  # A λ is in doubt if its margin is beyond this share of its risk.
-
-_POOLED = 5  # Departures in one measurement
-_UNSEEN = 0.04  # The share of the expected error that a level path may still hide.
-_UNMEASURED = 0.5, 0.05  # The share that stands in without neighbours: with kinks, and without.
+from alojax._review.score import Score
+from alojax._tolerances import tolerances
 
 
 @pytree
@@ -29,32 +28,129 @@ class Doubt:
     kinked_loss: bool = static()
     kinked_penalty: bool = static()
 
-    def margin(
-        self, optimism: Array, counted: Array, freedom: Array, units: Array, lambdas: Array, scoring: Scoring
-    ) -> Array:
-        """The likely error of the risk at each λ, from the `counted` rows, which leave in so many `units`."""
-        xp = namespace(optimism, counted, lambdas)
-        rows, sizes = (scoring.weights > 0).sum(dtype=lambdas.dtype), xp.where(counted, xp.abs(optimism), 0)
-        freedom = xp.minimum(freedom + 1, rows - 0.5)
-        # With the squared loss this is a share of the risk. Put as a share of the optimism, it suits any metric.
-        share = xp.sqrt(freedom * rows / units) / (rows - freedom) / (1 - (1 - freedom / rows) ** 2)
-        expected = share * scoring.mean(sizes)
-        unmeasured = _UNMEASURED[not (self.kinked_loss or self.kinked_penalty)] * expected
-        measured = _departures(sizes, counted, lambdas, scoring)
-        return xp.sqrt(expected * (xp.where(xp.isfinite(measured), measured, unmeasured) + _UNSEEN * expected))
+
+class Estimate(NamedTuple):
+    """At each λ. The first three have shape `(L, n)`."""
+
+    open: Array  # The rows that have weight, and are not exact
+    undefined: Array  # Those whose step or metric is infinite
+    outliers: Array  # Those, and the ones whose step may be far off
+    blind: Array  # Whether ALO says nothing, since it is undefined in most rows or the fit is a vertex
+    vertex: Array
+    risk: Array  # With each outlier at the value that is expected of it
+    margin: Array
+    floor: Array
 
 
-def _departures(sizes: Array, counted: Array, lambdas: Array, scoring: Scoring) -> Array:
-    """Their root mean square around each λ, or NaN if there are none. Optimism is interpolated as a power of λ."""
-    xp = namespace(sizes, lambdas)
-    if lambdas.size < 3:
-        return xp.full_like(lambdas, xp.nan)
-    before, here, after = slice(None, -2), slice(1, -1), slice(2, None)
-    common = counted[before] & counted[here] & counted[after]
-    a, b, c = (scoring.mean(common * sizes[part]) for part in (before, here, after))
-    position = xp.log(lambdas)
-    weight = (position[here] - position[after]) / (position[before] - position[after])
-    departure = xp.pad(b - a**weight * c ** (1 - weight), 1, constant_values=xp.nan)
-    known = xp.isfinite(departure) & xp.pad(common.any(1), 1)
-    near = xp.abs(xp.arange(lambdas.size) - xp.arange(lambdas.size)[:, None]) <= _POOLED // 2
-    return xp.sqrt(xp.sum(xp.where(near & known, departure**2, 0), axis=1) / xp.sum(near & known, axis=1))
+def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Estimate:
+    """`lambdas` fall."""
+    xp, present = namespace(score, scoring.weights), scoring.weights > 0
+    rows, training = present.sum(dtype=lambdas.dtype), scoring.mean(score.training)
+    open_, sizes = present & ~score.exact, abs(score.values - score.training)
+    undefined = undefined_rows(score, sizes) & open_
+    vertex = at_vertex(score, sizes, undefined, scoring, doubt) & open_.any(1)
+    blind = vertex | (2 * xp.count_nonzero(undefined, axis=1) > rows)
+    # A metric that counts errors cannot be inflated.
+    counts = scoring.metric is not None and xp.all((sizes == 0) | (sizes == sizes.max()))
+    sizes *= scoring.weights / scoring.weights.sum()
+
+    # To refit only the worst of many like rows would bias the risk downward, so an outlier must exceed the noise.
+    freedom = xp.minimum(score.leverage.sum(1) + 1, rows - 0.5)
+    noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
+    level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
+    bar = xp.where(counts, xp.inf, xp.maximum(noise, constants.OUTLIER) * scoring.scale(level))
+    large = undefined | (sizes > bar[:, None])
+    outliers = large & open_
+    risk = xp.where(blind, xp.inf, scoring.mean(_expected(score, outliers)))
+
+    # With the squared loss the noise is a share of the risk. Put as a share of the optimism, it suits any metric.
+    usual, inexact = (xp.sum(sizes, axis=1, where=counted) for counted in (~large, open_ & ~large))
+    theory = noise / (1 - (1 - freedom / rows) ** 2) * usual
+    measured = _departures(xp.where(blind, xp.nan, usual), lambdas)
+    stand_in = constants.UNMEASURED * (doubt.kinked_loss or doubt.kinked_penalty) * theory
+    measured = xp.where(xp.isfinite(measured), measured, stand_in) + constants.UNSEEN * theory
+    margin = xp.sqrt(theory * measured) * inexact / xp.where(usual > 0, usual, 1)
+
+    exact = ~open_.any(1)
+    floor = xp.where(blind, training, xp.maximum(risk - constants.MARGINS * margin, xp.minimum(training, risk)))
+    floor = xp.maximum(floor, _between(score, exact & xp.isfinite(score.risk), training, lambdas, scoring))
+    return Estimate(open_, undefined, outliers, blind, vertex, risk, margin, xp.where(exact, score.risk, floor))
+
+
+def rough_risk(score: Score, scoring: Scoring) -> Array:
+    """From the training risk and the degrees of freedom alone, as in generalized cross-validation."""
+    xp, training = namespace(score, scoring.weights), scoring.mean(score.training)
+    rows = (scoring.weights > 0).sum(dtype=training.dtype)
+    return training + scoring.scale(training) * ((rows / xp.maximum(rows - score.leverage.sum(1), 1)) ** 2 - 1)
+
+
+def undefined_rows(score: Score, optimism: Array) -> Array:
+    """Those whose prediction or metric is infinite."""
+    xp = namespace(score)
+    return xp.isinf(score.predictions.reshape(*optimism.shape, -1)[..., 0]) | ~xp.isfinite(optimism)
+
+
+def at_vertex(score: Score, optimism: Array, undefined: Array, scoring: Scoring, doubt: Doubt) -> Array:
+    """Whether rows on a kink pin every direction. Their steps are infinite unless they tie, and no other row moves."""
+    xp, small = namespace(score, scoring.weights), tolerances(optimism.dtype).stiff
+    if not doubt.kinked_loss:
+        return xp.zeros(len(optimism), bool)
+    # Among many rows every leverage of a smooth fit is small too, but those add up to whole directions.
+    loose = xp.where(score.leverage > 1 - small, 0, score.leverage)
+    pinned = (loose.max(1) < small) & (loose.sum(1) < 0.5) & (score.leverage.sum(1) > 0.5)
+    tied = doubt.kinked_penalty & (scoring.mean(abs(optimism)) <= small * abs(scoring.mean(score.training)))
+    return pinned & (undefined.any(1) | tied)
+
+
+def _expected(score: Score, outliers: Array) -> Array:
+    """The values, with each outlier's from its last refit at a larger λ, or else from the fit."""
+    xp = namespace(score, outliers)
+
+    def expected(rows: Values) -> Array:
+        values, last = score.values[:, rows], _last(score.exact[:, rows])
+        guess = xp.where(last >= 0, xp.take_along_axis(values, last, axis=0), score.training[:, rows])
+        return xp.where(outliers[:, rows], guess, values)
+
+    if xp is not np:
+        return expected(slice(None))
+    rows, values = np.flatnonzero(outliers.any(0)), score.values.copy() if outliers.any() else score.values
+    if rows.size:  # Among many rows few are outliers.
+        values[:, rows] = expected(rows)
+    return values
+
+
+def _departures(optimism: Array, lambdas: Array) -> Array:
+    """By how much the optimism typically departs from what its neighbours' imply; NaN if there are none.
+
+    A step along λ moves the fit to other faces, as leaving a row out does, and the exact risk is continuous in λ. So
+    ALO's error shows on the path itself. The optimism is interpolated as a power of λ.
+    """
+    xp, position = namespace(optimism, lambdas), namespace(lambdas).log(lambdas)
+    weight = (position[1:-1] - position[2:]) / (position[:-2] - position[2:])
+    departures = optimism[1:-1] - optimism[:-2] ** weight * optimism[2:] ** (1 - weight)
+    index = xp.arange(lambdas.size)
+    pooled = (abs(index[:, None] - index[1:-1]) <= constants.POOLED) & xp.isfinite(departures)
+    return xp.sqrt(xp.where(pooled, departures**2, 0).sum(1) / pooled.sum(1, dtype=lambdas.dtype))
+
+
+def _between(score: Score, exact: Array, training: Array, lambdas: Array, scoring: Scoring) -> Array:
+    """A floor between two exact λ, and −∞ elsewhere. The optimism wanders like a Brownian bridge between its ends."""
+    xp, count = namespace(score, lambdas), lambdas.size
+    above, below = _last(exact), count - 1 - _last(exact[::-1])[::-1]
+    inside = (above >= 0) & (below < count) & ~exact
+    if xp is np and not inside.any():
+        return xp.full_like(training, -xp.inf)
+    below, position = xp.minimum(below, count - 1), xp.log(xp.maximum(lambdas, xp.finfo(lambdas.dtype).tiny))
+    share = xp.nan_to_num((position - position[above]) / (position[below] - position[above]))
+    optimism = score.values - score.training
+    first, change = optimism[above], optimism[below] - optimism[above]
+    error = xp.sqrt(scoring.mean((change - scoring.mean(change)[:, None]) ** 2) / score.units)
+    floor = training + scoring.mean(first + share[:, None] * change) - 2 * xp.sqrt(share * (1 - share)) * error
+    return xp.where(inside, floor, -xp.inf)
+
+
+def _last(marked: Values) -> Values:
+    """Along λ, the index of the last marked entry so far, or −1."""
+    xp = namespace(marked)
+    index = xp.where(marked.T, xp.arange(len(marked)), -1).T
+    return np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)

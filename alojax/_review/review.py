@@ -1,7 +1,4 @@
-"""The verdict on a path's left-out predictions: what is in doubt, what to refit next, and which λ could still win.
-
-A λ could win unless a floor under its exact risk is above the least risk so far. The floor is the risk with every
-outlier not yet refitted cut down to a modest size, less a multiple of the margin of doubt.
+"""The verdict on a path's left-out predictions: what is in doubt, which λ could still win, and what to refit next.
 
 On the host this runs in NumPy, since its many small steps would take longer to compile than the lasso's whole path.
 """
@@ -13,82 +10,97 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.control import namespace, readable
-from alojax._review.doubt import TOLERATED, Doubt
-from alojax._review.outliers import Outliers, outliers
+from alojax._review import constants
+from alojax._review.doubt import Doubt, Estimate, estimate, rough_risk
 from alojax._review.risk import Scoring
 from alojax._review.score import Score
 from alojax._status import Status
 
-_REGRET = 0.02  # A rival matters if it could be better by this share of the risk.
-_MARGINS = 1.5  # Between a risk and its floor
-_WALL = 0.04  # A floor this far above the least risk shows that the curve has turned for good.
-_ROUND = 2  # λ in one round of repairs, so that the wall is found before much beyond it is refitted.
-_FEW, _MOST = 1 / 64, 48  # Outliers in this share of the rows, up to this many, are refitted at every λ.
-_MANY = 1 / 8  # To refit the worst rows alone, when they are more than this share, would bias the risk.
-_SPARSE_FIT = 1 / 4  # Of the rows, as degrees of freedom. Beyond it refits are dear, and such a λ seldom wins.
+
+class Policy(NamedTuple):
+    """What a call may refit."""
+
+    repair: bool
+    refine: bool  # Whether the chosen λ must be exact, at any cost.
+    coefficients: int
+    unrefitted: Array  # The λ at which ALO itself is exact
 
 
 class Review(NamedTuple):
     score: Score
-    outliers: Outliers
     in_doubt: Array
+    rivals: Array  # The λ that could beat the least risk
     open: Array  # `(L, n)`, the rows that a refit would tell more about
-    repairs: Array  # `(L, n)`, those to refit next
-    unanswered: Array  # Whether too many rows are undefined or far off for repairs, so that only refining helps.
-    estimate: Array  # The risk with modest outliers
-    margin: Array
-    rivals: Array  # The λ that are unknown or in doubt, and could beat the least risk.
+    wanted: Array  # `(L, n)`, those to refit next
 
 
 @np.errstate(all="ignore")
-def review(score: Score, found: Outliers | None, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Review:
-    """`found` is from the first review, which is of the plain ALO predictions. `lambdas` fall."""
-    given, xp = score, namespace(score, lambdas, scoring.weights, scoring.y)
-    fixed = np.asarray if readable(score, lambdas, scoring.weights, scoring.y) else jax.lax.stop_gradient
+def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy: Policy) -> Review:
+    """`lambdas` fall."""
+    given, xp = score, namespace(score, lambdas, scoring, policy)
+    fixed = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
     score, lambdas, scoring = jax.tree.map(fixed, (score, lambdas, scoring))
-    found = outliers(score, scoring, doubt) if found is None else found
-    risk, training, rows = score.risk, scoring.mean(score.training), (scoring.weights > 0).sum(dtype=lambdas.dtype)
-    inexact, failed = ~score.exact & (scoring.weights > 0), score.status == Status.NOT_CONVERGED
-    broken = failed | (score.status == Status.TOO_LARGE) | (score.status == Status.ILL_CONDITIONED)
-    stuck = found.undefined & inexact.any(1) & ~broken
-    unknown, far = broken | stuck, found.far.sum(1)
+    found, risk, index = estimate(score, lambdas, scoring, doubt), score.risk, xp.arange(lambdas.size)
+    exact, failed = ~found.open.any(1), score.status == Status.NOT_CONVERGED
+    noisy = constants.MARGINS * found.margin > constants.DOUBT * scoring.scale(found.risk)
+    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk)
 
-    # Where a λ has far rows, the notable ones count as outliers too.
-    suspect = found.notable & (far > 0)[:, None] & inexact
-    modest = score.training + xp.minimum(found.optimism, found.modest)
-    # Exact values are continuous in λ, so a row's refit at the λ just before says more.
-    for back in range(min(_ROUND, risk.size - 1), 0, -1):
-        known, before = (xp.concatenate([x[:back], x[:-back]]) for x in (score.exact, score.values))
-        modest = xp.where(known, before, modest)
-    estimate = scoring.mean(xp.where(suspect, modest, score.values))
-    estimate = xp.where(unknown | ~xp.isfinite(estimate), xp.inf, estimate)
-    able = inexact & ~unknown[:, None]
-    margin = doubt.margin(found.optimism, able & ~found.far, found.freedom, score.units, lambdas, scoring)
-    in_doubt = unknown | ~xp.isfinite(risk) | (found.far & inexact).any(1) | (margin > TOLERATED * xp.abs(risk))
-    floor = xp.where(unknown, training, xp.maximum(estimate - _MARGINS * margin, xp.minimum(training, estimate)))
+    best = xp.argmin(risk)
+    least, known = risk[best], xp.isfinite(risk[best]) & ~found.blind[best]
+    scale, refined = scoring.scale(least), policy.refine | (exact & ~xp.asarray(policy.unrefitted)).any()
+    work = score.units * (scoring.weights > 0).sum() * (policy.coefficients + constants.ROW_WORK)
+    affordable = policy.refine | (policy.repair & (work <= constants.BUDGET))
+    risen = found.floor - constants.MARGINS * found.margin > least + constants.WALL * scale
+    beaten = known & (xp.cumsum((index > best) & risen) > 0)
+    ceiling = least + found.margin[best] / 2 - xp.where(refined, constants.SETTLED, constants.DOUBT) * scale
+    rivals = (affordable | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
 
-    best, index = xp.argmin(risk), xp.arange(risk.size)
-    least, size = risk[best], xp.abs(risk[best])
-    # Once the risk has clearly risen, a smaller λ overfits more. It could win only if a few rows inflate its risk.
-    hidden = (far <= xp.maximum(_FEW * rows, 4)) & (estimate + _MARGINS * margin < least)
-    # Refitting the worst rows leaves a risk that errs low, and is a floor itself.
-    repaired = (far > 0) & ~unknown & ~suspect.any(1)
-    beaten = (xp.cumsum((index > best) & (xp.where(repaired, estimate, floor) > least + _WALL * size)) > 0) & ~hidden
-    ceiling = xp.where(xp.isfinite(least), least + margin[best] * in_doubt[best] / 2 - _REGRET * size, xp.inf)
-    rivals = (in_doubt | in_doubt[best]) & (index != best) & ~beaten & (floor < ceiling)
-    contends = ~unknown & ~beaten & ~(estimate - margin / 2 > least + _REGRET * size)
+    promising = ~beaten & (~known | (index == best) | (found.risk < least - constants.SETTLED * scale))
+    repairs = _repairs(found, promising, ~beaten & (~noisy | (index < best))) & policy.repair
+    # Beyond its budget the default call refits whole λ only if ALO cannot answer at all.
+    needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
+    refines = policy.refine | (policy.repair & (needed & (affordable | found.vertex | ~known | refined)).any())
+    following = _next(found, (rivals | (index == best)) & ~exact & ~failed, best, known, exact, score, scoring)
+    wanted = xp.where(repairs.any(), repairs, found.open & (refines & (index == following))[:, None])
+    return Review(given, in_doubt, rivals & (index != best), found.open & ~failed[:, None], wanted & ~failed[:, None])
 
-    # Undefined rows are refitted at every λ, and so are far ones while they are few. At a λ that could win all far rows
-    # are; and the notable ones too, if it would still be in doubt and far rows occur where it matters.
-    few = (far <= xp.clip(_FEW * rows, 2, _MOST)) & (found.freedom < _SPARSE_FIT * rows)
-    undefined = xp.isinf(found.optimism)
-    always = able & (undefined | (found.far & few[:, None]))
-    thorough = ((far > 0) & contends).any() & contends & (margin > TOLERATED * xp.abs(estimate))
-    many = thorough & (xp.sum(found.notable & ~undefined, axis=1) > _MANY * rows)
-    further = able & ~always & contends[:, None] & (found.far | (found.notable & (thorough & ~many)[:, None]))
-    repairs = always | (further & (xp.cumsum(further.any(1)) <= _ROUND)[:, None])
 
-    # Once refining has begun it goes on, even if the λ that called for it can no longer win.
-    begun = (score.exact.all(1) & ~found.exact).any()
-    unanswered = many.any() | begun | (stuck & found.vertex).any() | (stuck.any() & (found.undefined | broken).all())
-    return Review(given, found, in_doubt, inexact & ~failed[:, None], repairs, unanswered, estimate, margin, rivals)
+def _repairs(found: Estimate, promising: Array, shown: Array) -> Array:
+    """Undefined rows at every λ; outliers at the first few λ that promise to win, and where they are few."""
+    xp = namespace(found)
+    counts = xp.where(found.blind, 0, xp.count_nonzero(found.outliers & ~found.undefined, axis=1))
+    few = shown & (counts <= constants.FEW)
+    promising &= (counts > 0) & ~few
+    due = (few | (promising & (xp.cumsum(promising) <= constants.ROUND))) & ~found.blind
+    return (found.undefined & ~found.blind[:, None]) | (found.outliers & due[:, None])
+
+
+def _next(
+    found: Estimate, candidates: Array, best: Array, known: Array, exact: Array, score: Score, scoring: Scoring
+) -> Array:
+    """The index of the λ to refit whole, or −1.
+
+    First comes the chosen one; then the lowest floor among those between exact ones; then the far ends, which bracket
+    all the rest.
+    """
+    xp, index = namespace(found), namespace(found).arange(candidates.size)
+    above, below = xp.cumsum(exact) > 0, xp.cumsum(exact[::-1])[::-1] > 0
+    inner, tail = candidates & above & below, candidates & above & ~below
+    rough = xp.nan_to_num(rough_risk(score, scoring), nan=xp.finfo(score.risk.dtype).max)
+    return xp.select(
+        [
+            ~candidates.any(),
+            ~known & ~exact.any(),
+            candidates[best] & xp.isfinite(score.risk[best]),
+            inner.any(),
+            tail.any(),
+        ],
+        [
+            -1,
+            xp.argmin(xp.where(candidates, rough, xp.inf)),
+            best,
+            xp.argmin(xp.where(inner, found.floor, xp.inf)),
+            xp.max(xp.where(tail, index, 0)),
+        ],
+        xp.argmax(candidates),
+    )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax.control import namespace
+from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut, in_any_output
@@ -39,6 +39,16 @@ class Scoring:
             return risk
         half = self.probes // 2
         return risk - (self.mean(self.values(left_out.noisier)).mean(1) - risk) * half / (self.probes - half)
+
+    @property
+    def baseline(self) -> Values:
+        """The part of the risk that says nothing about a fit. A loss whose metric has one states it by this name."""
+        baseline = getattr(self.loss, "baseline", None)
+        return 0.0 if baseline is None or self.metric is not None else baseline(self.y, self.weights)
+
+    def scale(self, risk: Array) -> Array:
+        """What errors in this risk, and gains over it, are shares of."""
+        return abs(risk - self.baseline)
 
     def values(self, predictions: Array) -> Array:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""

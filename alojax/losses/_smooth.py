@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Derivatives, Loss, Response, sign
@@ -72,6 +73,12 @@ class Poisson(Loss):
     def closed_form(self, u: Any, y: Any) -> Derivatives:
         mean = np.exp(u)
         return mean - y, lambda: mean
+
+    def baseline(self, y: Any, weights: Any) -> Any:
+        """The mean loss of a perfect fit, which the deviance lacks."""
+        xp = namespace(y, weights)
+        least = y - y * xp.log(xp.where(y > 0, y, 1))
+        return xp.sum(weights * least.reshape(len(y), -1).sum(1)) / weights.sum()
 
 
 @pytree

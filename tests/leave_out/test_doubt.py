@@ -23,9 +23,15 @@ def test_doubt_tells_the_large_errors_from_the_small():
     assert np.mean(errors[~doubts] < 0.02) >= 0.95 and doubts[errors < 0.01].mean() <= 1 / 3
 
 
-def test_a_choice_in_doubt_is_said_and_refining_settles_it():
+def test_the_default_call_settles_its_doubt_within_its_budget_and_says_so_beyond(monkeypatch):
     problem, grid = (*sample(n=40, p=80), *LASSO), {"n_lambdas": 30, "min_ratio": 0.03}
-    assert "The choice is in doubt" in repr(alojax.alo_path(*problem, **grid))
+    assert "The choice is in doubt" in repr(formula := alojax.alo_path(*problem, repair=False, **grid))
+    path = alojax.alo_path(*problem, **grid)
+    assert "choice" not in repr(path) and path.exact[alojax.select(path)].all() and not formula.exact.any()
+
+    monkeypatch.setattr("alojax._review.constants.BUDGET", 0)
+    path = alojax.alo_path(*problem, **grid)
+    assert "The choice is in doubt" in repr(path) and not path.exact.all(1).any()
     assert "choice" not in repr(alojax.alo_path(*problem, refine=True, **grid))
     with pytest.warns(UserWarning, match="choice is in doubt.*refine=True"):
         ALORegressor(**grid).fit(*problem[:2])
