@@ -123,16 +123,17 @@ class Dual:
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
         self.directions, self.flat = directions, directions.curvature == 0
         self.gathered, (n, count) = hessian.gathered(directions.support), hessian.curvature.shape[:2]
-        self.compliance = ~self.flat / np.where(self.flat, 1, directions.curvature + damping)
-        face = self.gathered
+        face, bends = self.gathered, directions.curvature + damping
         if directions.rotated:
             face = Gathered(directions.into(dense(face.columns)), np.zeros(self.flat.size, int), face.places)
+        self.compliance = ~self.flat / np.where(self.flat, 1, bends)
+        kernel = face.kernel if directions.rotated else functools.partial(hessian.kernel, directions.support)
+        self.kernel = kernel(self.compliance)
+        if (dominant := _dominant(face, hessian.curvature, self.compliance, self.kernel)).any():
+            self.flat, self.compliance = self.flat | dominant, self.compliance * ~dominant
+            self.kernel = kernel(self.compliance)
         members = face.output[self.flat] == np.arange(count)[:, None]
         self.border = (dense(face.columns[np.flatnonzero(self.flat)]).T[:, None] * members).reshape(n * count, -1)
-        if directions.rotated:
-            self.kernel = face.kernel(self.compliance)
-        else:
-            self.kernel = hessian.kernel(directions.support, self.compliance)
         self.hessian = copy.copy(hessian)
         if hessian.coupling is not None:  # All rows form one block. The Hessian is singular, so it gets a jitter.
             diagonal = hessian.curvature[:, 0] * (1 + tolerances(float).optimality) + tolerances(float).eps ** 4
@@ -148,9 +149,7 @@ class Dual:
         matrix.flat[:: len(matrix) + 1] += 1
         self.rows = Cholesky(np.ascontiguousarray(matrix), jitter)
         self.whitened = self.rows.whitened(self._rooted(self.border))
-        self.schur = Cholesky(
-            self.whitened.T @ self.whitened + np.diag((directions.curvature + damping)[self.flat]), jitter
-        )
+        self.schur = Cholesky(self.whitened.T @ self.whitened + np.diag(bends[self.flat]), jitter)
 
     def _rooted(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Bᵀx, or Bx."""
@@ -188,6 +187,18 @@ class Dual:
         own = self.kernel.reshape(n, count, n, count)[rows, :, rows]
         hat[rows] = own + np.einsum("jik,jim->ikm", gained, gained) - np.einsum("jik,jim->ikm", lost, lost)
         return hat, np.eye(count) - bent(curvature, hat)
+
+
+def _dominant(face: Gathered, curvature: np.ndarray, compliance: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """The directions that the penalty hardly bends beside the others, as that of a column in huge units.
+
+    In the kernel they would drown the others in rounding, so they count as flat. They are fewer than the rows.
+    """
+    most = 1 / tolerances(float).stiff
+    if kernel.diagonal().max() * curvature.max() <= most:
+        return np.zeros(compliance.size, bool)
+    shares = face.diagonal(curvature[..., None])[:, 0] * compliance
+    return shares > most * max(np.sort(shares)[-min(len(kernel), shares.size)], 1)
 
 
 System = Primal | Dual
