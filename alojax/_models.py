@@ -21,7 +21,7 @@ from alojax._status import Status
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**16
-_FEATURE_ENTRIES = 2**22  # Of a sparse X, no more is written out at once.
+_FEATURE_ENTRIES = 2**20  # Of a sparse X, no more is written out at once.
 _SPARSE_ROWS = 512
 
 

@@ -17,9 +17,9 @@ from alojax._call.exact import reviewed
 from alojax._call.pipeline import fitted
 from alojax._call.plan import Options
 from alojax._call.run import Call, checked, opened
+from alojax._call.table import tabulated
 from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import choose, each, namespace, readable, take, tracing, unchunked
-from alojax._jax.memory import require_bytes
 from alojax._jax.scope import rescoped
 from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import in_any_output
@@ -27,7 +27,6 @@ from alojax._leave_out.packs import packs_for
 from alojax._models import LeftOutModels, Table
 from alojax._operator.basis import along
 from alojax._problem import sharding
-from alojax._problem.fusion import unscaled
 from alojax._problem.moments import fixed
 from alojax._problem.sparse import Sparse
 from alojax._refit import solver
@@ -35,7 +34,6 @@ from alojax._refit.driver import Refitter, queued
 from alojax._routes.working_set import stepped_models
 from alojax._status import Status, StatusWarning
 from alojax.losses._base import Response
-from alojax.regularizers._elastic_net import Ridge
 
 
 def compute_models(
@@ -51,7 +49,8 @@ def compute_models(
         else:
             with quiet_blas(min(job.data.X.shape)):
                 blocks, known, status, full = _models(job)
-                table, status = _compact(job, blocks, status)
+                table, converged = tabulated(job, blocks, call.dtype)
+            status = np.asarray(Status.NOT_CONVERGED if status == Status.OK and not converged else status)
         models = _delivered(call, table, known, status, full, options.offset is not None)
         if readable(status) and (code := Status(int(status))):
             warnings.warn(f"Status {code.name}: {code.remedy}.", StatusWarning, stacklevel=3)
@@ -128,60 +127,15 @@ def _program(job: Job, valid: Array) -> tuple[Table, Array, Array, Array]:
     return table, known, jnp.where(valid, status, Status.INVALID_INPUT), full
 
 
-def _compact(job: Job, blocks: Iterable[Models], status: Any) -> tuple[Table, Any]:
-    """The models on the columns that any of them uses, or on the rows of a sparse X if those span them."""
-    assert job.folds is not None
-    data, count, (n, p) = job.data, job.folds.count, job.data.X.shape
-    penalty, basis, to_rows = unscaled(data.terms[0].operator) if len(data.all_terms) == 1 else None, None, None
-    if isinstance(data.X, Sparse) and n < p and isinstance(penalty, Ridge) and penalty.weights is None:
-        basis = data.X if data.terms[0].matrix is None and job.lambdas[0] > 0 else None
-    if basis is not None:
-        rows = basis.to_scipy()
-        to_rows = np.linalg.pinv((rows @ rows.T).toarray(), hermitian=True)
-    kept, used = [], np.zeros(p if basis is None else n, bool)
-    for block in blocks:
-        folds, coef, intercept, converged = jax.tree.map(np.asarray, block)
-        coef = coef.reshape(len(coef), p, *data.outputs)
-        if to_rows is not None:
-            products = rows @ coef.swapaxes(0, 1).reshape(p, -1)
-            coef = (to_rows @ products).reshape(n, len(coef), *data.outputs).swapaxes(0, 1)
-        columns = np.flatnonzero(coef.reshape(len(coef), used.size, -1).any((0, 2)))
-        used[columns] = True
-        require_bytes(
-            2.0 * coef[0, 0].nbytes * count * used.sum(), "Holding a model for each row", "Use groups, or a larger lam."
-        )
-        kept.append((folds, columns, coef[:, columns], intercept, converged))
-    used |= basis is not None
-    dtype, places = data.weights.dtype, np.cumsum(used) - 1
-    values, levels = (
-        np.zeros((count + 1, used.sum(), *data.outputs), dtype),
-        np.zeros((count + 1, *data.outputs), dtype),
-    )
-    done = np.zeros(count + 1, bool)
-    for folds, columns, coef, intercept, converged in kept:
-        values[folds], levels[folds], done[folds] = 0, intercept, converged
-        values[folds[:, None], places[columns]] = coef
-    if basis is None and not used.all():
-        index = np.flatnonzero(used).astype(np.int32)
-        basis = Sparse(np.arange(index.size, dtype=np.int32), index, np.ones(index.size, dtype), (index.size, p))
-    status = Status.NOT_CONVERGED if status == Status.OK and not done[:count].all() else status
-    return Table(values[:count], basis, levels[:count], np.zeros(p, dtype)), np.asarray(status)
-
-
 def _delivered(call: Call, table: Table, known: Array, status: Array, full: Array, with_offset: bool) -> LeftOutModels:
     """In the user's units and dtype, with what intervals need."""
     data, units, n = call.job.data, call.units, len(call.rows.y)
     assert call.job.folds is not None
-    xp, folds = namespace(table, units, data), np.asarray(call.job.folds.case_folds)[:n]
-    values = xp.asarray(table.values)[folds]
-    if isinstance(data.X, Sparse) and table.basis is None:
-        products = along(data.X.values, values[:, 0]) * values[data.X.rows, data.X.columns]
-        own = xp.asarray(jax.ops.segment_sum(products, data.X.rows, n))
-    else:
-        own = xp.einsum("ij,ij...->i...", table.features(data.X)[:n], values)
-    u = own + xp.asarray(table.levels)[folds] + xp.asarray(data.offset)[:n]
+    xp, folds = sharding.local_namespace(table, units, data), np.asarray(call.job.folds.case_folds)[:n]
+    u = xp.asarray(table.own_products(data.X, folds)) + xp.asarray(table.levels)[folds] + xp.asarray(data.offset)[:n]
     if (centres := data.centres) is not None and centres.stratified:
         own_strata = table.features(centres.deviations)[xp.asarray(centres.strata)[:n]]
+        values = xp.asarray(table.values)[folds]
         u = u - xp.einsum("ij,ij->i", own_strata, values) + centres.drift(np.arange(n), xp.asarray(full))
     log_link, obstacle, residuals = data.loss.response in (Response.COUNT, Response.POSITIVE), _obstacle(call), None
     if obstacle is None:
@@ -199,7 +153,7 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, full: Arra
 
 def _in_units(table: Table, call: Call) -> Table:
     """The solver's table, for the user's X. Its origin is one that the dtype of the results holds exactly."""
-    units, xp = call.units, namespace(table, call.units)
+    units, xp = call.units, sharding.local_namespace(table, call.units)
     table = dataclasses.replace(table, levels=sum(map(xp.asarray, units.levels), xp.asarray(table.levels)))
     if units.scale is not None and table.basis is None:
         table = dataclasses.replace(table, values=table.values / along(xp.asarray(units.scale), table.values[0]))

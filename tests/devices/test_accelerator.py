@@ -171,6 +171,23 @@ results = path, other, alojax.predict(path, X), alojax.left_out_models(jax.devic
 assert all(leaf.devices() == {second} for leaf in jax.tree.leaves(results))
 spread = jax.device_put(X, jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows")))
 assert _checks.finite("X", spread)._npy_value is None, "the check left a copy on the host"
+
+models, plain, there = results[3], alojax.left_out_models(X, *model[:3], 1.0), jax.device_put(X, second)
+results = models.coef, models.intercept, alojax.predict_interval(models, X), alojax.predict_interval(plain, there)
+results += (alojax.predict(alojax.alo_path(X, *model), there),)
+assert all(leaf.devices() == {second} for leaf in jax.tree.leaves(results))
+
+to_host, ends = type(spread).__array__, alojax.predict_interval
+def watched(array, *arguments, **keywords):
+    assert array.shape != X.shape or array.is_fully_replicated, "gathered on the host"
+    return to_host(array, *arguments, **keywords)
+type(spread).__array__ = watched
+apart = alojax.left_out_models(spread + 100, *model[:3], 1.0, repair=False, standardize=True)
+got = apart.coef, apart.predictions, ends(apart, spread + 100), ends(plain, spread)
+type(spread).__array__ = to_host
+whole = alojax.left_out_models(X + 100, *model[:3], 1.0, repair=False, standardize=True)
+want = whole.coef, whole.predictions, ends(whole, X + 100), ends(plain, X)
+jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), got, want)
 """
 
 

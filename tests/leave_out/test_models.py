@@ -1,6 +1,7 @@
 """Left-out models against refits and the path, and their intervals against MAPIE."""
 
 import pickle
+import tracemalloc
 
 import hypothesis
 import jax
@@ -19,6 +20,8 @@ from sklearn.model_selection import LeaveOneGroupOut
 
 import alojax
 from alojax import left_out_models, losses, predict_interval, regularizers
+from alojax._models import Table
+from alojax._problem.sparse import Sparse
 from alojax.sklearn import ALORegressor
 
 SQUARED, L1, RIDGE, slow = losses.squared(), regularizers.l1(), regularizers.ridge(), pytest.mark.slow
@@ -96,6 +99,45 @@ def test_a_sparse_problem_holds_few_numbers_and_equals_the_dense_one(penalty):
     close(predict_interval(models, X[:5]), predict_interval(dense, X[:5].toarray()))
     if penalty is RIDGE:  # The lasso's coefficients are not unique here.
         close(models.coef, dense.coef)
+
+
+def words_and_amounts(size, count):
+    """A wide sparse table, whose last columns are amounts near `size`. Its first two rows are nearly the same."""
+    rng = np.random.default_rng(0)
+    words = rng.random((N + 5, 300)) * (rng.random((N + 5, 300)) < 0.05)
+    words[1] = words[0] * (1 + 1e-5 * rng.random(300))
+    amounts = size * rng.lognormal(size=(N + 5, count)) * np.logspace(0, -1, count)
+    return np.hstack([words, amounts]), words[:N] @ rng.standard_normal(300) + 0.1 * rng.standard_normal(N)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (1e2, 1), (1e4, 1), (1e7, 1), (1e7, 3)])
+def test_a_sparse_ridge_with_huge_columns_equals_refits(size, count, dtype, tolerance):
+    table, y = words_and_amounts(size, count)
+    table = table.astype(dtype).astype(float)
+    X, sparse = table[:N], scipy.sparse.csr_array(table.astype(dtype))
+    models = left_out_models(sparse[:N], y, SQUARED, RIDGE, 0.5)
+    refits = [Ridge(0.5, solver="svd").fit(np.delete(X, i, 0), np.delete(y, i)) for i in range(N)]
+    means = np.array([fit.predict(table) for fit in refits])
+    close(models.predictions, means.diagonal(), tolerance)
+    close(alojax.alo_path(sparse[:N], y, SQUARED, RIDGE, [0.5]).predictions[0], means.diagonal(), tolerance)
+    close(models.coef * np.abs(X).max(0), np.array([fit.coef_ for fit in refits]) * np.abs(X).max(0), tolerance)
+    upper = np.sort(means[:, N:] + np.abs(y - means.diagonal())[:, None], axis=0)[int(np.ceil(0.9 * (N + 1))) - 1]
+    close(predict_interval(models, sparse[N:])[1], upper, tolerance)
+    assert models._table.values.size < X.size / 2
+
+
+def test_a_large_sparse_table_is_never_written_out():
+    X = scipy.sparse.random_array((400, 20_000), density=5e-4, rng=0, format="csr")
+    y, folds, coef = np.sin(np.arange(400)), np.arange(400) % 4, np.random.default_rng(0).random((4, 20_000))
+    left_out_models(X, y, SQUARED, RIDGE, 1.0)
+    tracemalloc.start()
+    predict_interval(left_out_models(X, y, SQUARED, RIDGE, 1.0), scipy.sparse.vstack([X] * 5))
+    of_groups = Table(coef, None, np.zeros(4), np.zeros(20_000)).own_products(Sparse.from_scipy(X, float), folds)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 400 * 20_000 / 2
+    close(of_groups, (X @ coef.T)[np.arange(400), folds])
 
 
 def test_far_columns_and_responses_keep_their_digits_in_float32():

@@ -1,0 +1,87 @@
+"""The left-out models on the host, in few numbers: on the columns that any of them uses, and on a sparse X's rows."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from alojax._jax.memory import require_bytes
+from alojax._job import Job, Models
+from alojax._models import Table
+from alojax._problem.fusion import unscaled
+from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
+from alojax._working_set.cholesky import Cholesky
+from alojax.regularizers._elastic_net import Ridge
+
+_LARGE = 10  # A column this many times the n-th largest would get its small coefficient as a sum that cancels.
+
+
+def tabulated(job: Job, blocks: Iterable[Models], dtype: Any) -> tuple[Table, bool]:
+    """The last model of each fold, for delivery in `dtype`; and whether all of those have converged."""
+    assert job.folds is not None
+    data, count, p = job.data, job.folds.count, job.data.X.shape[1]
+    span = _RowSpan(job, dtype) if _RowSpan.pays(job) else None
+    generators = scipy.sparse.eye_array(p, format="csr")
+    generators = generators if span is None else scipy.sparse.vstack([span.rows, generators], "csr")
+    kept, used = [], np.zeros(generators.shape[0], bool)
+    for block in blocks:
+        folds, coef, intercept, converged = jax.tree.map(np.asarray, block)
+        coef = coef.reshape(len(coef), p, *data.outputs)
+        coef = coef if span is None else span.expressed(np.nan_to_num(coef))
+        columns = np.flatnonzero(coef.reshape(len(coef), used.size, -1).any((0, 2)))
+        used[columns] = True
+        way_out = "Use groups, or a larger lam."
+        require_bytes(2.0 * coef[0, 0].nbytes * count * used.sum(), "Holding a model for each row", way_out)
+        kept.append((folds, columns, coef[:, columns], intercept, converged))
+
+    # The last place takes what belongs to no fold.
+    working, places, done = data.weights.dtype, np.cumsum(used) - 1, np.zeros(count + 1, bool)
+    values = np.zeros((count + 1, used.sum(), *data.outputs), working)
+    levels = np.zeros((count + 1, *data.outputs), working)
+    for folds, columns, coef, intercept, converged in kept:
+        values[folds], levels[folds], done[folds] = 0, intercept, converged
+        values[folds[:, None], places[columns]] = coef
+    basis = None if span is None and used.all() else Sparse.from_scipy(generators[np.flatnonzero(used)], working)
+    return Table(values[:count], basis, levels[:count], np.zeros(p, working)), bool(done[:count].all())
+
+
+class _RowSpan:
+    """A ridge's coefficients are Xᵀα, so n numbers hold them however wide X is.
+
+    Whatever Xᵀα misses is kept as a remainder on its columns. That is all of a large column's coefficient, and
+    otherwise nothing unless the rows are nearly dependent.
+    """
+
+    @staticmethod
+    def pays(job: Job) -> bool:
+        """Whether the models lie in the span, and it takes less memory than they do."""
+        assert job.folds is not None
+        data, count, (n, p) = job.data, job.folds.count, job.data.X.shape
+        if not (isinstance(data.X, Sparse) and len(data.all_terms) == len(data.terms) == 1):
+            return False
+        penalty, plain = unscaled(data.terms[0].operator), data.terms[0].matrix is None and float(job.lambdas[0]) > 0
+        return isinstance(penalty, Ridge) and penalty.weights is None and plain and n * (n + count) < count * p
+
+    def __init__(self, job: Job, dtype: Any) -> None:
+        assert isinstance(job.data.X, Sparse)
+        X = job.data.X.to_scipy().astype(float)
+        self.norms, self.dtype = np.sqrt(X.power(2).sum(0)), dtype
+        self.large = self.norms > _LARGE * np.sort(self.norms)[-X.shape[0]]
+        self.rows = X @ scipy.sparse.diags_array(1.0 * ~self.large)
+        self.gram = Cholesky((self.rows @ self.rows.T).toarray(), True)
+        # A remainder below the error of the fits is noise, and would fill every column.
+        self.negligible = max(tolerances(float).root, tolerances(dtype).optimality, float(job.budget.tol))
+
+    def expressed(self, coef: np.ndarray) -> np.ndarray:
+        """For coefficients `(models, p, *outputs)`, α and then the remainder along the second axis."""
+        target = np.moveaxis(coef, 1, 0).reshape(coef.shape[1], -1).astype(float)
+        alpha = self.gram.solve(self.rows @ target)
+        alpha += self.gram.solve(self.rows @ (target - self.rows.T @ alpha))  # The Gram matrix has half the digits.
+        alpha = alpha.astype(self.dtype)
+        remainder, norms = target - self.rows.T @ alpha, self.norms[:, None]
+        matters = np.abs(norms * remainder) > self.negligible * np.linalg.norm(norms * target, axis=0)
+        both = np.vstack([alpha, remainder * (matters | self.large[:, None])])
+        return np.moveaxis(both.reshape(-1, len(coef), *coef.shape[2:]), 0, 1)
