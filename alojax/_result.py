@@ -53,8 +53,10 @@ class Path:
     leaves_face: Array | None = None
     _caution: Array | None = None  # `(L,)` codes of `Caution`: why this λ speaks against the choice.
     _remainder: Array | None = None  # `(L, 2)`: what rounding took from `intercept`, which far columns make huge.
+    _outputs: Array | None = None  # `(L, 2, K)`: each output's own risk and standard error, if it has a fit of its own.
     _columns: tuple[str, ...] | None = static(default=None)  # The names of a DataFrame's columns.
     _classes: tuple[Any, ...] | None = static(default=None)
+    _labelled: bool = static(default=False)  # Whether the loss read y as two classes, or as proportions.
     _baseline: Any = None  # Of a Cox model
 
     @property
@@ -80,15 +82,18 @@ def _shape(value: Any) -> Any:
 
 
 @scope()
-def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
+def select(path: Path, rule: Literal["min", "1se"] = "min", per_output: bool = False) -> Any:
     """The index of the λ to take. A λ with infinite risk is never taken, and ties go to the largest λ.
 
     Args:
         path: A result of `alo_path`, `alo` or `loo_path`.
         rule: `"min"` for the least risk; `"1se"` for the largest λ within one standard error of it.
+        per_output: With K outputs, take a λ for each by its own risk. Loss, regularizer, constraint and metric must
+            act on each output by itself.
 
     Returns:
-        An `int`. Under a trace, or for paths stacked by `vmap`, an integer array; check `status` there.
+        An `int`, or `(K,)` integers with `per_output`. Under a trace, or for paths stacked by `vmap`, an integer
+        array; check `status` there.
 
     Raises:
         ValueError: If no λ has a finite risk.
@@ -106,6 +111,14 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
         raise ValueError("path holds fits alone and no risk; get it from alo_path or loo_path instead of fit_path.")
     xp = namespace(path.risk, path.risk_se, path.lambdas)
     risk, error, lambdas = (xp.asarray(x) for x in (path.risk, path.risk_se, path.lambdas))
+    if apart := checks.flag("per_output", per_output) and path.intercept.ndim > lambdas.ndim:
+        if path._outputs is None:
+            raise ValueError(
+                "per_output needs a risk for each output, but the loss, regularizer, constraint or metric couples "
+                "them. Use parts that act on each by itself, as squared(), l1(), ridge() and box() do, or one λ for all."
+            )
+        risk, error = (xp.asarray(path._outputs)[..., part, :].swapaxes(-1, -2) for part in range(2))
+        lambdas = lambdas[..., None, :]
 
     def largest_within(bound: Any) -> Any:
         return xp.argmax(xp.where((risk <= bound) & xp.isfinite(risk), lambdas, -1), axis=-1, keepdims=True)
@@ -114,11 +127,11 @@ def select(path: Path, rule: Literal["min", "1se"] = "min") -> Any:
     index = largest_within(least)
     if rule == "1se":
         index = largest_within(least + xp.take_along_axis(error, index, axis=-1))
-    if not concrete(index) or risk.ndim > 1:
+    if not concrete(index) or path.risk.ndim > 1:
         return index[..., 0]
-    if not xp.isfinite(least[0]):
+    if not xp.isfinite(least).all():
         raise ValueError(" ".join(["No λ of path has a finite risk.", *_report.failures(path)]))
-    return int(index[0])
+    return index[:, 0] if apart else int(index[0])
 
 
 @scope()
@@ -140,7 +153,7 @@ def predict(path: Path, X: Any, offset: Any = None) -> Array:
         (50, 3)
     """
     require_columns(path._columns, inputs.column_names(X))
-    X = inputs.features(X)
+    X, device = inputs.features(X), sharding.committed_device(X) or sharding.committed_device(path.coef)
     outputs = path.intercept.shape[path.lambdas.ndim :]
     require_rows(X, path.coef.shape[path.lambdas.ndim : path.coef.ndim - len(outputs)])
     dtype, m = jax.dtypes.canonicalize_dtype(path.coef.dtype), X.shape[0]
@@ -162,7 +175,7 @@ def predict(path: Path, X: Any, offset: Any = None) -> Array:
     else:
         u = _on_device(inputs.flattened(X, dtype), coef, terms, offset)
     u = u.reshape(path.lambdas.size, -1, m).swapaxes(1, 2).reshape(*path.lambdas.shape, m, *outputs)
-    return jax.device_put(u, sharding.committed_device(path.coef)) if on_host else u
+    return jax.device_put(u, device) if on_host else u
 
 
 def _on_device(X: Any, coef: Array, terms: list[Array], offset: Any) -> Array:
