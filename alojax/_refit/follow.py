@@ -23,6 +23,7 @@ from alojax._jax import lapack
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, chunked, each, unchunked
 from alojax._job import Job, Models
+from alojax._kinks.program import is_program
 from alojax._problem.folds import Folds
 from alojax._problem.problem import Point, Problem
 from alojax._refit import solver
@@ -66,7 +67,9 @@ def applies(job: Job) -> bool:
     side, work = rows + columns, 8 * rows * min(rows, columns) ** 2
     cheap = side <= _LARGEST and (side <= _SMALL or 32 * side**2 <= work)
     separable = all(term.operator.separable for term in data.all_terms)
-    return data.loss.kinked and separable and cheap and small_folds(job) and worth_compiling(job)
+    return (
+        data.loss.kinked and separable and cheap and small_folds(job) and worth_compiling(job) and not is_program(data)
+    )
 
 
 def size(job: Job) -> int:

@@ -1,0 +1,65 @@
+"""A fold's program on the kinks that lie near the full fit (Portnoy and Koenker 1997).
+
+Leaving out a few rows moves the fit across a few times d kinks, however many there are. The others keep their slopes,
+which add up to one linear term, and a last product checks that they do.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from alojax._jax.control import Values, namespace
+from alojax._kinks.pivots import Basis
+from alojax._kinks.program import Program
+from alojax._kinks.solve import Solved, Start
+
+_NEAR = 64, 5  # Kinks of the loss, and further ones for each coefficient. With fewer, many folds fail the check.
+
+
+class Nearby(NamedTuple):
+    """The program of the near kinks with its start, and what is kept of the far ones."""
+
+    program: Program
+    start: Start
+    pulls: Values  # For each row of X, and for none, the share of its far kinks in the linear term
+    far_rows: Values
+    floors: Values  # Between these a far kink keeps its slope.
+    ceilings: Values
+
+    def holds(self, coef: Values) -> Values:
+        """For a batch of coefficients, whether the far kinks keep their slopes."""
+        fitted = coef @ self.far_rows.T
+        return (fitted >= self.floors).all(1) & (fitted <= self.ceilings).all(1)
+
+
+def near_count(program: Program) -> int:
+    """How many of the loss's kinks are near."""
+    return min(_NEAR[0] + _NEAR[1] * program.d, program.targets.size - program.d)
+
+
+def nearby(program: Program, start: Start, solved: Solved) -> Nearby:
+    """Around the solution that `start` and `solved` came from."""
+    xp, d, count = namespace(program, start, solved), program.d, near_count(program)
+    residuals = start.residuals if isinstance(start, Basis) else program.rows @ solved.coef - program.targets
+    # A row of large norm, such as one of a rare category, moves far.
+    distances = abs(residuals) / xp.sqrt(xp.sum(program.rows**2, axis=1) + 1)
+    order = xp.argsort(xp.where(program.upper > program.lower, distances, xp.inf)[:-d])
+    near, far = xp.append(xp.sort(order[:count]), order.size + np.arange(d)), order[count:]
+    if isinstance(start, Basis):
+        kinks = xp.where(start.kinks >= 0, xp.searchsorted(near, start.kinks), -1).astype("int32")
+        start = start._replace(residuals=residuals[near], kinks=kinks)
+
+    rest, outside = program.only(far), xp.argsort(order) >= count
+    # An interior point's multipliers only come near the ends of their ranges.
+    ends = program.slopes(residuals)
+    slopes = xp.where(abs(residuals) > program.slight, ends, solved.multipliers)
+    pulls = ((outside * slopes[:-d])[:, None] * program.rows[:-d]).reshape(-1, program.n, d).sum(0)
+    return Nearby(
+        dataclasses.replace(program.only(near), linear=pulls.sum(0)),
+        start,
+        xp.pad(pulls, ((0, 1), (0, 0))),
+        rest.rows,
+        xp.where(slopes[far] > rest.lower, rest.targets - program.slight, -xp.inf),
+        xp.where(slopes[far] < rest.upper, rest.targets + program.slight, xp.inf),
+    )

@@ -1,0 +1,98 @@
+"""The paper's step sizes a, with  ALO prediction = u + a·g,  on the face of a program's solution.
+
+The plain step pins the rows on a kink. At a vertex they pin every direction, so that their own steps are infinite and
+no other row moves. The smoothed step spreads each kink over the residuals around it, and is defined everywhere.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from alojax._jax.control import Values, namespace
+from alojax._kinks.program import Program
+from alojax._tolerances import tolerances
+
+_WINDOW = 0.6  # The kernel covers at least this power of the rows. Fewer give a noisy density, and more a biased one.
+_MOST_IN_WINDOW = 0.8  # Of the rows off the kinks, so that outliers do not set the bandwidth
+
+
+def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]:
+    """Each row's step size, whether it lies on a kink, and whether its step is infinite."""
+    xp, tolerance = namespace(program, coef), tolerances(coef.dtype)
+    design, curvature, free = _face(program, coef)
+    residuals, jumps = _by_row(program, coef)
+    on_kink = ((residuals <= program.slight) & (jumps > 0)).any(0)
+    pinned = design[on_kink] if xp is np else design * on_kink[:, None]
+
+    # The directions that move a pinned row, with the inverse of those rows' Gram matrix there; and all others.
+    values, vectors = xp.linalg.eigh(pinned.T @ pinned + xp.diag(1.0 - free))
+    held = values > tolerance.jitter * values.max(initial=0)
+    inverse, null = (vectors * held / xp.where(held, values, 1)) @ vectors.T, vectors * ~held
+    unit = jumps.sum() / program.sizes[-1]
+    bent = null.T @ curvature @ null
+    response = null @ xp.linalg.solve(bent + xp.diag(held + tolerance.eps * (unit + xp.diag(bent))), null.T)
+    sizes = xp.sum(design @ response * design, axis=1) if xp is not np or not held.all() else np.zeros(program.n)
+
+    # A pinned row's step is the inverse of the least curvature with which it can move alone. It cannot if others,
+    # such as its ties, pin the same direction.
+    moves = pinned @ inverse
+    stiffness = xp.sum(moves @ (curvature - curvature @ response @ curvature) * moves, axis=1)
+    alone = xp.sum(moves * pinned, axis=1) > 1 - tolerance.stiff
+    own = alone / xp.maximum(stiffness, tolerance.eps * unit / program.n)
+    if xp is np:
+        sizes[on_kink] = own
+    else:
+        sizes = xp.where(on_kink, own, sizes)
+    return sizes, on_kink, sizes * jumps.sum(0) * tolerance.saturation > program.sizes[-1]
+
+
+def smoothed_sizes(program: Program, coef: Values) -> tuple[Values, Values]:
+    """Each row's smoothed step size, and whether the fit is a vertex.
+
+    The bandwidth is the distance within which enough rows lie to estimate the density of the residuals at the kink.
+    """
+    xp, tolerance = namespace(program, coef), tolerances(coef.dtype)
+    design, curvature, free = _face(program, coef, smoothed=True)
+    residuals, jumps = _by_row(program, coef)
+    distances = xp.sort(xp.where(jumps > 0, residuals, xp.inf).min(0))
+    rows, pinned = xp.isfinite(distances).sum(), (distances <= program.slight).sum()
+    freedom = xp.minimum(pinned, free.sum())
+    others = xp.minimum(xp.maximum(freedom, rows**_WINDOW), _MOST_IN_WINDOW * (rows - freedom))
+    bandwidth = xp.maximum(distances[xp.minimum(freedom + others, rows - 1).astype("int32")], program.slight)
+
+    bends = xp.sum(jumps * _kernel(residuals / bandwidth), axis=0) / bandwidth
+    hessian = (design.T * bends) @ design + curvature
+    jitter = tolerance.jitter * (xp.diag(hessian) + bends.sum())
+    hat = xp.sum(design @ xp.linalg.inv(hessian + xp.diag(jitter)) * design, axis=1)
+    return hat / xp.maximum(1 - bends * hat, tolerance.saturation), (pinned > 0) & (pinned >= free.sum())
+
+
+def _kernel(x: Values) -> Values:
+    """Cauchy's, with the height of the uniform one on [−1, 1]. Its tails leave no rare category without curvature."""
+    return 1 / (2 + 2 * (np.pi / 2 * x) ** 2)
+
+
+def _face(program: Program, coef: Values, smoothed: bool = False) -> tuple[Values, Values, Values]:
+    """The design and the penalty's curvature on the free columns, and which those are. NumPy drops the others.
+
+    Smoothing spreads the kink of a norm over its distance from zero, which is as far as a step toward it can go.
+    """
+    xp, bounds = namespace(program, coef), program.upper[-program.d :]
+    free, spread = (coef != 0) | (bounds == 0), smoothed * 2 * _kernel(1.0)
+    diagonal = spread * bounds / xp.where(coef != 0, abs(coef), 1)
+    curvature = xp.diag(diagonal if program.ridge is None else diagonal + program.ridge)
+    if program.groups is not None:
+        squares = program.in_groups(coef**2)
+        free &= (squares > 0) | (program.bounds == 0)
+        squares = xp.where(squares > 0, squares, 1)
+        along = (program.groups[:, None] == program.groups) * xp.outer(coef, coef) / squares
+        curvature = curvature + (np.eye(program.d) - (1 - spread) * along) * program.bounds / xp.sqrt(squares)
+    if xp is np:
+        return program.rows[: program.n, free], curvature[np.ix_(free, free)], free[free]
+    return program.rows[: program.n] * free, curvature * xp.outer(free, free), free
+
+
+def _by_row(program: Program, coef: Values) -> tuple[Any, Any]:
+    """Each row's distances from its kinks, and the jumps of its slope there, `(K, n)`."""
+    targets, jumps = (x[: -program.d].reshape(-1, program.n) for x in (program.targets, program.upper - program.lower))
+    return abs(program.rows[: program.n] @ coef - targets), jumps

@@ -1,0 +1,97 @@
+"""Refits of a piecewise-linear loss as programs, from the full fit's basis: on the kinks near it, or on all."""
+
+import numpy as np
+
+from alojax._jax.control import Values, namespace
+from alojax._job import Job, Models
+from alojax._kinks.nearby import near_count, nearby
+from alojax._kinks.program import Frame, Program, is_program, program_of
+from alojax._kinks.solve import Changes, Solved, Start, batch_size, solve, solve_changed, start_at, work
+from alojax._refit.method import Batch, FullFit, small_folds
+
+_COMPILING = 1e9  # The work of one λ from which the near kinks repay compiling a second program
+_SIDE_BY_SIDE_ENTRIES = 2**22
+
+
+def applies(job: Job) -> bool:
+    return is_program(job.data)
+
+
+def applies_nearby(job: Job) -> bool:
+    """Large folds move the fit across most kinks."""
+    if not (applies(job) and small_folds(job)):
+        return False
+    assert job.folds is not None
+    program = _program(job)
+    count = program.targets.size - program.d
+    return count >= 2 * near_count(program) and job.folds.count * work(program, count) > _COMPILING
+
+
+def work_of_lambda(job: Job) -> float:
+    """That of refitting all folds at one λ. A fold of several rows takes more pivots."""
+    assert job.folds is not None
+    program = _program(job)
+    count = program.targets.size - program.d
+    one = (
+        work(program, near_count(program)) + count * (1 + program.d / 16)
+        if applies_nearby(job)
+        else work(program, count)
+    )
+    return job.folds.count * one * (job.folds.mean_size**0.5 if program.groups is None else 1)
+
+
+def size(job: Job) -> int:
+    assert job.folds is not None
+    program = _program(job)
+    if job.plan.solver.batched:
+        return int(np.clip(_SIDE_BY_SIDE_ENTRIES // program.rows.size, 1, job.folds.count))
+    return batch_size(program.targets.size)
+
+
+def size_nearby(job: Job) -> int:
+    return max(size(job), batch_size(near_count(_program(job))))
+
+
+def start(full: FullFit) -> Batch:
+    (program, frame), origin = program_of(full.job.data), full.per_lambda(_solved)[0]
+
+    def run(batch: Values) -> Models:
+        xp = namespace(program, batch)
+        kept = ~xp.take(full.folds.leaving(batch), program.owners, axis=1, mode="clip")
+        return _models(frame, batch, _without(full, program, origin, batch, kept, np.zeros((batch.size, program.d))))
+
+    return run
+
+
+def start_nearby(full: FullFit) -> Batch:
+    program, frame = program_of(full.job.data)
+    near = nearby(program, *full.per_lambda(_solved))
+
+    def run(batch: Values) -> Models:
+        xp, members = namespace(near, batch), full.folds.members(batch)
+        kept = ~xp.take(full.folds.leaving(batch), near.program.owners, axis=1, mode="clip")
+        linear = near.program.linear - xp.asarray(near.pulls)[members].sum(1)
+        solved = _without(full, near.program, near.start, batch, kept, linear)
+        return _models(frame, batch, solved._replace(optimal=solved.optimal & near.holds(solved.coef)))
+
+    return run
+
+
+def _program(job: Job) -> Program:
+    return program_of(job.data)[0]
+
+
+def _solved(full: FullFit) -> tuple[Start, Solved]:
+    """The full fit once more, from its own coefficients, for the sake of its basis."""
+    program, frame = program_of(full.job.data)
+    coef = frame.joined(full.fit.coef, full.fit.intercept, program.d)
+    return solve(program, full.lam, start_at(program, coef), full.job.budget.max_iter)
+
+
+def _without(full: FullFit, program: Program, origin: Start, batch: Values, kept: Values, linear: Values) -> Solved:
+    changes = Changes(kept, linear, (batch < full.folds.count).sum(dtype="int32"))
+    return solve_changed(program, full.lam, origin, changes, full.job.budget.max_iter, full.job.plan.solver.batched)
+
+
+def _models(frame: Frame, batch: Values, solved: Solved) -> Models:
+    return Models(batch, *frame.lowered(solved.coef), solved.optimal)
