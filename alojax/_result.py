@@ -115,7 +115,7 @@ def select(path: Path, rule: Literal["min", "1se"] = "min", per_output: bool = F
         if path._outputs is None:
             raise ValueError(
                 "per_output needs a risk for each output, but the loss, regularizer, constraint or metric couples "
-                "them. Use parts that act on each by itself, as squared(), l1(), ridge() and box() do, or one λ for all."
+                "them. Use parts that act on each by itself, as squared(), l1() and ridge() do, or one λ for all."
             )
         risk, error = (xp.asarray(path._outputs)[..., part, :].swapaxes(-1, -2) for part in range(2))
         lambdas = lambdas[..., None, :]
