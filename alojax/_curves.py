@@ -45,7 +45,7 @@ class Baseline:
                 found = np.concatenate([loss.log_hazard(np.nan_to_num(u[:, :n])) for u in scores])
         else:
             found = sharding.call_automatically(_log_hazards, loss, data.X, data.offset, coef, intercept)
-        return Baseline(xp.asarray(y.time)[loss.order], xp.asarray(y.strata)[loss.order], found, y.labels)
+        return Baseline(xp.asarray(y.time)[loss.rows.order], xp.asarray(y.strata)[loss.rows.order], found, y.labels)
 
     def at(self, index: Any, times: Values) -> Values:
         """log H₀ at one λ, for each stratum and each of these times."""
@@ -77,7 +77,7 @@ class Baseline:
 
 @compiled
 def _log_hazards(loss: PartialLikelihood, X: Array | Sparse, offset: Array, coef: Array, intercept: Array) -> Array:
-    n = loss.order.size
+    n = len(loss.survival)
     return jax.lax.map(lambda fit: loss.log_hazard((X @ fit[0] + fit[1] + offset)[:n]), (coef, intercept))
 
 

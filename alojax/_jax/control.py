@@ -47,7 +47,7 @@ def in_host_memory(array: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """NumPy for work on readable arrays, since each eager JAX operation compiles; else `jax.numpy`."""
-    return np if readable(trees) else jnp
+    return np if all(type(tree) is np.ndarray for tree in trees) or readable(trees) else jnp
 
 
 def take(tree: T, index: Any) -> T:

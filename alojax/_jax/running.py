@@ -16,11 +16,13 @@ def running_sum(x: Values, decay: Values, transposed: bool = False) -> Values:
 
     `decay` has the shape of x, or one row that serves all of its rows.
     """
+    if isinstance(x, np.ndarray) and decay.dtype == bool and decay[1:].all():
+        return x[..., ::-1].cumsum(-1)[..., ::-1] if transposed else x.cumsum(-1)
     if isinstance(x, np.ndarray):  # This is a bidiagonal system.
         from scipy.linalg.lapack import dtbtrs
 
         band = np.ones((decay.size, 2))
-        band[:, 0] = -decay.ravel()
+        band[:, 0] = -1.0 * decay.ravel()
         found = dtbtrs(band.T, x.reshape(-1, decay.size).T, trans="N" if transposed else "T", diag="U")[0]
         return found.T.reshape(x.shape)
 
@@ -60,6 +62,6 @@ def sum_by(labels: Values, x: Values, count: int) -> Values:
     leading = x.shape[: x.ndim - labels.ndim]
     if isinstance(x, np.ndarray):
         size = math.prod(leading)
-        places = labels.ravel() + count * np.arange(size)[:, None]
+        places = labels.ravel() + count * np.arange(size)[:, None] if leading else labels
         return np.bincount(places.ravel(), x.ravel(), size * count).reshape(*leading, count)
     return jnp.zeros((*leading, count), x.dtype).at[..., labels].add(x)

@@ -136,19 +136,20 @@ class Problem:
         """The same problem with zero weight on the dropped rows of X."""
         xp = namespace(dropped, self.loss.weights)
         weights = xp.where(xp.repeat(dropped, self.n // dropped.size), 0, self.loss.weights)
-        return self._with_loss(weights=weights)
+        joint = None if self.joint is None else self.joint.weighted(weights)
+        return dataclasses.replace(self._with_loss(weights=weights), joint=joint)
 
     def touching(self, fitted: Array) -> "Problem":
         """The problem with the surrogate that touches a joint loss at these predictions. Any other stays as it is."""
         if self.joint is None:
             return self
-        return self._with_loss(loss=self.joint.surrogate(fitted[: self.n], self.loss.weights))
+        return self._with_loss(loss=self.joint.surrogate(fitted[: self.n]))
 
     def within_strata(self, fitted: Array) -> "Problem":
         """`touching`, as if each stratum had an intercept: that centres its rows at their mean by curvature."""
         if self.joint is None or self.centres is None:
             return self
-        curvatures = self.joint.expansion(fitted[: self.n], self.loss.weights).curvatures
+        curvatures = self.joint.expansion(fitted[: self.n]).curvatures
         design, means = self.design.less_means(curvatures, *self.joint.strata)
         centres = dataclasses.replace(self.centres, deviations=self.centres.deviations - means)
         return dataclasses.replace(self.touching(fitted), design=design, centres=centres)
@@ -200,7 +201,7 @@ def prepare(data: Data) -> Problem:
     y, weights = jnp.maximum(data.y, 0) if labelled else data.y, stop_gradient(data.weights)
     joint = data.loss if isinstance(data.loss, JointLoss) else None
     if joint is not None:
-        data = dataclasses.replace(data, loss=joint.surrogate(*stop_gradient((data.offset, weights))))
+        data = dataclasses.replace(data, loss=stop_gradient(joint).surrogate(stop_gradient(data.offset)))
     null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
     repeated = jnp.repeat(data.weights, count)
     if data.loss.coupled:

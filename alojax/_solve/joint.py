@@ -82,7 +82,7 @@ def coupled_change(face: Face, touched: Array, plain: Array, jitter: float | Non
     problem, n = face.problem, face.problem.n
     assert problem.joint is not None
     joint, matrix, unforced = problem.joint, problem.design.matrix, jnp.zeros_like(problem.offset)
-    expansion = joint.expansion(touched[:n], problem.loss.weights)
+    expansion = joint.expansion(touched[:n])
 
     def coupling(change: Array) -> Array:
         return unforced.at[:n].set(joint.coupling(expansion, change[:n]))

@@ -126,15 +126,19 @@ class JointLoss(Loss):
         """How many numbers it takes to evaluate one u."""
         raise NotImplementedError
 
-    def expansion(self, u: Values, weights: Values) -> Expansion:
+    def weighted(self, weights: Values) -> "JointLoss":
+        """The loss with other weights, which may have leading axes."""
+        raise NotImplementedError
+
+    def expansion(self, u: Values, weights: Values = None) -> Expansion:
         raise NotImplementedError
 
     def coupling(self, at: Any, v: Values) -> Values:
         """Its product with v, at an expansion."""
         raise NotImplementedError
 
-    def surrogate(self, u: Array, weights: Array) -> Loss:
-        """With these weights it has the slopes and the curvatures of the expansion at u."""
+    def surrogate(self, u: Array) -> Loss:
+        """With the same weights it has the slopes and the curvatures of the expansion at u."""
         raise NotImplementedError
 
     def on_rows(self, rows: Values, weights: Values) -> "JointLoss":

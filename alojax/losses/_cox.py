@@ -7,6 +7,7 @@ events at that time, and the l-th of them, from zero, counts those events in D�
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +15,11 @@ from jax import Array
 from alojax import _checks as checks
 from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree, static
-from alojax._jax.running import sum_by
+from alojax._jax.running import running_sum, sum_by
 from alojax._operator.numeric_prox import newton_prox
 from alojax._tolerances import tolerances
 from alojax.losses._base import JointLoss, Loss, Response
-from alojax.losses._risk_sets import Chains, RiskSets, Sums, timeline
+from alojax.losses._risk_sets import RiskSets, Sums, same_as_before, scaled, timeline
 from alojax.losses._survival import Survival, as_survival
 
 
@@ -45,18 +46,60 @@ class Cox(Loss):
         sets = RiskSets.of(y, line, 2 if self.ties == "efron" and tied else 1)
         # Ranks keep the order of the times in any dtype.
         ranked = dataclasses.replace(y, time=line.tie, start=None if y.start is None else line.first // 2 - 1)
-        return PartialLikelihood(ranked, weights, sets, line.order, xp.argsort(line.order), line.tie)
+        rows = _Rows(ranked, sets, line.order, xp.argsort(line.order))
+        return PartialLikelihood(rows, rows.weighted(weights))
+
+
+class _Weighted(NamedTuple):
+    """What the weights decide, whatever u is."""
+
+    weights: Values
+    events: Values  # 1 for an event that has weight, else 0
+    masses: Values  # m
+    shares: Values  # The factor on each read of a risk set
+
+
+class _Rows(NamedTuple):
+    survival: Survival  # For its time each row has the first place in `order` of a row that ties with it.
+    sets: RiskSets
+    order: Values  # The rows by stratum and time
+    places: Values  # Each row's in that order
+
+    @property
+    def efron(self) -> bool:
+        return len(self.sets.reads) > 1
+
+    def weighted(self, weights: Values) -> _Weighted:
+        xp, tie = namespace(weights, self), self.survival.time
+        weights = xp.asarray(weights)
+        dying = xp.asarray(self.survival.event) & (weights > 0)
+        events = dying.astype(weights.dtype)
+        blend = events[..., None, :]
+        if self.efron:  # D is a mean of the sums just before and just after the tied events.
+            earlier = xp.cumsum(in_order := dying.take(self.order, -1), axis=-1) - in_order
+            rank = (earlier.take(self.places, -1) - earlier.take(tie, -1)).astype(weights.dtype)
+            gone = events * rank / xp.maximum(sum_by(tie, events, tie.size).take(tie, -1), 1)
+            blend = xp.stack([events - gone, gone], axis=-2)
+        return _Weighted(weights, events, self.among_ties(weights, events), blend[..., None, :] * self.sets.found)
+
+    def among_ties(self, x: Values, events: Values) -> Values:
+        """x in the events, and zero elsewhere. Under Efron's rule tied events get their mean."""
+        if not self.efron:
+            return events * x
+        tie = self.survival.time
+        total, count = (sum_by(tie, part, tie.size) for part in (events * x, events))
+        return events * (total / namespace(count).maximum(count, 1)).take(tie, -1)
 
 
 class Hazards(NamedTuple):
-    """The `Expansion` of the partial likelihood. With F the map of `sums`, the slopes are w·(`expected` − event)."""
+    """The `Expansion` of the partial likelihood. F is the map of `sums`."""
 
     sums: Sums
     weights: Values
-    events: Values  # Of the rows that have weight
-    totals: Values  # Fw, which is D in the units of `sums`
+    events: Values
+    totals: Values  # Fw, which is D in the units of F
     steps: Values  # m/Fw, the steps of the cumulative hazard in those units
-    expected: Values  # Each row's number of events
+    expected: Values  # Each row's number of events, Fᵀ·steps
 
     @property
     def slopes(self) -> Values:
@@ -69,16 +112,17 @@ class Hazards(NamedTuple):
 
 @pytree
 class PartialLikelihood(JointLoss):
-    """The loss of given rows. The y that its methods take is the event indicator, which it holds too."""
+    """The loss of given rows with given weights. The y that its methods take is the event indicator, which it holds."""
 
-    survival: Survival  # With ranks for its times
-    weights: Values
-    sets: RiskSets
-    order: Values  # The rows by stratum and time
-    places: Values  # Each row's in that order
-    tie: Values
+    rows: _Rows
+    fixed: _Weighted
 
     response = Response.SURVIVAL
+
+    @property
+    def survival(self) -> Survival:
+        """With ranks for its times."""
+        return self.rows.survival
 
     @property
     def strata(self) -> tuple[Values, int]:
@@ -86,11 +130,18 @@ class PartialLikelihood(JointLoss):
 
     @property
     def width(self) -> int:
-        return self.sets.reads.size
+        return self.rows.sets.reads.size
+
+    def weighted(self, weights: Values) -> "PartialLikelihood":
+        rows = jax.tree.map(namespace(self, weights).asarray, self.rows)
+        return PartialLikelihood(rows, rows.weighted(weights))
+
+    def on_rows(self, rows: Values, weights: Values) -> "PartialLikelihood":
+        return Cox("efron" if self.rows.efron else "breslow").on(self.survival[rows], weights)
 
     def __call__(self, u: Array, y: Array) -> Array:
         del y
-        return self._values(u)[0]
+        return self._values(u, self.expansion(u))
 
     def metric(self, u: Array, y: Array) -> Array:
         """Each row's part in the loss, with the same weighted mean as its value.
@@ -99,58 +150,44 @@ class PartialLikelihood(JointLoss):
         null model's terms vary by, about log n between an event and a censored row, says nothing about a fit.
         """
         del y
-        xp, weights = namespace(u, self), self.weights
-        values, hazards = self._values(xp.stack([u, xp.zeros_like(u)]))
-        values, null = values + hazards.expected - hazards.events
-        return values - null + xp.sum(weights * null, axis=-1, keepdims=True) / weights.sum()
+        weights = self.fixed.weights
 
-    def _values(self, u: Values) -> tuple[Values, Hazards]:
-        hazards, xp = self.expansion(u, self.weights), namespace(u, self)
-        logs = hazards.events * (hazards.sums.level + xp.log(hazards.totals))
-        return hazards.events * (self._among_ties(logs, hazards.events) - u), hazards
+        def parts(u: Array) -> Array:
+            hazards = self.expansion(u)
+            return self._values(u, hazards) + hazards.expected - hazards.events
 
-    def _among_ties(self, x: Values, events: Values) -> Values:
-        """Under Efron's rule the mean over each row's tied events, of an x that is zero in other rows."""
-        if len(self.sets.reads) == 1:
-            return x
-        total, count = (sum_by(self.tie, part, self.tie.size) for part in (x, events))
-        return (total / namespace(count).maximum(count, 1)).take(self.tie, -1)
+        null = parts(jnp.zeros(u.shape, u.dtype))
+        return parts(u) - null + weights @ null / weights.sum()
 
-    def expansion(self, u: Values, weights: Values) -> Hazards:
-        xp = namespace(u, weights, self)
-        u, weights = xp.asarray(u), xp.broadcast_to(xp.asarray(weights), u.shape)
-        dying, blend = xp.asarray(self.survival.event) & (weights > 0), 1.0
-        events = dying.astype(u.dtype)
-        if len(self.sets.reads) > 1:
-            earlier = xp.cumsum(in_order := dying.take(self.order, -1), axis=-1) - in_order
-            rank = (earlier.take(self.places, -1) - earlier.take(self.tie, -1)).astype(u.dtype)
-            gone = events * rank / xp.maximum(sum_by(self.tie, events, self.tie.size).take(self.tie, -1), 1)
-            blend = xp.stack([1 - gone, gone], axis=-2)[..., None, :]
-        sums = Sums.of(self.sets, u, weights > 0, blend)
-        totals = xp.where(dying, sums.dot(self.sets, weights), 1)
-        steps = events * self._among_ties(events * weights, events) / totals
-        return Hazards(sums, weights, events, totals, steps, sums.tdot(self.sets, steps))
+    def _values(self, u: Values, at: Hazards) -> Values:
+        logs = at.sums.level + namespace(at.totals).log(at.totals)
+        return self.rows.among_ties(logs, at.events) - at.events * u
+
+    def expansion(self, u: Values, weights: Values = None) -> Hazards:
+        weights, events, masses, shares = self.fixed if weights is None else self.rows.weighted(weights)
+        sets = self.rows.sets
+        sums = Sums.of(sets, u, weights > 0, shares)
+        totals = sums.dot(sets, weights) + (1 - events)
+        steps = masses / totals
+        return Hazards(sums, weights, events, totals, steps, sums.tdot(sets, steps))
 
     def coupling(self, at: Hazards, v: Values) -> Values:
-        means = at.sums.dot(self.sets, at.weights * v) / at.totals
-        return at.weights * at.sums.tdot(self.sets, at.steps * means)
+        means = at.sums.dot(self.rows.sets, at.weights * v) / at.totals
+        return at.weights * at.sums.tdot(self.rows.sets, at.steps * means)
 
-    def surrogate(self, u: Array, weights: Array) -> Loss:
+    def surrogate(self, u: Array) -> Loss:
         # A row that is at risk at no event expects none.
         least = tolerances(u.dtype).eps ** 2
-        return Exposed(jnp.log(jnp.maximum(self.expansion(u, weights).expected, least)) - u)
+        return Exposed(jnp.log(jnp.maximum(self.expansion(u).expected, least)) - u)
 
     def log_hazard(self, u: Values) -> Values:
-        """The logarithm of the cumulative baseline hazard, at each row in `order`."""
-        hazards, xp = self.expansion(u, self.weights), namespace(u, self)
-        steps, level = (x.take(self.order, -1) for x in (hazards.steps, hazards.sums.level))
+        """The logarithm of the cumulative baseline hazard, at each row by stratum and time."""
+        hazards, xp, order = self.expansion(u), namespace(u, self), self.rows.order
+        steps, level = (xp.broadcast_to(x, u.shape).take(order, -1) for x in (hazards.steps, hazards.sums.level))
         logs = xp.where(steps > 0, -level, -level.max(-1, keepdims=True))
-        chains = Chains.of(logs, xp.asarray(self.survival.strata)[self.order])
-        sums = chains.sums(steps)
-        return xp.where(sums > 0, chains.top + xp.log(xp.where(sums > 0, sums, 1)), -np.inf)
-
-    def on_rows(self, rows: Values, weights: Values) -> "PartialLikelihood":
-        return Cox("efron" if len(self.sets.reads) > 1 else "breslow").on(self.survival[rows], weights)
+        top, terms, decay = scaled(logs, same_as_before(xp.asarray(self.survival.strata)[order]))
+        sums = running_sum(terms * steps, decay)
+        return xp.where(sums > 0, top + xp.log(xp.where(sums > 0, sums, 1)), -np.inf)
 
 
 @pytree

@@ -8,10 +8,19 @@ the largest power of two lies in it, and a slot reads one chain for each power.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree
 from alojax._jax.running import running_max, running_sum, sum_by
 from alojax.losses._survival import Survival
+
+_RANGE = 200  # Scores within this range of each other can share one unit in float64, even in the Hessian's squares.
+
+
+def same_as_before(labels: Values) -> Values:
+    xp = namespace(labels)
+    return xp.append(False, labels[1:] == labels[:-1])
 
 
 class Timeline(NamedTuple):
@@ -27,8 +36,7 @@ def timeline(y: Survival) -> Timeline:
     xp, n = namespace(y), len(y)
     time, event, strata = map(xp.asarray, (y.time, y.event, y.strata))
     order = xp.lexsort((time, strata))
-    new = xp.append(True, (xp.diff(time[order]) != 0) | (xp.diff(strata[order]) != 0))
-    ranks = xp.cumsum(new)
+    ranks = xp.cumsum(~(same_as_before(time[order]) & same_as_before(strata[order])))
     tie = xp.searchsorted(ranks, ranks)[xp.argsort(order)]
     if y.start is None:
         before = xp.searchsorted(strata[order], strata)
@@ -43,7 +51,7 @@ class RiskSets:
     """For each row the set of those at risk at its time; and, with two `sides`, that of those who survive it."""
 
     rows: Values  # Of the entries of all chains, one chain after another
-    chains: Values  # The number of each entry's chain
+    continued: Values  # Whether an entry is in the chain of the one before
     entries: Values  # `(1 or 2, n)`, those of each row
     reads: Values  # `(sides, chains read, n)`, the last entry of a chain that belongs to the set
     found: Values  # Whether that chain has any such entry
@@ -72,48 +80,46 @@ class RiskSets:
         keys, chains = keys[order], chains[order]
         reads = xp.searchsorted(keys, wanted, side="right") - 1
         found = (reads >= 0) & (chains[reads] == wanted_chains)
-        numbers = xp.cumsum(xp.diff(chains, prepend=chains[:1]) != 0)
-        return RiskSets(order % n, numbers, xp.argsort(order).reshape(-1, n), xp.maximum(reads, 0), found)
+        return RiskSets(
+            order % n, same_as_before(chains), xp.argsort(order).reshape(-1, n), xp.maximum(reads, 0), found
+        )
 
 
-class Chains(NamedTuple):
-    """Running sums of exp(x)·v, each in units of exp(`top`), its largest term, so that none overflows or vanishes."""
-
-    top: Values
-    terms: Values
-    decay: Values
-
-    @staticmethod
-    def of(x: Values, chains: Values) -> "Chains":
-        xp, top = namespace(x), running_max(x, chains)
-        continued = xp.diff(chains, prepend=chains[:1] - 1) == 0
-        return Chains(top, xp.exp(x - top), continued * xp.exp(continued * (xp.roll(top, 1, -1) - top)))
-
-    def sums(self, v: Values) -> Values:
-        return running_sum(self.terms * v, self.decay)
+def scaled(x: Values, continued: Values) -> tuple[Values, Values, Values]:
+    """The largest x so far in each chain, exp(x) in its units, and the decay of a `running_sum` in those units."""
+    xp = namespace(x, continued)
+    top = running_max(x, xp.cumsum(~continued))
+    return top, xp.exp(x - top), continued * xp.exp(continued * (xp.roll(top, 1, -1) - top))
 
 
 class Sums(NamedTuple):
-    """The linear map from v to Σⱼ exp(uⱼ − levelᵢ) vⱼ over each row i's set. Rows are on the last axis."""
+    """The linear map from v to Σⱼ exp(uⱼ − levelᵢ) vⱼ over each row i's set. Rows are on the last axis.
 
-    chains: Chains
+    The level is the largest score in the set, so that no sum overflows or vanishes.
+    """
+
+    terms: Values
+    decay: Values | None  # `None` if all sets have one level, which on the host spares most of the work.
     shares: Values  # The factor on each read
     level: Values
 
     @staticmethod
-    def of(sets: RiskSets, u: Values, present: Values, blend: Values | float = 1.0) -> "Sums":
-        """v must be zero where a row is not `present`. `blend` holds a factor for each side and row."""
-        xp = namespace(u)
-        lowest = u.min(-1, keepdims=True)
-        chains = Chains.of(xp.where(present, u, lowest).take(sets.rows, -1), sets.chains)
-        tops = chains.top.take(sets.reads, -1)
-        tops = xp.where(sets.found, tops, chains.top.min(-1)[..., None, None, None])
+    def of(sets: RiskSets, u: Values, present: Values, shares: Values) -> "Sums":
+        """v must be zero where a row is not `present`. `shares` is zero for a read that finds nothing."""
+        xp = namespace(u, present, shares)
+        lowest, highest = u.min(-1, keepdims=True), u.max(-1, keepdims=True)
+        if xp is np and u.dtype == np.float64 and (highest - lowest).max() < _RANGE:
+            return Sums(np.exp(u - highest).take(sets.rows, -1), None, shares, highest)
+        top, terms, decay = scaled(xp.where(present, u, lowest).take(sets.rows, -1), sets.continued)
+        tops = xp.where(sets.found, top.take(sets.reads, -1), top.min(-1)[..., None, None, None])
         level = tops.max((-3, -2))
-        return Sums(chains, xp.exp(tops - level[..., None, None, :]) * sets.found * blend, level)
+        return Sums(terms, decay, xp.exp(tops - level[..., None, None, :]) * shares, level)
 
     def dot(self, sets: RiskSets, v: Values) -> Values:
-        return (self.shares * self.chains.sums(v.take(sets.rows, -1)).take(sets.reads, -1)).sum((-3, -2))
+        sums = running_sum(self.terms * v.take(sets.rows, -1), sets.continued if self.decay is None else self.decay)
+        return (self.shares * sums.take(sets.reads, -1)).sum((-3, -2))
 
     def tdot(self, sets: RiskSets, x: Values) -> Values:
         read = sum_by(sets.reads, self.shares * x[..., None, None, :], sets.rows.size)
-        return (self.chains.terms * running_sum(read, self.chains.decay, True)).take(sets.entries, -1).sum(-2)
+        sums = running_sum(read, sets.continued if self.decay is None else self.decay, transposed=True)
+        return (self.terms * sums).take(sets.entries, -1).sum(-2)
