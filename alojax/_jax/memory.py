@@ -1,12 +1,26 @@
-"""Refusal of jobs that cannot fit, before they start."""
+"""Refusal of jobs that cannot fit, before they start; and memory that NumPy and JAX can share."""
 
+import math
 import os
+from typing import Any
+
+import numpy as np
 
 from alojax._jax.backend import device
+
+_ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned to this many bytes.
 
 
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than the device has."""
+
+
+def shareable(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX on a CPU reads in place. So it must not change while a JAX array views it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def available_bytes() -> float:

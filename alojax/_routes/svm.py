@@ -21,6 +21,7 @@ from alojax._jax.backend import compiled, one_kernel
 from alojax._jax.strides import at, largest, put
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
+from alojax._leave_out.formula import dual_step_size, saturated
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
@@ -76,9 +77,9 @@ def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> tuple[
     coef = (theta / lambdas[:, None]) @ X
     left_out = None
     if leave_out:
-        saturated = on_kink & (-diagonal <= tolerance.saturation)
-        sizes = jnp.where(on_kink, -1 / diagonal, diagonal) / lam
-        left_out = LeftOut.of_steps(fitted, -sizes * theta, on_kink.astype(X.dtype), saturated, exact=False)
+        sizes = jnp.where(on_kink, dual_step_size(-diagonal, 0), diagonal) / lam
+        infinite = on_kink & saturated(-diagonal)
+        left_out = LeftOut.of_steps(fitted, -sizes * theta, on_kink.astype(X.dtype), infinite, exact=False)
     fits = Fits(coef, (level / lam)[:, 0] - coef @ means, -theta, jnp.ones(len(coef), bool), left_out)
     return fits, finished & optimal.all() & balanced.all()
 

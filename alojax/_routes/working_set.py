@@ -10,6 +10,7 @@ import numpy as np
 from alojax import _log
 from alojax._jax.backend import cores, quiet_blas
 from alojax._jax.control import alongside, counted
+from alojax._jax.memory import shareable
 from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
 from alojax._problem.problem import Point, Problem
@@ -24,6 +25,7 @@ from alojax._working_set.model import Model
 from alojax._working_set.newton import Optimum, factored
 
 _THREADED_WORK, _QUEUED_SIDE = 3e7, 2048
+_ROW_WORK = 16  # A narrow face takes as long as if it had so many more columns at BLAS's full speed.
 
 
 def _lambda_range(job: Job) -> tuple[float, float]:
@@ -44,32 +46,52 @@ def _lambda_range(job: Job) -> tuple[float, float]:
 def _fits(job: Job) -> tuple[Fits, bool]:
     if (model := model_of(job)) is None:
         raise GaveUpError("the loss has no curvature at the null model")
-    last, points, futures = path.null(model), [], []
+    count, shape = len(job.lambdas), job.data.offset.shape
+    last, futures, coef = path.null(model), [], np.zeros((count, model.null.size))
+    slopes, left_out = np.empty((count, job.data.offset.size)), _empty(count, shape) if job.plain_alo else None
     with quiet_blas(min(job.data.X.shape)), alongside() as start:
-        for lam in counted(np.asarray(job.lambdas).tolist(), job.plan.label("path")):
+        for index, lam in enumerate(counted(np.asarray(job.lambdas).tolist(), job.plan.label("path"))):
             if (solution := path.reach(model, lam, last, job.budget)) is None:
                 raise GaveUpError(f"its Newton steps do not converge at λ = {lam:.4g}, or the face is too large")
             # The leverages need the solution's own system. The next λ needs only one that is not too old.
-            last = solution if solution.fresh else factored(model, solution)
-            points.append(last.point)
-            if job.plain_alo:
-                task = functools.partial(_left_out, job, model, last._replace(hessian=copy.copy(last.hessian)))
-                futures.append(start(task, _worth_a_thread(last)))
-        found = [future.result() for future in futures]
+            threaded = _worth_a_thread(solution)
+            last = solution if solution.fresh and (threaded or left_out is None) else factored(model, solution)
+            coef[index], slopes[index] = last.point.coef, last.point.slopes.ravel()
+            if left_out is not None:
+                own = last._replace(hessian=copy.copy(last.hessian))
+                task = functools.partial(_record, left_out, index, job, model, own)
+                futures.append(start(task, threaded))
+        for future in futures:
+            future.result()
     # The general kernel can factor an ill-conditioned face by QR, if it may write X out.
-    leaving = found and (job.data.lazy or all(part.status == Status.OK for part in found))
-    if found and not leaving:
+    if left_out is not None and not job.data.lazy and np.any(left_out.status != Status.OK):
         _log.fallback(ROUTE.name, "a face is too ill-conditioned for its leverages")
-    coef, _, slopes, _ = map(np.stack, zip(*points, strict=True))
-    left_out = jax.tree.map(lambda *parts: np.concatenate(parts), *found) if leaving else None
-    return Fits(*model.lowered(coef), slopes.reshape(len(coef), -1), np.ones(len(coef), bool), left_out), True
+        left_out = None
+    return Fits(*model.lowered(coef), slopes, np.ones(count, bool), left_out), True
+
+
+def _empty(count: int, shape: tuple[int, ...]) -> LeftOut:
+    """For so many λ, and predictions of this shape. With many rows these arrays are most of a call's memory."""
+    rows = count, shape[0]
+    return LeftOut(
+        fitted=shareable((count, *shape), float),
+        predictions=shareable((count, *shape), float),
+        leverage=shareable(rows, float),
+        status=np.empty(count, np.int32),
+        exact=shareable(rows, bool),
+    )
+
+
+def _record(whole: LeftOut, index: int, job: Job, model: Model, solution: Optimum) -> None:
+    for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(_left_out(job, model, solution)), strict=True):
+        array[index] = part[0]
 
 
 def _worth_a_thread(solution: Optimum) -> bool:
     """Whether its leverages take long enough, and its system is small enough to wait in a queue."""
     assert solution.directions is not None
     (n, outputs), size = solution.point.fitted.shape, solution.directions.free.size
-    return cores() > 1 and n * size**2 > _THREADED_WORK and min(n * outputs, size) <= _QUEUED_SIDE
+    return cores() > 1 and n * (size + _ROW_WORK) ** 2 > _THREADED_WORK and min(n * outputs, size) <= _QUEUED_SIDE
 
 
 def _left_out(job: Job, model: Model, solution: Optimum) -> LeftOut:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import logit
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import take
+from alojax._jax.control import Values, choose, take, tracing
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method, arguments, evaluate
 from alojax._solve.newton import Budget, gaps
@@ -20,13 +20,36 @@ from alojax._tolerances import tolerances
 
 _DECADES, _STEPS = 18, 4  # On each side of the gradient's size, and in each decade
 _FURTHER = 1e4
-_SOLVER_BISECTIONS = 20
+_PROX_BISECTIONS, _SOLVER_BISECTIONS = 52, 20
 
 
 def null_range(top: float, n: int, p: int, dtype: np.dtype) -> tuple[float, float]:
     """The range below the least λ at which the model is null. Wide problems saturate early."""
     # The margin keeps the first fit off the kink where a coefficient enters.
     return top * (1 + tolerances(dtype).root), top * (1e-3 if n > p else 1e-2)
+
+
+def least_lambda(stays: Callable[[Values], Values], huge: Values) -> Values:
+    """The least λ at which the solution for a huge λ `stays` one, with the same multipliers; 0 if it depends on λ."""
+    least = _bisected(stays, huge * tolerances(huge.dtype).eps ** 1.5, huge, _PROX_BISECTIONS)
+    return least * (least < huge / 10)
+
+
+def _bisected(is_null: Callable[[Values], Values], low: Values, high: Values, steps: int) -> Values:
+    """The upper end of the bracket in which the model becomes null, after so many halvings in log λ."""
+
+    def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
+        low, high = bracket
+        middle = low**0.5 * high**0.5
+        if tracing():
+            return choose(is_null(middle), (low, middle), (middle, high))
+        return (low, middle) if is_null(middle) else (middle, high)
+
+    if tracing():
+        return jax.lax.fori_loop(0, steps, halve, (low, high))[1]
+    for step in range(steps):
+        low, high = halve(step, (low, high))
+    return high
 
 
 def default_range(
@@ -71,11 +94,7 @@ def _least_null(is_null: Callable[[float], object], high: float, floor: float) -
         return high
     while is_null(high / 2) and high > floor:
         high /= 2
-    low = high / 2
-    for _ in range(_SOLVER_BISECTIONS):
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if is_null(middle) else (middle, high)
-    return high * (1 + 2.0**-_SOLVER_BISECTIONS)
+    return _bisected(is_null, high / 2, high, _SOLVER_BISECTIONS) * (1 + 2.0**-_SOLVER_BISECTIONS)
 
 
 @compiled
@@ -118,7 +137,7 @@ def _turning_points(problem: Problem, null: Point) -> Array:
 
 @compiled
 def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
-    """The least λ at which the solution for a huge λ, with its multipliers, is still one; 0 if it depends on λ."""
+    """`least_lambda`, by the prox maps of all terms."""
     problem = problem.touching(null.fitted)
     at, tolerance = arguments(problem, null, 1.0), tolerances(huge.dtype)
     size = jnp.sqrt(
@@ -129,11 +148,4 @@ def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
     def holds(lam: Array) -> Array:
         return sum(gaps(problem, evaluate(problem, lam, at), reference)) <= tolerance.eps * size
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.sqrt(low) * jnp.sqrt(high)
-        stays = holds(middle)
-        return jnp.where(stays, low, middle), jnp.where(stays, middle, high)
-
-    least = jax.lax.fori_loop(0, 64, halve, (huge * tolerance.eps**1.5, huge))[1]
-    return jnp.where(least < huge / 10, least, 0)
+    return least_lambda(holds, huge)

@@ -109,6 +109,8 @@ class Design:
 
     def tdot(self, slopes: np.ndarray) -> np.ndarray:
         """The transpose of `dot`, which keeps any further axis."""
+        if slopes.ndim == 3 and isinstance(self.columns, np.ndarray):
+            return (self.columns @ slopes.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, slopes.shape[2])
         return (self.columns @ slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[2:])
 
     def on(self, support: np.ndarray) -> "Gathered":
@@ -130,9 +132,17 @@ class Gathered:
         return Gathered(self.columns[:, index], self.output, self.places)
 
     def dot(self, coef: np.ndarray) -> np.ndarray:
-        """`(n, K, m)` for m columns of coefficients."""
-        parts = [self._of(places).T @ coef[places] for places in self.places]
-        return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)
+        """`(n, K, m)` for m columns of coefficients.
+
+        For a dense X the rows lie next to each other in memory, since NumPy is slow along a short axis.
+        """
+        if not isinstance(self.columns, np.ndarray):
+            parts = [own.T @ coef[places] for own, places in zip(self._by_output, self.places, strict=True)]
+            return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)
+        result = np.empty((len(self.places), coef.shape[1], self.columns.shape[1]))
+        for own, places, part in zip(self._by_output, self.places, result, strict=True):
+            np.matmul(coef[places].T, own, out=part)
+        return result.transpose(2, 0, 1)
 
     def tdot(self, slopes: np.ndarray) -> np.ndarray:
         """The transpose of `dot`."""
@@ -140,7 +150,7 @@ class Gathered:
             return self.columns @ slopes[:, 0]
         result = np.zeros((self.output.size, slopes.shape[2]))
         for k, places in enumerate(self.places):
-            result[places] = self._of(places) @ slopes[:, k]
+            result[places] = self._by_output[k] @ slopes[:, k]
         return result
 
     def pushed(self, forces: np.ndarray) -> np.ndarray:
@@ -154,10 +164,10 @@ class Gathered:
         result, by_output = np.zeros((self.output.size, other.output.size)), np.ascontiguousarray(curvature.T)
         for k, (own, places) in enumerate(zip(self.places, other.places, strict=True)):
             if curvature.ndim == 3:
-                result[:, places] = dense((self.columns * by_output[k][self.output]) @ other._of(places).T)
+                result[:, places] = dense((self.columns * by_output[k][self.output]) @ other._by_output[k].T)
             else:
                 block = own if isinstance(own, slice) else own[:, None], places
-                result[block] = dense((self._of(own) * by_output[k]) @ other._of(places).T)
+                result[block] = dense((self._by_output[k] * by_output[k]) @ other._by_output[k].T)
         return result
 
     def diagonal(self, curvatures: np.ndarray) -> np.ndarray:
@@ -168,8 +178,8 @@ class Gathered:
     def kernel(self, weights: np.ndarray) -> np.ndarray:
         """Z·diag(weights)·Zᵀ."""
         count, parts = len(self.places), []
-        for places in self.places:
-            own, scale = self._of(places), weights[places, None]
+        for own, places in zip(self._by_output, self.places, strict=True):
+            scale = weights[places, None]
             if isinstance(own, np.ndarray) and np.all(scale >= 0):
                 parts.append((rooted := own * np.sqrt(scale)).T @ rooted)
             else:
@@ -185,10 +195,11 @@ class Gathered:
         """Zᵢ·root·rootᵀ·Zᵢᵀ for each row i, `(n, K, K)`."""
         n, step = self.columns.shape[1], max(_BLOCK_ENTRIES // max(len(self.places) * root.shape[1], 1), 1)
         parts = (self.rows(slice(start, start + step)).dot(root) for start in range(0, n, step))
-        return np.concatenate([part @ part.swapaxes(1, 2) for part in parts])
+        return np.concatenate([np.einsum("ikj,imj->ikm", part, part) for part in parts])
 
-    def _of(self, places: Any) -> Any:
-        return self.columns if isinstance(places, slice) else self.columns[places]
+    @functools.cached_property
+    def _by_output(self) -> list[Any]:
+        return [self.columns if isinstance(places, slice) else self.columns[places] for places in self.places]
 
 
 class Hessian:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import bound
-from alojax._operator.basis import Basis, Identity
+from alojax._operator.basis import Basis, Identity, along
 from alojax._operator.protocol import Operator
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.problem import Data
@@ -33,32 +33,40 @@ class Derivatives:
     def coupling(self, _fitted: np.ndarray) -> None:
         """A sum over rows has none."""
 
-    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[np.ndarray]:
-        """Both, for up to `width` folds on a last axis, each without its `dropped` rows."""
-        return [x[..., : fitted.shape[-1]] for x in self._both(filled(fitted, width), filled(dropped, width))]
+    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> tuple[np.ndarray, Callable[[], Any]]:
+        """For up to `width` folds on a last axis, each without its `dropped` rows: the slopes, and a function that
+        gives the curvatures and the coupling.
+        """
+        both = self._both(filled(fitted, width), filled(dropped, width))
+        slopes, curvatures = (x[..., : fitted.shape[-1]] for x in both)
+        return slopes, lambda: (curvatures, None)
 
 
 class _ClosedDerivatives(Derivatives):
     def __init__(self, data: Data) -> None:
-        self.loss, self.y, self.weights = data.loss, data.y.reshape(len(data.y), -1, 1), data.weights[:, None, None]
+        self.loss, self.y, self.weights = data.loss, data.y.reshape(len(data.y), -1, 1), data.weights
+        self.absent, self.weighted = np.flatnonzero(data.weights == 0), not np.isin(data.weights, (0, 1)).all()
 
     def slopes(self, fitted: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return _weighted(self.loss.closed_form(fitted[..., None], self.y)[0], self.weights)[..., 0]
+        return self._weighted(self.loss.closed_form(fitted[..., None], self.y)[0])[..., 0]
 
     def curvatures(self, fitted: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return _weighted(self.loss.closed_form(fitted[..., None], self.y)[1](), self.weights)[..., 0]
+        return self._weighted(self.loss.closed_form(fitted[..., None], self.y)[1]())[..., 0]
 
-    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[np.ndarray]:
+    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> tuple[np.ndarray, Callable[[], Any]]:
         del width
         slopes, curvatures = self.loss.closed_form(fitted, self.y)
-        return [_weighted(x, self.weights * ~dropped[:, None]) for x in (slopes, curvatures())]
+        return self._weighted(slopes, dropped), lambda: (self._weighted(curvatures(), dropped), None)
 
-
-def _weighted(x: np.ndarray, weights: Any) -> np.ndarray:
-    """A dropped row gives zero even where its loss overflows."""
-    weights = weights if x.ndim == 3 else weights[:, None]
-    result = x * weights
-    return np.where(weights > 0, result, 0) if np.isnan(result.sum()) else result
+    def _weighted(self, x: np.ndarray, dropped: np.ndarray | None = None) -> np.ndarray:
+        """A row without weight gives zero even where its loss overflows."""
+        if self.weighted:
+            x *= along(self.weights, x)
+        x[self.absent] = 0
+        if dropped is not None:
+            folds, rows = np.divmod(np.flatnonzero(dropped.T), len(dropped))
+            x[rows, ..., folds] = 0
+        return x
 
 
 def has_closed_form(function: Loss | Operator) -> bool:
@@ -79,6 +87,19 @@ def prox(operator: Operator) -> Prox:
         return bound(prox_and_spectrum, operator)
     penalty, multiple = jax.tree.map(np.asarray, unscaled(operator)), float(factor(operator))
     return lambda z, t: penalty.closed_form(z, t * multiple)
+
+
+def prox_of_folds(operator: Operator, t: np.ndarray, width: int) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """For a separable operator and up to `width` columns of flat arguments: the prox, and its derivative."""
+    if has_closed_form(unscaled(operator)):
+        closed, steps = prox(operator), t.reshape(-1, 1)
+        return lambda z: [x.reshape(z.shape) for x in closed(z, np.broadcast_to(steps, z.shape))[::2]]
+    derived = bound(_prox_of_folds, operator, t)
+    return lambda z: [x[:, : z.shape[1]] for x in derived(filled(z, width))]
+
+
+def _prox_of_folds(operator: Operator, t: Array, z: Array) -> list[Array]:
+    return jax.vmap(lambda z: [x.ravel() for x in prox_and_spectrum(operator, z.reshape(t.shape), t)[::2]], 1, 1)(z)
 
 
 def filled(x: np.ndarray, width: int) -> np.ndarray:

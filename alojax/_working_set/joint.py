@@ -1,5 +1,6 @@
 """The derivatives of a `JointLoss`, for the host."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ class JointDerivatives:
     def coupling(self, fitted: np.ndarray) -> Coupling:
         return Coupling(self.loss, self._at(fitted))
 
-    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> list[Any]:
+    def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> tuple[np.ndarray, Callable[[], Any]]:
         del width
         u = np.ascontiguousarray(fitted[:, 0].T)
         found = self.loss.expansion(np.where(np.isfinite(u), u, 0), self.weights * np.ascontiguousarray(~dropped.T))
-        return [found.slopes.T[:, None], found.curvatures.T[:, None], Coupling(self.loss, found)]
+        return found.slopes.T[:, None], lambda: (found.curvatures.T[:, None], Coupling(self.loss, found))

@@ -31,6 +31,7 @@ _SLOW = 0.3  # A step that leaves this share of the error calls for a new factor
 _SETTLED = 1e-3  # A relative error below which the face seldom changes.
 _NEAR, _REMEASURED = 4, 4  # The goal is worked out anew within this factor of it, and after so many steps.
 _SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
+_PASS = 6  # A factorization takes s³/3 operations, and a product with X on the face 2ns.
 _MEMORY = 6
 _WIDENING = 10.0
 _FIRST_GROWTH = 10.0
@@ -52,27 +53,30 @@ class Optimum(NamedTuple):
 
 @dataclasses.dataclass
 class _Mixing:
-    """Anderson's: the combination of the last steps' ends whose combined step is shortest."""
+    """Anderson's: the combination of the last steps' ends whose combined residual is least.
 
-    steps: list[np.ndarray] = dataclasses.field(default_factory=list)
+    The steps themselves would mislead it, since along dependent columns they are rounding over the jitter.
+    """
+
+    residuals: list[np.ndarray] = dataclasses.field(default_factory=list)
     ends: list[np.ndarray] = dataclasses.field(default_factory=list)
 
-    def mixed(self, step: np.ndarray, end: np.ndarray) -> np.ndarray:
-        steps, ends = self.steps, self.ends
-        self.steps, self.ends = [*steps[1 - _MEMORY :], step], [*ends[1 - _MEMORY :], end]
-        if not steps:
+    def mixed(self, residual: np.ndarray, end: np.ndarray) -> np.ndarray:
+        residuals, ends = self.residuals, self.ends
+        self.residuals, self.ends = [*residuals[1 - _MEMORY :], residual], [*ends[1 - _MEMORY :], end]
+        if not residuals:
             return end
-        differences = step - np.array(steps)
+        differences = residual - np.array(residuals)
         gram = differences @ differences.T
         gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + _TOLERANCE.root) + np.finfo(float).tiny
-        return end - dposv(gram, differences @ step)[1] @ (end - np.array(ends))
+        return end - dposv(gram, differences @ residual)[1] @ (end - np.array(ends))
 
 
 @np.errstate(all="ignore")
 def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum | None:
     """The solution at `lam`; or `None` if the steps do not reach it, or its face is too large."""
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
-    start = start._replace(lam=lam, subgradient=subgradient)
+    start = start._replace(lam=lam, subgradient=subgradient, system=_rescaled(model, start, lam))
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
     growth = _FIRST_GROWTH * _balance(*sizes(model, start.point, subgradient))
     trial = start.point.coef
@@ -91,6 +95,17 @@ def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum |
                 settled = np.array_equal(end.point.coef == 0, start.point.coef == 0)
                 start, trial = Optimum(lam, end.point, end.subgradient, hessian), end.trial
     return None
+
+
+def _rescaled(model: Model, start: Optimum, lam: float) -> System | None:
+    """The start's system with the penalty's curvature at `lam`, if to factor it costs less than a pass over X."""
+    system = start.system
+    if system is None or not 0 < lam < start.lam < np.inf or not system.directions.curvature.any():
+        return system
+    if system.directions.support.size**2 > _PASS * len(start.point.fitted):
+        return system
+    directions = dataclasses.replace(system.directions, curvature=system.directions.curvature * lam / start.lam)
+    return factor(system.hessian, directions, 0.0, model.limit)
 
 
 def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) -> tuple[Optimum | None, int]:
@@ -113,8 +128,10 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         if whole:
             z[crossed] = (1 - _TOLERANCE.stiff) * steps[crossed] * subgradient[crossed]
             coef, basis, eigenvalues = model.prox(z, prox_steps)
+        elif model.polyhedral and system is not None and (fresh or not system.directions.curvature.any()):
+            coef = point.coef  # The system has the penalty's curvature at this λ, so the step has done the prox's work.
         else:
-            coef = point.coef if model.polyhedral else model.prox(z, prox_steps)[0]
+            coef = model.prox(z, prox_steps)[0]
         subgradient, moved = (z - coef) / steps, coef - point.coef
         residual = point.gradient + subgradient
         gaps = _norm(factors[0] * residual * roots), _norm(factors[1] * moved / roots)
@@ -161,10 +178,10 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
 
         directions = system.directions
         along = directions.restricted(moved)
-        step = system.solve(directions.curvature * along - directions.restricted(residual))
+        step = system.solve(target := directions.curvature * along - directions.restricted(residual))
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
-        end = mixing.mixed(step / (roots / factors[1])[directions.eigenvalues > 0], end) if count else end
+        end = mixing.mixed(target * (roots * factors[0])[directions.eigenvalues > 0], end) if count else end
         crossed = _crossed(model, directions, subgradient, coef, end)
         coef, pulls = end[: coef.size], end[coef.size :]
         # Near the solution the face is settled. The step that is likely to be the last must check it.

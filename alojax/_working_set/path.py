@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from alojax._solve.lambda_range import least_lambda
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax._working_set.model import Model
@@ -14,14 +15,12 @@ _ENTERING = 32  # Directions that may enter at once, beyond as many as there are
 _NEAR = 0.8  # A λ at this share of the last is always tried at once.
 _ROUGH = 1e-5  # The tolerance at a λ that is only on the way.
 _SEARCHES = 30
-_BISECTIONS = 48
 
 
 class Refits(NamedTuple):
     """Solutions without some folds, which are on the last axis."""
 
     coef: np.ndarray
-    fitted: np.ndarray
     done: np.ndarray
 
 
@@ -43,12 +42,12 @@ def null_lambda(model: Model, budget: Budget) -> float | None:
         return None
     z, roots = model.argument(found.point.coef, model.steps, -found.point.gradient), np.sqrt(model.steps)
     reference, size = model.prox(z, huge * model.steps)[0], np.linalg.norm(z / roots)
-    low, high = huge * tolerance.eps, huge
-    for _ in range(_BISECTIONS):
-        middle = low**0.5 * high**0.5
-        stays = np.linalg.norm((model.prox(z, middle * model.steps)[0] - reference) / roots) <= tolerance.eps * size
-        low, high = (low, middle) if stays else (middle, high)
-    return high if huge * tolerance.eps < low < huge / 10 else None
+
+    def stays(lam: float) -> np.bool_:
+        return np.linalg.norm((model.prox(z, lam * model.steps)[0] - reference) / roots) <= tolerance.eps * size
+
+    top = float(least_lambda(stays, huge))
+    return top if top > huge * tolerance.eps else None
 
 
 def reach(model: Model, lam: float, last: Optimum, budget: Budget) -> Optimum | None:
@@ -85,5 +84,4 @@ def refit(model: Model, full: Optimum, budget: Budget, dropped: np.ndarray) -> R
     hessian = full.hessian.without(rows) if full.hessian.coupling is None else model.hessian(point)
     start = full._replace(point=point, hessian=hessian)
     found = solve(model, full.lam, start, budget)
-    coef, fitted, *_ = (found or full).point
-    return Refits(coef[:, None], fitted[..., None], np.array([found is not None]))
+    return Refits((found or full).point.coef[:, None], np.array([found is not None]))

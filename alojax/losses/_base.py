@@ -72,7 +72,7 @@ class Loss:
     def closed_form(self, u: Any, y: Any) -> Derivatives:
         """ℓ′ and ℓ″ in NumPy, which is quicker on a CPU. It is optional, and no subclass inherits it.
 
-        u has shape `(n, K, folds)`, and y `(n, K or 1, 1)`.
+        u has shape `(n, K, folds)`, and y `(n, K or 1, 1)`. The results are new arrays, which the caller writes to.
         """
         raise NotImplementedError
 

@@ -44,17 +44,27 @@ class Multinomial(_Coupled):
         return jax.nn.softplus(others - jnp.sum(jnp.where(own, u, 0), axis=-1))
 
     def closed_form(self, u: Any, y: Any) -> Derivatives:
-        shares, classes = np.exp(u - u.max(1, keepdims=True)), np.arange(u.shape[1])
-        shares /= shares.sum(1, keepdims=True)
-        top = shares > 0.5
-        rest = np.where(top, (shares * ~top).sum(1, keepdims=True), 1 - shares)  # Near 1 the difference would cancel.
+        # Near 1 the difference 1 − share would cancel, so the other classes' shares are summed instead.
+        slopes, classes = _softmax(u), np.arange(u.shape[1])
+        own = (classes[:, None] == y.ravel()).T[..., None] * 1.0
+        slopes *= 1 - own
+        slopes -= own * slopes.sum(1, keepdims=True)
 
         def curvatures() -> np.ndarray:
+            shares = _softmax(u)
             result = -shares[:, None] * shares[:, :, None]
-            result[:, classes, classes] = shares * rest
+            result[:, classes, classes] = 0
+            result[:, classes, classes] = -result.sum(1)
             return result
 
-        return np.where(y == classes[:, None], -rest, shares), curvatures
+        return slopes, curvatures
+
+
+def _softmax(u: np.ndarray) -> np.ndarray:
+    shares = u - u.max(1, keepdims=True)
+    np.exp(shares, out=shares)
+    shares *= 1 / shares.sum(1, keepdims=True)
+    return shares
 
 
 @pytree

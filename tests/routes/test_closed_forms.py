@@ -65,9 +65,12 @@ def test_derivatives(name, seed, scale):
     closed, derived = functions.derivatives(data), functions.Derivatives(data)
     assert type(closed) is not type(derived)
     u, dropped = scale * rng.standard_normal((12, data.offset[0].size, 3)), rng.random((12, 3)) < 0.2
-    got, want = (
-        [own.slopes(u[..., 0]), own.curvatures(u[..., 0]), *own.of_folds(u, dropped, 4)] for own in (closed, derived)
-    )
+
+    def results(own):
+        slopes, second = own.of_folds(u, dropped, 4)
+        return own.slopes(u[..., 0]), own.curvatures(u[..., 0]), slopes, second()[0]
+
+    got, want = results(closed), results(derived)
     for a, b in zip(got, want, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-14, strict=True)
     np.testing.assert_allclose(got[0], want[0], rtol=1e-9)  # A tiny slope has all its digits.
