@@ -7,6 +7,7 @@ from alojax import constraints, losses, metrics, prox, regularizers
 from alojax._curves import predict_survival
 from alojax._models import LeftOutModels, predict_interval
 from alojax._path import alo, alo_path, fit_path, left_out_models, loo_path
+from alojax._problem.buffers import buffered
 from alojax._result import Path, predict, select
 from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
@@ -22,6 +23,7 @@ __all__ = [
     "Tuning",
     "alo",
     "alo_path",
+    "buffered",
     "constraints",
     "fit_path",
     "left_out_models",

@@ -85,6 +85,7 @@ class Job:
     plan: Plan = static()
     fits: Fits | None = None
     packs: Packs | None = None  # For whole left-out models
+    unstepped: Values | None = None  # The cases of folds that are too large for a step, if only some are
 
     @property
     def doubt(self) -> Doubt:

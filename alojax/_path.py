@@ -47,6 +47,7 @@ def alo_path(
     progress: bool = False,
     repair: bool = True,
     standardize: bool = False,
+    folds: Any = None,
 ) -> Path:
     """Fit a path of λ, and approximate leave-one-out at each (Wang et al., arXiv:1810.02716).
 
@@ -88,6 +89,9 @@ def alo_path(
             gives the paper's formula in every row.
         standardize: Whether to scale the columns to unit weighted variance, once, on all rows. The regularizer and the
             constraint then act on the scaled coefficients, and `coef` comes back in the units of X.
+        folds: In place of `groups`: (train, test) pairs of indices or masks, as a scikit-learn splitter yields them,
+            or the result of `buffered`. The risk is the weighted mean over all (fold, test row) pairs. A row that is
+            tested several times gets the mean of its predictions, and one that is never tested the full fit's.
 
     Returns:
         A `Path`. Outside a trace, a status other than `Status.OK` also raises a `StatusWarning`.
@@ -157,8 +161,9 @@ def loo_path(
     batch_size: int | None = None,
     progress: bool = False,
     standardize: bool = False,
+    folds: Any = None,
 ) -> Path:
-    """Exact leave-one-out; with `groups`, exact leave-group-out, and so k-fold. The arguments are those of `alo_path`.
+    """Exact leave-one-out; with `groups` or `folds`, exact cross-validation. The arguments are those of `alo_path`.
 
     Each refit ends with a check of its optimality conditions; a failure shows in `status`.
     λ stays the same in every refit, and `leverage` is that of the full fit.
@@ -199,6 +204,7 @@ def alo(
     progress: bool = False,
     repair: bool = True,
     standardize: bool = False,
+    folds: Any = None,
 ) -> Path:
     """ALO of another solver's coefficients. Arguments not listed are those of `alo_path`.
 

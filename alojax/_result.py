@@ -58,6 +58,7 @@ class Path:
     _classes: tuple[Any, ...] | None = static(default=None)
     _labelled: bool = static(default=False)  # Whether the loss read y as two classes, or as proportions.
     _baseline: Any = None  # Of a Cox model
+    _folds: str | None = static(default=None)  # A fingerprint of the folds, unless those are single rows
 
     @property
     def classes(self) -> np.ndarray | None:

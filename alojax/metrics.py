@@ -1,11 +1,14 @@
 """Measures of a prediction's error, for `metric=`.
 
-Each is a plain function `(u, y)` of predictions on the link scale, with one value for each row; any such function
-serves. Under a built-in classification loss a metric gets y as 0 and 1, or as −1 and 1 if those are the labels.
+Each but `discordance` is a function `(u, y)` of predictions on the link scale, with one value for each row; any such
+function serves.
+
+Under a built-in classification loss a metric gets y as 0 and 1, or as −1 and 1 if those are the labels.
 Under the multinomial loss it gets each class's position, as an integer. Values for each of K outputs are summed.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +17,16 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
+from alojax import _checks as checks
 from alojax import losses
+from alojax._concordance import concordance
 from alojax._jax.control import readable
+from alojax.losses._survival import Survival, as_survival, survival
 
 __all__ = [
     "absolute_error",
     "binomial_deviance",
+    "discordance",
     "gamma_deviance",
     "multinomial_deviance",
     "negative_binomial_deviance",
@@ -71,6 +78,33 @@ def _positions(y: Array) -> bool:
     """Whether y can be told to hold the positions of classes."""
     whole = jnp.issubdtype(jnp.result_type(y), jnp.integer)
     return bool(np.min(y) >= 0 and (whole or np.max(y) > 1)) if readable(y) else bool(whole)
+
+
+def discordance(u: Array, y: Any) -> float:
+    """The share of comparable pairs that u ranks wrongly, a tie counting half: 1 − AUC, or for survival 1 − C.
+
+    It alone has no value for each row. As the `metric` of a path function, both rows of a pair leave together; with
+    `groups` or `folds`, pairs are compared within each fold. Beyond 100,000 pairs a balanced sample stands for them.
+
+    Called directly it scores all pairs, on the host. That is for new rows: left-out predictions come from different
+    models, so ranking them together is biased.
+
+    Examples:
+        >>> discordance([0.1, 0.4, 0.35, 0.8], [0, 0, 1, 1])
+        0.25
+    """
+    if not readable(u, y):
+        raise ValueError("discordance ranks its rows on the host, so u and y cannot be traced; pass it as metric=.")
+    if isinstance(y, Survival) or getattr(getattr(y, "dtype", None), "names", None):
+        y = as_survival(y)
+    else:
+        names, positive = checks.labels("y", y)
+        if names.size != 2:
+            raise ValueError(f"y has {names.size} classes, but discordance needs two, or survival times.")
+        y = survival(np.ones(positive.size), positive == 1)
+    if len(scores := np.asarray(checks.finite("u", u, 1))) != len(y):
+        raise ValueError(f"u has {len(scores)} entries, but y has {len(y)}; their lengths must match.")
+    return 1 - concordance(scores, y, np.ones(len(y)))
 
 
 def binomial_deviance(u: Array, y: Array) -> Array:

@@ -9,23 +9,24 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
+from alojax._call.cases import too_large
 from alojax._call.default_grid import with_default_grid
 from alojax._call.plan import Goal, Options, make_plan
+from alojax._call.scoring import folds_and_scoring
 from alojax._jax.control import concrete, namespace, readable, take, tracing
-from alojax._jax.traced import Spec, trace_elementwise
 from alojax._job import Job
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import packs_for
+from alojax._leave_out.patches import patches_for
 from alojax._problem import inputs, sharding
 from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
-from alojax._review.risk import Scoring
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 
 
-def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tuple[Job, Any]:
+def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Options) -> tuple[Job, Any]:
     """The job, and the order of the given λ in it."""
     dtype = np.dtype(data.weights.dtype)
     tol = tolerances(dtype).optimality if options.tol is None else checks.parameter("tol", options.tol, 0, 0, 1, True)
@@ -37,13 +38,20 @@ def build(goal: Goal, data: Data, n: int, lambdas: Any, options: Options) -> tup
             raise ValueError("n_lambdas and min_ratio shape the default grid, so they cannot be combined with lambdas.")
         lambdas = _lambdas(lambdas, dtype)
         count = len(lambdas)
+    folds, scoring = (None, None) if goal == "fit" else folds_and_scoring(data, rows, options)
+    stepped, waiting = None, None
+    # With `repair=False`, and to diagnose them, the steps themselves are asked for.
+    if folds is not None and options.folds is not None and options.repair and options.polish and not options.diagnose:
+        large = too_large(folds, len(rows.y))
+        cases = np.append(large, False)[folds.case_folds]
+        if 2 * cases.sum() > np.sum(folds.case_folds < folds.count):
+            goal = "loo"
+        elif large.any():
+            stepped, waiting = ~large, cases
     plan = make_plan(goal, data, count, sharding.partitioned(lambdas), options)
-    groups = _groups(options.groups, data, n)
-    request = _request(goal, data, groups, options)
-    scoring = None if goal == "fit" else _scoring(data, groups, options.metric, options.probes)
-    folds = None if goal == "fit" else _folds(groups, n, data.X.shape[0])
     plan = dataclasses.replace(plan, lone_class=folds is not None and _lone_class(data, folds))
-    job = Job(data, lambdas, None, budget, request, scoring, folds, plan)
+    request = _request(goal, data, folds, stepped, options)
+    job = Job(data, lambdas, None, budget, request, scoring, folds, plan, unstepped=waiting)
     if lambdas is None:
         if tracing() or not readable(job):
             raise ValueError(
@@ -86,38 +94,24 @@ def _given(given: tuple[Any, Any], count: int, data: Data, dtype: np.dtype) -> t
     return inputs.to(coef.reshape(count, -1), dtype), inputs.to(intercept, dtype)
 
 
-def _groups(groups: Any, data: Data, n: int) -> np.ndarray | None:
-    if groups is None:
-        return None
-    index = checks.labels("groups", groups)[1]
-    if index.size != n:
-        raise ValueError(f"groups has {index.size} labels, but X has {n} rows; their lengths must match.")
-    present = index[np.asarray(data.weights)[:n] > 0] if readable(data.weights) else index
-    if np.unique(present).size < 2:
-        raise ValueError("groups has one group only, and leaving it out leaves nothing to fit; give at least two.")
-    return index
-
-
-def _folds(groups: np.ndarray | None, n: int, padded: int) -> Folds:
-    return Folds.of_rows(n, padded) if groups is None else Folds.of_labels(groups, padded)
-
-
 def _lone_class(data: Data, folds: Folds) -> bool:
     """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead."""
     if data.loss.response is not Response.CLASS or not readable(data.y):
         return False
-    present = np.asarray(data.weights) > 0 if readable(data.weights) else slice(None)
-    pairs = np.unique(np.stack([np.asarray(data.y), np.asarray(folds.case_folds)])[:, present], axis=1)
-    return bool(np.any(np.bincount(pairs[0]) == 1))
+    present = np.asarray(data.weights) > 0 if readable(data.weights) else np.ones(folds.n, bool)
+    y, classes = np.asarray(data.y), data.outputs[0]
+    keys = np.repeat(np.arange(folds.count), folds.sizes(np.arange(folds.count))) * classes + y[folds.rows]
+    keys, leaving = np.unique(keys[present[folds.rows]], return_counts=True)
+    return bool(np.any(leaving == np.bincount(y[present], minlength=classes)[keys % classes]))
 
 
-def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options) -> Request:
-    dtype = np.dtype(data.weights.dtype)
+def _request(goal: Goal, data: Data, folds: Folds | None, stepped: np.ndarray | None, options: Options) -> Request:
+    dtype, grouped = np.dtype(data.weights.dtype), folds is not None and not folds.single
     automatic = isinstance(options.smoothing, str) and bool(checks.one_of("smoothing", options.smoothing, "auto"))
     smoothing = 0 if automatic else checks.parameter("smoothing", options.smoothing, 0, low=0)
     bandwidth = None if concrete(smoothing) and smoothing == 0 else inputs.to(smoothing, dtype)
     whole_steps = {
-        "groups": groups is not None,
+        "groups, folds or discordance": grouped,
         "diagnose": bool(options.diagnose),
         "constraint": data.constraint is not None,
         "several outputs": bool(data.outputs),
@@ -138,35 +132,13 @@ def _request(goal: Goal, data: Data, groups: np.ndarray | None, options: Options
         for name, asked in (whole_steps | {"framework": options.framework != "auto"}).items():
             if asked:
                 raise ValueError(f"probes estimates leverages alone, so it cannot be combined with {name}; drop one.")
-    packs = None
-    if goal in ("alo", "refine") and any(whole_steps.values()):
-        packs = packs_for(data, groups, bool(options.diagnose))
-    return Request(
-        packs, bandwidth, key, options.probes, groups is not None, bool(options.diagnose), goal == "loo", automatic
-    )
-
-
-def _scoring(data: Data, groups: np.ndarray | None, metric: Any, probes: int | None) -> Scoring:
-    rows, dtype = data.X.shape[0], np.dtype(data.weights.dtype)
-    if metric is not None:
-        if not callable(metric):
-            raise TypeError(f"metric must be a function (u, y), such as alojax.metrics.zero_one, but is {metric!r}.")
-        specs = (Spec(data.offset.shape, dtype), Spec(data.y.shape, data.y.dtype))
-        form = "a function (u, y) that returns one value for each row, not their mean"
-        metric = inputs.cast(trace_elementwise("metric", _summed(metric, data), specs, form), dtype)
-    elif getattr(data.loss, "value", True) is None:
-        raise ValueError("loss has no value to serve as the metric; pass metric=, or value= to losses.from_prox.")
-    if groups is None:
-        return Scoring(data.loss, metric, data.y, data.weights, probes=probes, outputs=data.outputs)
-    index = np.pad(groups, (0, rows - groups.size)).astype(np.int32)
-    return Scoring(data.loss, metric, data.y, data.weights, index, int(groups.max()) + 1, None, data.outputs)  # type: ignore[arg-type]
-
-
-def _summed(metric: Any, data: Data) -> Any:
-    """A metric that gives a value for each output is summed over them."""
-
-    def total(u: Array, y: Array) -> Array:
-        values = jnp.asarray(metric(u, y))
-        return values.sum(1) if values.shape == data.offset.shape else values
-
-    return total if data.outputs else metric
+    diagnose = bool(options.diagnose)
+    request = Request(None, bandwidth, key, options.probes, grouped, diagnose, goal == "loo", automatic)
+    if folds is None or goal == "loo" or not any(whole_steps.values()):
+        return request
+    request = dataclasses.replace(request, case_rows=folds.case_rows)
+    stepped = np.ones(folds.count, bool) if stepped is None else stepped
+    # Patches read a few entries of the hat matrix, where packs would move all coefficients once for each fold's row.
+    if folds.overlap and sum(whole_steps.values()) == 1 and not (data.loss.kinked or data.lazy):
+        return dataclasses.replace(request, patches=patches_for(folds, stepped))
+    return dataclasses.replace(request, packs=packs_for(data, folds, diagnose, stepped))

@@ -9,6 +9,7 @@ import math
 import chex
 from jax import Array
 
+from alojax._call import cases
 from alojax._call.exact import reviewed
 from alojax._jax.control import namespace, take
 from alojax._job import Fits, Job
@@ -22,6 +23,8 @@ from alojax._status import Caution, Status
 def run(job: Job) -> Path:
     """The path, in the order of `job.lambdas`, with flat coefficients."""
     fits = fitted(job)
+    if fits.left_out is not None:
+        fits = fits._replace(left_out=cases.of_cases(job, fits.left_out))
     if fits.left_out is not None and job.plan.lone_class:
         status = namespace(fits).full(len(fits.coef), Status.LONE_CLASS, "int32")
         fits = fits._replace(left_out=fits.left_out._replace(status=status))
@@ -34,10 +37,11 @@ def run(job: Job) -> Path:
     order = xp.argsort(-job.lambdas, stable=True) if unsorted else None
     if order is not None:
         job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
-    assert fits.left_out is not None
+    assert fits.left_out is not None and job.folds is not None
     verdict = reviewed(job, fits)
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
+    path = cases.of_rows(path, job.folds)
     return path if order is None else take(path, xp.argsort(order))
 
 
@@ -60,6 +64,7 @@ def fitted(job: Job) -> Fits:
     chex.assert_shape(fits.intercept, (count, *data.outputs))
     chex.assert_shape(fits.multipliers, (count, data.offset.size + data.further_rows))
     if fits.left_out is not None:
-        chex.assert_shape([fits.left_out.fitted, fits.left_out.predictions], (count, *data.offset.shape))
-        chex.assert_shape([fits.left_out.leverage, fits.left_out.exact], (count, data.weights.size))
+        size = data.weights.size if job.request.case_rows is None else job.request.case_rows.size
+        chex.assert_shape([fits.left_out.fitted, fits.left_out.predictions], (count, size, *data.outputs))
+        chex.assert_shape([fits.left_out.leverage, fits.left_out.exact], (count, size))
     return fits

@@ -43,6 +43,7 @@ class Options:
     min_ratio: Any = None
     metric: Any = None
     groups: Any = None
+    folds: Any = None
     smoothing: Any = 0.0
     diagnose: Any = False
     probes: Any = None

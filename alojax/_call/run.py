@@ -11,31 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax import metrics
 from alojax._call.keywords import build
 from alojax._call.pipeline import Job, run
 from alojax._call.plan import Goal, Options
+from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
 from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.scope import rescoped, scope
-from alojax._jax.traced import Spec
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
-from alojax._problem.translation import of_difference
 from alojax._problem.units import Units
 from alojax._report import warn
 from alojax._result import Path
 from alojax._status import Status
 from alojax.losses._base import Response
-from alojax.losses._survival import Survival
 
 T = TypeVar("T")
 
 _WIDENED_ENTRIES = 2**26  # A float64 copy of this size takes 0.5 GB.
 # Rows are padded only up to this many predictions, since cutting the padding off copies the result.
 _PADDED_ENTRIES = 2**17
-_PLAIN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
 
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
@@ -101,23 +97,17 @@ def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any
         dtype = inputs.working_dtype(X, widen or (readable(rows.coarse) and bool(rows.coarse)))
         with _allowing(dtype):
             # A user's function may close over an array with an entry for each row, so it rules out added rows.
-            pads = not (tracing() or loss.response is Response.ANY or options.metric not in _PLAIN_METRICS)
+            pads = not (tracing() or loss.response is Response.ANY or options.metric not in BUILT_IN_METRICS)
             pads &= rows.offset.size <= _PADDED_ENTRIES
             padded = inputs.padded_rows(n) if pads and isinstance(X, np.ndarray) and readable(rows) else n
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
-            if rows.survival is not None:
-                options = dataclasses.replace(options, metric=_of_survival(options.metric, rows.survival))
-            job, order = build(goal, data, n, lambdas, options)
-            job = _in_units(job, units, rows.given_y, options.metric)
+            job, order = build(goal, data, rows, lambdas, options)
+            if job.given is not None:
+                job = dataclasses.replace(job, given=units.into(*job.given))
             sharding.require_unchecked_map(job)
             yield Call(job, order, rows, units, returned, names, device)
-
-
-def _of_survival(metric: Any, y: Survival) -> Any:
-    """A user's metric gets the y that the user gave, not the solver's event indicator."""
-    return metric if metric in _PLAIN_METRICS or not callable(metric) else lambda u, _: metric(u, y)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:
@@ -129,22 +119,6 @@ def _worth_widening(X: Any, options: Options) -> bool:
 
 def _allowing(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if dtype != jax.dtypes.canonicalize_dtype(dtype) else contextlib.nullcontext()
-
-
-def _in_units(job: Job, units: Units, y: Any, metric: Any) -> Job:
-    """The job with given coefficients in the solver's units, and a metric that still sees the user's."""
-    if job.given is not None:
-        job = dataclasses.replace(job, given=units.into(*job.given))
-    rows = Spec(job.data.weights.shape, job.data.weights.dtype)
-    if job.scoring is None or metric is None or units.shift is None or of_difference(metric, rows):
-        return job
-    shift, y = (inputs.to(inputs.with_rows(x, rows.size), rows.dtype) for x in (units.shift, y))
-    unshifted: Any = jax.tree_util.Partial(_unshifted, job.scoring.metric, shift, y)
-    return dataclasses.replace(job, scoring=dataclasses.replace(job.scoring, metric=unshifted))
-
-
-def _unshifted(metric: Any, shift: Array, y: Array, u: Array, _: Array) -> Array:
-    return metric(u + shift, y)
 
 
 def checked(job: Job, valid: Array) -> tuple[Job, Array]:
@@ -200,6 +174,7 @@ def _delivered(path: Path, call: Call) -> Path:
         if xp is np and path.coef.dtype != call.dtype:
             _require_range(path, units, call.dtype)
         private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}
+        private["_folds"] = None if call.job.folds is None else call.job.folds.fingerprint()
         coef = coef.reshape(-1, *call.job.data.shape)
         return call.placed(dataclasses.replace(path, coef=coef, intercept=intercept, **by_row, **private))
 

@@ -18,6 +18,7 @@ from alojax._leave_out.bandwidth import typical_moves
 from alojax._leave_out.diagnostic import diagnose
 from alojax._leave_out.leverage import step_sizes
 from alojax._leave_out.packs import Packs
+from alojax._leave_out.patches import Patches, patch_steps
 from alojax._leave_out.probes import probed_step_sizes
 from alojax._leave_out.steps import leave_out_steps, predicted, projected, respond, smooth_steps
 from alojax._operator.protocol import Operator
@@ -44,10 +45,14 @@ class Request:
     diagnose: bool = static(default=False)
     refitted: bool = static(default=False)  # Whether refits replace every prediction, so that whole steps are wasted.
     automatic: bool = static(default=False)  # Whether the bandwidth comes from the data.
+    patches: Patches | None = None  # In place of packs
+    case_rows: Values | None = None  # If those hold other cases than the rows
 
     @property
     def plain(self) -> bool:
-        return self.bandwidth is None and self.probes is None and not (self.automatic or self.grouped or self.diagnose)
+        """Whether the steps of single rows suffice."""
+        blocks = self.grouped and not self.refitted
+        return self.bandwidth is None and self.probes is None and not (self.automatic or blocks or self.diagnose)
 
 
 class LeftOut(NamedTuple):
@@ -129,13 +134,22 @@ def _approximate(
     exact, leaves = jnp.full(n, quadratic and request.probes is None), None
 
     if request.refitted:
-        exact &= not (request.grouped or problem.outputs)
-    elif request.packs is not None:
-        packs = request.packs
-        by_place = _by_place(face, lam, point, packs, request.diagnose)
-        predictions, slack = packs.spread(by_place[0], fitted), packs.spread(by_place[1], jnp.ones_like(fitted))
-        if request.diagnose:
-            leaves, exact = packs.spread(by_place[2], jnp.zeros(n, bool)), packs.spread(by_place[3], jnp.ones(n, bool))
+        exact &= not problem.outputs
+    elif (batches := request.packs or request.patches) is not None:
+        if isinstance(batches, Packs):
+            by_place = _by_place(face, lam, point, batches, request.diagnose)
+        else:
+            by_place = patch_steps(face, fitted, slopes, batches)
+        if request.case_rows is not None:
+            by_row = fitted, slopes, leverage, ceiling, exact
+            fitted, slopes, leverage, ceiling, exact = (problem.by_row(x)[request.case_rows].ravel() for x in by_row)
+        # A case without a place keeps the full fit's prediction.
+        fills = fitted, jnp.ones_like(fitted), jnp.zeros_like(exact), jnp.ones_like(exact)
+        predictions, slack, *checked = (
+            fill.at[batches.cases.ravel()].set(values.ravel(), mode="drop")
+            for values, fill in zip(by_place, fills, strict=False)
+        )
+        leaves, exact = checked or (leaves, exact)
 
     # A step is not exact if it starts from coefficients that are not the solution, or is that of a surrogate.
     exact &= given is None and problem.joint is None
@@ -147,10 +161,13 @@ def _approximate(
     ).astype(jnp.int32)
     steps = predictions - fitted
     if problem.outputs:  # A row leaves with all its outputs.
-        fitted, saturated = problem.by_row(fitted), problem.by_row(saturated).any(1)
-        levelled = problem.loss.loss.ignores_level(*stop_gradient((fitted, problem.loss.y)))
-        steps, leverage = formula.of_outputs(problem.by_row(steps), problem.by_row(leverage), levelled)
-        exact, leaves = problem.by_row(exact).all(1), None if leaves is None else problem.by_row(leaves).any(1)
+        flat = fitted, steps, leverage, saturated, exact, leaves
+        fitted, steps, leverage, saturated, exact, leaves = jax.tree.map(
+            lambda x: x.reshape(-1, *problem.outputs), flat
+        )
+        levelled = problem.loss.loss.ignores_level(*stop_gradient((problem.by_row(point.fitted), problem.loss.y)))
+        steps, leverage = formula.of_outputs(steps, leverage, levelled)
+        saturated, exact, leaves = saturated.any(1), exact.all(1), None if leaves is None else leaves.any(1)
     predictions = formula.left_out_predictions(fitted, steps, slopes.reshape(steps.shape), saturated)
     return LeftOut(
         fitted, predictions, jnp.where(saturated & (not request.grouped), 1, leverage), status, exact, leaves, noisier

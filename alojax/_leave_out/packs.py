@@ -8,6 +8,7 @@ from jax import Array
 
 from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree
+from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 
 _PACK_ENTRIES = 2**21
@@ -16,10 +17,14 @@ _WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pac
 
 @pytree
 class Packs:
-    """`rows` and `groups` have shape `(packs, size)`. An empty place has a row past the end and a negative group."""
+    """Each field has shape `(packs, size)`. An empty place has a row past the end and a negative group.
+
+    A place whose row is not predicted has a case past the end.
+    """
 
     rows: Array
     groups: Array
+    cases: Array
 
     @property
     def together(self) -> Array:
@@ -30,39 +35,45 @@ class Packs:
         """`rows`, with some row in each empty place."""
         return jnp.minimum(self.rows, n - 1)
 
-    def spread(self, values: Array, fill: Array) -> Array:
-        """Values by place, written over `fill` by row."""
-        return fill.at[self.rows.ravel()].set(values.ravel(), mode="drop")
-
     def members(self, place: Array, n: int) -> Array:
         """For one pack, the rows that leave with this place."""
-        return jnp.zeros(n, bool).at[self.rows].set(self.groups == self.groups[place], mode="drop")
+        return jnp.zeros(n, bool).at[self.rows].max(self.groups == self.groups[place], mode="drop")
 
 
-def packs_for(data: Data, groups: np.ndarray | None, diagnosing: bool = False) -> Packs:
-    """For these groups, or else for single rows. All outputs of a row leave together."""
-    count, p = math.prod(data.outputs), math.prod(data.shape)
-    index, rows = np.repeat(np.arange(data.X.shape[0]) if groups is None else groups, count), data.offset.size
-    whole = data.loss.kinked or diagnosing
-    width, largest = rows + p if whole else p, int(np.bincount(index).max())
-    if groups is not None:
+def packs_for(data: Data, folds: Folds | None, diagnosing: bool = False, stepped: np.ndarray | None = None) -> Packs:
+    """For those of the folds that are `stepped`, or else for single rows. All outputs of a row leave together."""
+    count, p, rows = math.prod(data.outputs), math.prod(data.shape), data.offset.size
+    folds = Folds.of_rows(data.X.shape[0], data.X.shape[0]) if folds is None else folds
+    whole, chosen = data.loss.kinked or diagnosing, np.ones(folds.count, bool) if stepped is None else stepped
+    sizes, width = np.diff(folds.starts)[:-1], rows + p if whole else p
+    largest = count * int(sizes[chosen].max())
+    if not folds.single:
         require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
-    return pack(index, rows, width, _WHOLE_PACK if whole else _SMOOTH_PACK)
+    kept, outputs = np.repeat(chosen, sizes), np.arange(count)
+    where, shape = _places(count * sizes[chosen], width, _WHOLE_PACK if whole else _SMOOTH_PACK)
+    total = math.prod(shape)
+    packs = np.stack([np.full(total, rows), -1 - np.arange(total), np.full(total, folds.case_folds.size * count)])
+    packs[0, where] = (count * folds.rows[kept, None] + outputs).ravel()
+    packs[1, where] = np.repeat(np.flatnonzero(chosen), count * sizes[chosen])
+    packs[2, where] = (count * folds.cases_of_rows()[kept, None] + outputs).ravel()
+    return Packs(*packs.astype(np.int32).reshape(3, *shape))
 
 
-def pack(groups: np.ndarray, n: int, width: int, most: int) -> Packs:
-    """Pack rows by their group index, up to `most` unless a group is larger. A step takes `width` numbers."""
-    counts = np.bincount(groups)
-    size = int(np.clip(_PACK_ENTRIES // width, 1, min(most, len(groups))))
-    size = max(-(-len(groups) // -(-len(groups) // size)), int(counts.max()))
-    order, places, used = np.argsort(groups, kind="stable"), [], 0
+def _places(counts: np.ndarray, width: int, most: int) -> tuple[np.ndarray, tuple[int, int]]:
+    """Where the members of groups of these sizes go, and the shape of the packs. A step takes `width` numbers.
+
+    A pack has up to `most` places, unless a group is larger.
+    """
+    members = int(counts.sum())
+    size = int(np.clip(_PACK_ENTRIES // width, 1, min(most, members)))
+    size = max(-(-members // -(-members // size)), int(counts.max()))
+    places, used = [], 0
     for count in counts.tolist():
         if used % size + count > size:
             used += -used % size
         places.append(used)
         used += count
-    where = np.repeat(np.array(places) - (np.cumsum(counts) - counts), counts) + np.arange(len(groups))
-    total = used + -used % size
-    rows, labels = np.full(total, n, np.int32), -1 - np.arange(total, dtype=np.int32)
-    rows[where], labels[where] = order, groups[order]
-    return Packs(rows.reshape(-1, size), labels.reshape(-1, size))  # type: ignore[arg-type]
+    return np.repeat(np.array(places) - (np.cumsum(counts) - counts), counts) + np.arange(members), (
+        -(-used // size),
+        size,
+    )

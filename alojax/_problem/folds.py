@@ -5,6 +5,7 @@ are just the rows.
 """
 
 import dataclasses
+import hashlib
 
 import numpy as np
 
@@ -89,6 +90,24 @@ class Folds:
         length = {"minlength" if xp is np else "length": self.count + 1}
         return xp.bincount(xp.where(marked, self.case_folds, self.count), **length)[:-1] > 0
 
+    def cases_of_rows(self) -> np.ndarray:
+        """For each entry of `rows` its case, or one past the last if its fold does not predict it."""
+        cases = self.case_folds.astype(np.int64) * self.n + self.by_case(np.arange(self.n))
+        entries = np.repeat(np.arange(self.count) * self.n, np.diff(self.starts)[:-1]) + self.rows
+        order = np.argsort(cases, kind="stable")
+        found = order[np.minimum(np.searchsorted(cases[order], entries), cases.size - 1)]
+        return np.where(cases[found] == entries, found, cases.size)
+
+    def fingerprint(self) -> str | None:
+        """The same for the same folds, whatever their order and the padding; `None` for single rows."""
+        if self.single:
+            return None
+        tested, keys = self.case_folds < self.count, np.random.default_rng(0).bit_generator.random_raw(self.n)
+        sets = np.add.reduceat(keys[self.rows], self.starts[: self.count])
+        marks = np.sort(sets[self.case_folds[tested]] * (self.by_case(keys)[tested] | 1))
+        return hashlib.sha256(marks.tobytes()).hexdigest()[:16]
+
     def by_case(self, values: Values, axis: int = 0) -> Values:
         """Values for the rows, along an axis, as values for the cases."""
-        return values if self.case_rows is None else namespace(self, values).take(values, self.case_rows, axis)
+        xp = namespace(self, values)
+        return values if self.case_rows is None else xp.take(xp.asarray(values), self.case_rows, axis)

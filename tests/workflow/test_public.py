@@ -61,7 +61,7 @@ def test_imports_point_one_way():
     layers = (
         "_tolerances _status _log _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
     )
-    layers += "_solve _leave_out _review _job _homotopy _kinks _working_set _refit _routes metrics".split()
+    layers += "_solve _leave_out _review _job _homotopy _kinks _working_set _refit _routes _concordance metrics".split()
     layers += "_report _result _curves _models _call".split()
     for rank, layer in enumerate(layers):
         files = [*(ROOT / "alojax").glob(f"{layer}/*.py"), *(ROOT / "alojax").glob(f"{layer}.py")]
