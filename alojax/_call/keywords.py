@@ -95,8 +95,11 @@ def _given(given: tuple[Any, Any], count: int, data: Data, dtype: np.dtype) -> t
 
 
 def _lone_class(data: Data, folds: Folds) -> bool:
-    """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead."""
-    if data.loss.response is not Response.CLASS or not readable(data.y):
+    """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead.
+
+    It is the intercept of that class that runs off. Without one, the penalty can hold its scores.
+    """
+    if data.loss.response is not Response.CLASS or not data.intercept or not readable(data.y):
         return False
     present = np.asarray(data.weights) > 0 if readable(data.weights) else np.ones(folds.n, bool)
     y, classes = np.asarray(data.y), data.outputs[0]
