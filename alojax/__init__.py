@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from alojax import constraints, losses, metrics, prox, regularizers
+from alojax._compare import compare
 from alojax._curves import predict_survival
 from alojax._models import LeftOutModels, predict_interval
 from alojax._path import alo, alo_path, fit_path, left_out_models, loo_path
@@ -24,6 +25,7 @@ __all__ = [
     "alo",
     "alo_path",
     "buffered",
+    "compare",
     "constraints",
     "fit_path",
     "left_out_models",

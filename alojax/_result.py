@@ -57,6 +57,7 @@ class Path:
     _columns: tuple[str, ...] | None = static(default=None)  # The names of a DataFrame's columns.
     _classes: tuple[Any, ...] | None = static(default=None)
     _labelled: bool = static(default=False)  # Whether the loss read y as two classes, or as proportions.
+    _tested: bytes | None = static(default=None)  # A bit for each row that some fold predicts, unless all are
     _baseline: Any = None  # Of a Cox model
     _folds: str | None = static(default=None)  # A fingerprint of the folds, unless those are single rows
 

@@ -1,10 +1,12 @@
 """Pictures of a path. Each function draws on the Axes given, or on new ones, and returns them. Needs matplotlib."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from alojax import _checks as checks
+from alojax._compare import comparable
 from alojax._report import entering
 from alojax._result import Path, predict, select
 
@@ -19,10 +21,11 @@ __all__ = ["coefficients", "influence", "intervals", "risk"]
 _LABELLED_ROWS, _NAMED_COLUMNS = 5, 10
 
 
-def risk(path: Path, ax: Axes | None = None, *, label: str = "risk") -> Axes:
+def risk(path: Path | Mapping[Any, Path], ax: Axes | None = None, *, label: str = "risk") -> Axes:
     """The risk curve with one standard error, both choices of λ, and crosses on the λ in doubt.
 
-    A λ without a finite risk is a triangle on the upper edge.
+    A λ without a finite risk is a triangle on the upper edge. A dict of paths, as for `compare`, gives a curve for
+    each; they must have been computed with the same metric.
 
     Examples:
         >>> from sklearn.datasets import load_diabetes
@@ -32,24 +35,39 @@ def risk(path: Path, ax: Axes | None = None, *, label: str = "risk") -> Axes:
         >>> risk(path).get_ylabel()
         'left-out risk'
     """
-    choices = select(path), select(path, "1se")
-    ax, order, lambdas = _lambda_axes(path, ax)
-    values, error, doubt = (np.asarray(field)[order] for field in (path.risk, path.risk_se, path.in_doubt))
-    finite = np.isfinite(values)
-    values, error = np.where(finite, values, np.nan), np.where(finite, error, np.nan)
-    color = ax.plot(lambdas, values, marker=".", label=label)[0].get_color()
-    ax.fill_between(lambdas, values - error, values + error, color=color, alpha=0.2, linewidth=0)
-    for index, name, style in zip(choices, ("least risk", "one standard error"), ("--", ":"), strict=True):
-        ax.axvline(float(path.lambdas[index]), color=color, linestyle=style, label=name)
-    if (doubt & finite).any():
-        ax.plot(lambdas[doubt], values[doubt], "x", color="crimson", label="in doubt")
-    if not finite.all():
-        edge = np.full((~finite).sum(), 0.98)
-        ax.plot(lambdas[~finite], edge, "^", color="grey", transform=ax.get_xaxis_transform(), label="undefined")
+    several = isinstance(path, Mapping)
+    if several:
+        comparable(path)
+        if label != "risk":
+            raise ValueError("label names one path; several are named by their keys.")
+    paths = path if isinstance(path, Mapping) else {label: path}
+    choices = [(select(each), select(each, "1se")) for each in paths.values()]
+    ax = _lambda_axes(np.concatenate([each.lambdas for each in paths.values()]), ax)
+    marks: dict[str, Any] = {}
+    bands = []
+    for (name, each), chosen in zip(paths.items(), choices, strict=True):
+        order, lambdas = _falling(each)
+        values, error, doubt = (np.asarray(field)[order] for field in (each.risk, each.risk_se, each.in_doubt))
+        finite = np.isfinite(values)
+        values, error = np.where(finite, values, np.nan), np.where(finite, error, np.nan)
+        color = ax.plot(lambdas, values, marker=".", label=str(name))[0].get_color()
+        ax.fill_between(lambdas, values - error, values + error, color=color, alpha=0.2 / (1 + several), linewidth=0)
+        for index, rule, style in zip(chosen, ("least risk", "one standard error"), ("--", ":"), strict=True):
+            marks.setdefault(rule, ax.axvline(float(each.lambdas[index]), color=color, linestyle=style))
+        if (doubt & finite).any():
+            marks.setdefault("in doubt", ax.plot(lambdas[doubt], values[doubt], "x", color="crimson")[0])
+        if not finite.all():
+            edge, place = np.full((~finite).sum(), 0.98), ax.get_xaxis_transform()
+            triangles = ax.plot(lambdas[~finite], edge, "^", color=color if several else "grey", transform=place)
+            marks.setdefault("undefined", triangles[0])
+        bands.append(np.stack([values, values - error, values + error])[:, finite])
+    for name, line in marks.items():
+        line.set_label(name)
     # Near saturation ALO can be huge, and would flatten the part of the curve that matters.
-    ceiling = 2 * (values + error)[finite][0] - np.nanmin(values - error)
-    if np.nanmax(values) > ceiling and finite.sum() > 1:
-        floor = np.nanmin((values - error)[values <= ceiling])
+    values, lower, _ = np.concatenate(bands, axis=1)
+    ceiling = max(2 * band[2, 0] - band[1].min() for band in bands)
+    if values.max() > ceiling:
+        floor = lower[values <= ceiling].min()
         ax.set_ylim(floor - 0.05 * (ceiling - floor), ceiling)
     ax.set_ylabel("left-out risk")
     ax.legend(fontsize="small")
@@ -69,7 +87,8 @@ def coefficients(path: Path, ax: Axes | None = None) -> Axes:
         >>> ax.get_legend().get_texts()[0].get_text()
         'bmi'
     """
-    ax, order, lambdas = _lambda_axes(path, ax)
+    order, lambdas = _falling(path)
+    ax = _lambda_axes(lambdas, ax)
     coef, handles = np.asarray(path.coef).reshape(len(lambdas), -1, np.asarray(path.intercept)[0].size)[order], []
     for rank, j in enumerate(entering(path)):
         named = path._columns is not None and rank < _NAMED_COLUMNS
@@ -153,13 +172,17 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _lambda_axes(path: Path, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
-    """Axes for λ, the order in which it falls, and its values in that order."""
-    ax, lambdas = _axes(ax), np.asarray(path.lambdas)
+def _lambda_axes(lambdas: np.ndarray, ax: Axes | None) -> Axes:
+    ax = _axes(ax)
     if lambdas.min() > 0:
         ax.set_xscale("log")
     elif lambdas.max() > 0:
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
     ax.set_xlabel("λ")
-    order = np.argsort(-lambdas)
-    return ax, order, lambdas[order]
+    return ax
+
+
+def _falling(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The order in which λ falls, and its values in that order."""
+    order = np.argsort(-np.asarray(path.lambdas))
+    return order, np.asarray(path.lambdas)[order]

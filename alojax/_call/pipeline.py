@@ -14,6 +14,7 @@ from alojax._call.exact import reviewed
 from alojax._jax.control import namespace, take
 from alojax._job import Fits, Job
 from alojax._result import Path
+from alojax._review.outputs import output_risks, separates
 from alojax._review.review import Review
 from alojax._routes import GENERAL, general, route_for
 from alojax._routes.protocol import with_fallback
@@ -41,6 +42,10 @@ def run(job: Job) -> Path:
     verdict = reviewed(job, fits)
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
+    if separates(job.data):
+        assert job.scoring is not None
+        risks = output_risks(verdict.score.predictions, verdict.score.risk, job.scoring)
+        path = dataclasses.replace(path, _outputs=risks)
     path = cases.of_rows(path, job.folds)
     return path if order is None else take(path, xp.argsort(order))
 

@@ -18,7 +18,7 @@ from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
 from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
-from alojax._jax.scope import rescoped, scope
+from alojax._jax.scope import allowing, rescoped, scope
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
 from alojax._problem.units import Units
@@ -92,10 +92,10 @@ def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any
         returned, n = jax.dtypes.canonicalize_dtype(inputs.working_dtype(X)), X.shape[0]
         widen = _worth_widening(X, options)
         dtype = inputs.working_dtype(X, widen)
-        with _allowing(dtype):
+        with allowing(dtype):
             rows = inputs.read_rows(y, loss, n, options.fit_intercept, options.weights, options.offset, dtype)
         dtype = inputs.working_dtype(X, widen or (readable(rows.coarse) and bool(rows.coarse)))
-        with _allowing(dtype):
+        with allowing(dtype):
             # A user's function may close over an array with an entry for each row, so it rules out added rows.
             pads = not (tracing() or loss.response is Response.ANY or options.metric not in BUILT_IN_METRICS)
             pads &= rows.offset.size <= _PADDED_ENTRIES
@@ -115,10 +115,6 @@ def _worth_widening(X: Any, options: Options) -> bool:
     sequential = not (isinstance(options.schedule, str) and options.schedule == "batched")
     on_cpu = not tracing() and platform() == "cpu" and not sharding.spread_out(X)
     return sequential and on_cpu and X.size <= _WIDENED_ENTRIES
-
-
-def _allowing(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
-    return jax.enable_x64(True) if dtype != jax.dtypes.canonicalize_dtype(dtype) else contextlib.nullcontext()
 
 
 def checked(job: Job, valid: Array) -> tuple[Job, Array]:
@@ -174,7 +170,14 @@ def _delivered(path: Path, call: Call) -> Path:
         if xp is np and path.coef.dtype != call.dtype:
             _require_range(path, units, call.dtype)
         private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}
-        private["_folds"] = None if call.job.folds is None else call.job.folds.fingerprint()
+        private["_labelled"] = call.job.data.loss.response in (Response.LABEL, Response.PROPORTION)
+        if (folds := call.job.folds) is not None:
+            tested = np.zeros(folds.n, bool)
+            tested[folds.by_case(np.arange(folds.n))[folds.case_folds < folds.count]] = True
+            private |= {
+                "_folds": folds.fingerprint(),
+                "_tested": None if tested[:n].all() else np.packbits(tested).tobytes(),
+            }
         coef = coef.reshape(-1, *call.job.data.shape)
         return call.placed(dataclasses.replace(path, coef=coef, intercept=intercept, **by_row, **private))
 

@@ -1,5 +1,6 @@
 """A call's `metric`, `groups` and `folds`, as the folds that leave and the scoring of their cases."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -13,7 +14,7 @@ from alojax import metrics
 from alojax._call.plan import Options
 from alojax._jax.control import namespace, readable
 from alojax._jax.pytree import pytree
-from alojax._jax.traced import Spec, trace_elementwise
+from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
 from alojax._problem import inputs
 from alojax._problem.folds import Folds
 from alojax._problem.pairs import Outcomes, comparable_pairs, misranked, pair_folds
@@ -70,22 +71,26 @@ def _metric(data: Data, rows: inputs.Rows, metric: Any) -> Any:
         if getattr(data.loss, "value", True) is None:
             raise ValueError("loss has no value to serve as the metric; pass metric=, or value= to losses.from_prox.")
         return None
+    given = None if metric in BUILT_IN_METRICS else rows.survival
+    traced = traced_metric(metric, Spec(data.offset.shape, dtype), Spec(data.y.shape, data.y.dtype), given)
+    if rows.units.shift is None or of_difference(metric, Spec((size,), dtype)):
+        return traced
+    return Partial(_unshifted, traced, *(_padded(x, data) for x in (rows.units.shift, rows.given_y)))
+
+
+def traced_metric(metric: Any, u: Spec, y: Spec, given: Any = None) -> Traced:
+    """It has a value for each row, or for each output of each. It sees a `given` y in place of the solver's."""
     if not callable(metric):
         raise TypeError(f"metric must be a function (u, y), such as alojax.metrics.zero_one, but is {metric!r}.")
-
-    def by_row(u: Array, y: Array) -> Array:
-        values = jnp.asarray(metric(u, y if rows.survival is None or metric in BUILT_IN_METRICS else rows.survival))
-        return values.sum(1) if data.outputs and values.shape == data.offset.shape else values
-
+    function = metric if given is None else lambda u, _: metric(u, given)
     form = (
         "a function (u, y) that returns one value for each row, not their mean (for the AUC or the concordance, use "
         "alojax.metrics.discordance)"
     )
-    specs = Spec(data.offset.shape, dtype), Spec(data.y.shape, data.y.dtype)
-    traced = inputs.cast(trace_elementwise("metric", by_row, specs, form), dtype)
-    if rows.units.shift is None or of_difference(metric, Spec((size,), dtype)):
-        return traced
-    return Partial(_unshifted, traced, *(_padded(x, data) for x in (rows.units.shift, rows.given_y)))
+    if u.ndim > 1:
+        with contextlib.suppress(ValueError):
+            return inputs.cast(trace("metric", function, (u, y), u.shape, form), u.dtype)
+    return inputs.cast(trace_elementwise("metric", function, (u, y), form), u.dtype)
 
 
 def _padded(by_row: Any, data: Data) -> Any:

@@ -31,6 +31,11 @@ def scope() -> Iterator[None]:
         yield
 
 
+def allowing(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
+    """The scope in which JAX has this dtype."""
+    return jax.enable_x64(True) if dtype != jax.dtypes.canonicalize_dtype(dtype) else contextlib.nullcontext()
+
+
 def precise(function: F) -> F:
     """`function` with matrix products at full precision, for one that a user or a rule of JAX calls outside `scope`."""
 
