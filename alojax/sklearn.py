@@ -16,10 +16,13 @@ except ModuleNotFoundError as cause:
 
 from alojax import _checks as checks
 from alojax import losses, regularizers
+from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
+from alojax._estimator.folds import keeping_lone_classes
 from alojax._models import predict_interval
 from alojax._path import left_out_models
 from alojax._problem.inputs import as_loss
+from alojax._result import Path, select
 from alojax.losses._base import Loss, Response
 from alojax.losses._smooth import Logistic
 from alojax.losses._vector import Multinomial
@@ -39,14 +42,16 @@ class ALORegressor(RegressorMixin, Estimator):
         loss: The default is `losses.squared()`.
         regularizer: The default is `regularizers.l1()`. Of a list, the one with the least risk at any λ is taken.
         rule: `"min"` or `"1se"`, as in `alojax.select`.
-        cv: `None` leaves out single rows, or the `groups` given to `fit`. A number of folds, a splitter or a list of
-            splits leaves out its test folds, still from one fit.
+        cv: `None` leaves out single rows, or the `groups` given to `fit`. Else a number of folds, any splitter, a
+            list of splits or `alojax.buffered`. Splits that partition the rows are left out from one fit, as `groups`
+            are; all others are the `folds` of `alo_path`.
+        per_output: With several outputs, take a λ for each, as in `alojax.select`.
 
     Attributes:
-        coef_: `(p,)`, or `(K, p)` for K outputs, which share one λ.
+        coef_: `(p,)`, or `(K, p)` for K outputs.
         intercept_: A number, or `(K,)`.
-        lambda_: The chosen λ.
-        risk_: Its left-out risk.
+        lambda_: The chosen λ; `(K,)` with `per_output`.
+        risk_: Its left-out risk; `(K,)` with `per_output`.
         regularizer_: The chosen regularizer.
         path_: The whole `Path`, with NumPy arrays.
 
@@ -59,7 +64,43 @@ class ALORegressor(RegressorMixin, Estimator):
         True
     """
 
+    per_output = False  # For older pickles
     _default_regularizer = regularizers.l1()
+
+    def __init__(
+        self,
+        loss: Any = None,
+        regularizer: Any = None,
+        lambdas: Any = None,
+        *,
+        constraint: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        metric: Any = None,
+        rule: str = "min",
+        refine: bool = False,
+        cv: Any = None,
+        n_lambdas: int = 50,
+        min_ratio: float | None = None,
+        repair: bool = True,
+        per_output: bool = False,
+    ) -> None:
+        super().__init__(
+            loss,
+            regularizer,
+            lambdas,
+            constraint=constraint,
+            fit_intercept=fit_intercept,
+            standardize=standardize,
+            metric=metric,
+            rule=rule,
+            refine=refine,
+            cv=cv,
+            n_lambdas=n_lambdas,
+            min_ratio=min_ratio,
+            repair=repair,
+        )
+        self.per_output = per_output
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -77,13 +118,31 @@ class ALORegressor(RegressorMixin, Estimator):
         if isinstance(loss, Multinomial):
             raise ValueError("loss is multinomial, which predicts classes; use ALOClassifier.")
         rows = self._rows(X, checked, sample_weight, groups)
+        if (apart := checks.flag("per_output", self.per_output) and checked.ndim > 1) and self.refine:
+            raise ValueError(
+                "refine settles one λ for all outputs, so it cannot be combined with per_output; drop one."
+            )
         self.path_ = self._path(X, y, loss, **rows)
-        coef, self.intercept_, self.lambda_, self.risk_, self._remainder = self._chosen(self.path_)
+
+        def again(wanted: np.ndarray) -> Path:
+            return self._path_under(self.regularizer_, X, outputs.with_only(checked, wanted), loss, **rows)
+
+        if apart:
+            chosen = outputs.choose_each(self.path_, self.rule, again if self.lambdas is None else None)
+        else:
+            chosen = self._chosen(self.path_)
+        coef, self.intercept_, self.lambda_, self.risk_, self._remainder = chosen
         shared = {
             name: getattr(self, name) for name in ("constraint", "fit_intercept", "standardize", "metric", "repair")
         }
         self.coef_, self._training = coef.T, ((X.copy(), checked.copy(), loss, self.regularizer_), rows | shared)
         return self
+
+    def _least_risk(self, path: Path) -> float:
+        if not (self.per_output and path.intercept.ndim > 1 and np.isfinite(np.asarray(path.risk)).any()):
+            return super()._least_risk(path)
+        index = select(path, per_output=True)
+        return float(outputs.risks(path)[index, np.arange(index.size)].sum())
 
     def predict_interval(self, X: Any, level: float = 0.9, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The ends of `alojax.predict_interval` at the chosen λ: jackknife+, or CV+ with `cv` or `groups`.
@@ -94,10 +153,25 @@ class ALORegressor(RegressorMixin, Estimator):
         check_is_fitted(self)
         if self._training is None:
             raise ValueError("This estimator was stored without its training rows, which intervals need; fit it again.")
-        X, (problem, options) = self._validated(X, reset=False), self._training
-        with jax.enable_x64(True):
-            models = left_out_models(*problem, **options | {"lam": self.lambda_, "exact": exact})
-            return jax.device_get(predict_interval(models, X, level))
+        X, ((known, y, *model), options) = self._validated(X, reset=False), self._training
+        if "folds" in options:
+            raise ValueError(
+                "cv gives no intervals: they rest on exchangeable rows, and on splits in which each row is left out "
+                "exactly once and is trained on otherwise. Use cv=None, KFold or GroupKFold."
+            )
+
+        def ends(y: np.ndarray, lam: Any) -> tuple[np.ndarray, np.ndarray]:
+            with jax.enable_x64(True):
+                models = left_out_models(known, y, *model, **options | {"lam": lam, "exact": exact})
+                return jax.device_get(predict_interval(models, X, level))
+
+        if np.ndim(self.lambda_) == 0:
+            return ends(y, self.lambda_)
+        found = np.zeros((2, X.shape[0], y.shape[1]), self.coef_.dtype)
+        for lam in np.unique(self.lambda_):
+            wanted = self.lambda_ == lam
+            found[..., wanted] = np.array(ends(outputs.with_only(y, wanted), lam))[..., wanted]
+        return found[0], found[1]
 
     @np.errstate(under="ignore")
     def predict(self, X: Any) -> np.ndarray:
@@ -109,12 +183,13 @@ class ALORegressor(RegressorMixin, Estimator):
 class ALOClassifier(ClassifierMixin, Estimator):
     """Penalized classification, with λ chosen from one fit. The default is logistic ridge regression.
 
-    The arguments are those of `ALORegressor`. More than two classes are fitted one against the rest, each with its own
-    λ; with `losses.multinomial()` they are one model, with one λ and one path. A loss of your own gets y as 0 and 1,
-    or as −1 and 1 if those are the labels.
+    The arguments are those of `ALORegressor`, but for `per_output`. More than two classes are fitted one against the
+    rest, each with its own λ; with `losses.multinomial()` they are one model, with one λ and one path. A loss of your
+    own gets y as 0 and 1, or as −1 and 1 if those are the labels.
 
     A class without weight, as in a bootstrap sample, is not fitted: it gets a constant score at which its probability
-    is lost in rounding, its λ and risk are NaN, and its path is `None`.
+    is lost in rounding, its λ and risk are NaN, and its path is `None`. Under the multinomial loss, a class of one row
+    or within one fold is fitted but left out of the risk, with a warning.
 
     Attributes:
         classes_: The sorted labels.
@@ -172,6 +247,7 @@ class ALOClassifier(ClassifierMixin, Estimator):
         return self
 
     def _fit_multinomial(self, X: Any, y: Any, rows: dict[str, Any]) -> Self:
+        rows = keeping_lone_classes(y, rows) if checks.flag("fit_intercept", self.fit_intercept) else rows
         self.paths_ = [path := self._path(X, y, self.loss, **rows)]
         coef, intercept, lam, risk, remainder = self._chosen(path)
         table = np.zeros((len(self.classes_), X.shape[1] + 2), coef.dtype)

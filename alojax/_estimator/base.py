@@ -10,14 +10,13 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from alojax import _checks as checks
+from alojax._estimator.folds import leaving
 from alojax._parameters import parameters, with_parameters
 from alojax._path import alo_path
 from alojax._problem.inputs import features, per_row
 from alojax._report import warn_of_choice
 from alojax._result import Path, select
 from alojax.regularizers._base import Multiple, Sum
-from sklearn.model_selection import check_cv
 
 _INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _MODELS = ("loss", "regularizer", "constraint")
@@ -118,10 +117,7 @@ class Estimator(BaseEstimator):
         weights = per_row("sample_weight", weights, len(y), 1.0, np.dtype(float))
         if not weights.any() or weights.min() < 0:
             raise ValueError("sample_weight must not be negative, nor zero for all samples.")
-        groups = self._folds(X, y, groups)
-        if groups is not None and (groups := checks.labels("groups", groups)[1]).size != len(y):
-            raise ValueError(f"groups has {groups.size} labels, but X has {len(y)} rows; their lengths must match.")
-        return {"weights": weights, "groups": groups}
+        return {"weights": weights} | leaving(self.cv, X, y, groups, isinstance(self, ClassifierMixin))
 
     def _path(self, X: Any, y: Any, loss: Any, **options: Any) -> Path:
         """That of the best regularizer."""
@@ -156,22 +152,6 @@ class Estimator(BaseEstimator):
         warn_of_choice(path, stacklevel=3)
         fields = path.coef, path.intercept, path.lambdas, path.risk, np.asarray(path._remainder).sum(-1)
         return tuple(np.asarray(field)[index].copy() for field in fields)
-
-    def _folds(self, X: Any, y: Any, groups: Any) -> Any:
-        if self.cv is None:
-            return groups
-        folds = np.full(len(y), -1)
-        splitter = check_cv(self.cv, y, classifier=isinstance(self, ClassifierMixin))
-        for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
-            train, test = np.arange(len(y))[train], np.arange(len(y))[test]
-            if len(train) + len(test) != len(y) or (folds[test] >= 0).any():
-                raise ValueError(
-                    "cv must split the rows into disjoint folds and train on all the others, as KFold does."
-                )
-            folds[test] = fold
-        if (folds < 0).any():
-            raise ValueError("cv must leave each row out once, as KFold does.")
-        return folds
 
     @np.errstate(all="ignore")
     def _linear(self, X: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge, RidgeCV
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_predict, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -67,8 +67,8 @@ def test_float32_with_far_columns():
 def test_folds_become_groups():
     model = ALORegressor(regularizer=regularizers.ridge(), lambdas=[3.0], cv=KFold(4)).fit(X, Y)
     close(model.path_.predictions[0], cross_val_predict(Ridge(3.0), X, Y, cv=KFold(4)))
-    with pytest.raises(ValueError, match="cv must"):
-        ALORegressor(cv=ShuffleSplit(3, random_state=0)).fit(X, Y)
+    with pytest.raises(ValueError, match=r"cv gives no valid folds.*also trains on"):
+        ALORegressor(cv=[(np.arange(N), np.arange(4))]).fit(X, Y)
 
 
 @pytest.mark.slow
