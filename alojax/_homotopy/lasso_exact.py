@@ -1,4 +1,8 @@
-"""Exact leave-one-out for the lasso: the full fit's tableau at each λ, the rows' walks on it, and their check."""
+"""Exact leave-one-out for the lasso: the full fit's tableau at each λ, the rows' walks on it, and their check.
+
+An elastic net is a lasso with a further row for each column, which adds its ridge to the diagonal of XᵀX. Of many
+columns, the tableau holds only those that are active or nearest to entering. The check is on all of them.
+"""
 
 import functools
 from typing import NamedTuple
@@ -18,26 +22,34 @@ from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 from alojax._solve.newton import Budget
 
-Origin = tuple[Array, Array]  # Where the walks start: the scaled coefficients, and their correlations
-
 _MOVE_LENGTH = 32
 
 
 class Tableau(NamedTuple):
-    """XᵀX swept on `active`. It is handed on from λ to λ."""
+    """XᵀX and the ridge on some `columns`, or on all, swept on the `active` ones among them."""
 
     tableau: Array
     active: Array
+    columns: Array | None
 
 
 class Prepared(NamedTuple):
     """What all λ share."""
 
     problem: LeastSquares
-    bounds: Array
+    weights: Array  # The penalty's, for the normalized columns
     correlations: Array
     gram: Array | None  # Kept if a product with it is cheaper than two with X.
     pulls: Array  # How far the intercept follows each row's scaled response
+
+
+class Origin(NamedTuple):
+    """The full fit at one λ, where the walks start. All is in the units of the normalized columns."""
+
+    coef: Array
+    correlations: Array
+    bounds: Array
+    ridge: Array
 
 
 @compiled
@@ -48,58 +60,72 @@ def prepare(data: Data, weights: Array | None) -> Prepared:
     return Prepared(problem, thresholds(problem, weights), problem.y @ problem.X, square, pulls)
 
 
-@compiled
-def null_tableau(prepared: Prepared) -> Tableau:
-    square = gram(prepared.problem.X) if prepared.gram is None else jnp.copy(prepared.gram)
-    return Tableau(square, jnp.zeros(len(square), bool))
+@functools.partial(compiled, static="width", donate="last")
+def at_fit(
+    last: Tableau | None, prepared: Prepared, coef: Array, lam: Array, l1_ratio: Array, reached: Array, width: int
+) -> tuple[Tableau, Origin]:
+    """The tableau of this many columns on the support of `coef`. Without a ridge or a screen, another λ's is a start.
 
-
-@functools.partial(compiled, donate="swept")
-def moved(swept: Tableau, prepared: Prepared, coef: Array) -> tuple[Tableau, Origin]:
-    """Swept on the support of `coef`, and where the walks start.
-
-    Columns leave first, so that no set on the way is worse conditioned.
+    The screen also counts the correlations that earlier walks have `reached`. Columns leave first, so that no set on
+    the way is worse conditioned.
     """
 
-    def sweep(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
-        (tableau, active), due = state
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau, active, due = state
         active, due, pending = exchanged(tableau, active, due, _MOVE_LENGTH)
-        return Tableau(pending.applied(tableau), active), due
+        return pending.applied(tableau), active, due
 
-    due = jnp.where(swept.active == (coef != 0), 0, 1 + swept.active).astype(coef.dtype)
-    coef = coef * prepared.problem.norms
-    swept = jax.lax.while_loop(lambda state: state[1].any(), sweep, (swept, due))[0]
-    return swept, (coef, _correlations(prepared, coef))
+    coef, weights = coef * prepared.problem.norms, lam * prepared.weights
+    ridge = (1 - l1_ratio) * weights / prepared.problem.norms
+    origin = Origin(coef, _correlations(prepared, coef) - ridge * coef, l1_ratio * weights, ridge)
+    tableau, active, columns = _unswept(prepared, origin, reached, width) if last is None else last
+    due = jnp.where(active == (_on(columns, coef) != 0), 0, 1 + active).astype(coef.dtype)
+    tableau, active, _ = jax.lax.while_loop(lambda state: state[2].any(), sweep, (tableau, active, due))
+    return Tableau(tableau, active, columns), origin
+
+
+def _unswept(prepared: Prepared, origin: Origin, reached: Array, width: int) -> Tableau:
+    X, columns = prepared.problem.X, None
+    if width < X.shape[1]:
+        nearness = jnp.where(
+            origin.coef != 0, jnp.inf, jnp.maximum(jnp.abs(origin.correlations), reached) - origin.bounds
+        )
+        columns = jax.lax.top_k(nearness.astype(jnp.float32), width)[1]
+    square = prepared.gram if prepared.gram is not None and columns is None else gram(_on(columns, X))
+    return Tableau(square + jnp.diag(_on(columns, origin.ridge)), jnp.zeros(width, bool), columns)
 
 
 @functools.partial(compiled, static="coarse")
 def walked(
-    prepared: Prepared,
-    swept: Tableau,
-    start: Origin,
-    lam: Array,
-    budget: Budget,
-    folds: Folds,
-    coarse: type,
-    batch: Array,
-) -> Models:
-    """The refits without each row of `batch`, where they pass the check of their optimality conditions."""
-    problem, bounds, (coef, correlations), active = prepared.problem, lam * prepared.bounds, start, swept.active
+    prepared: Prepared, swept: Tableau, origin: Origin, budget: Budget, folds: Folds, coarse: type, batch: Array
+) -> tuple[Models, Array]:
+    """The refits without each row of `batch`, and the largest correlations in those that fail their check."""
+    problem, (tableau, active, columns) = prepared.problem, swept
     n, present, rows = len(problem.y), batch < folds.count, folds.rows[jnp.minimum(batch, folds.count - 1)]
     own, y = problem.X[rows], problem.y[rows]
-    residuals, inside = jnp.where(present, y - own @ coef, 0), jnp.where(active, own, 0)
-    rates = own + inside - inside @ swept.tableau  # Each row, swept as a right-hand side.
+    coef, correlations, bounds, seen = (_on(columns, x) for x in (*origin[:3], own))
+    residuals, inside = jnp.where(present, y - seen @ coef, 0), jnp.where(active, seen, 0)
+    rates = seen + inside - inside @ tableau  # Each row, swept as a right-hand side.
     sides = -jnp.sign(residuals)
     starts = Row(sides[:, None] * rates, jnp.abs(residuals), problem.slack[rows] - jnp.sum(inside * rates, axis=1))
     signs = jnp.where(active, jnp.sign(coef), 0).astype(jnp.int8)
-    coefs, moves = walks(Fit(swept.tableau, jnp.where(active, coef, correlations), signs, bounds), starts, n, coarse)
+    coefs, moves = walks(Fit(tableau, jnp.where(active, coef, correlations), signs, bounds), starts, n, coarse)
+    coefs = coefs if columns is None else jnp.zeros_like(own).at[:, columns].set(coefs)
 
     shifts = sides * moves
     residual = y + shifts * problem.slack[rows] - jnp.sum(coefs * own, axis=1)
-    error = violation(coefs, _correlations(prepared, coefs) + shifts[:, None] * own, bounds)
+    correlations = _correlations(prepared, coefs) - origin.ridge * coefs + shifts[:, None] * own
+    error = violation(coefs, correlations, origin.bounds)
     solved = jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(problem.y)
     coefs = coefs / problem.norms
-    return Models(batch, coefs, problem.level + shifts * prepared.pulls[rows] - coefs @ problem.means, solved)
+    intercepts = problem.level + shifts * prepared.pulls[rows] - coefs @ problem.means
+    return Models(batch, coefs, intercepts, solved), jnp.abs(
+        jnp.where((present & ~solved)[:, None], correlations, 0)
+    ).max(0)
+
+
+def _on(columns: Array | None, values: Array) -> Array:
+    return values if columns is None else values[..., columns]
 
 
 def _correlations(prepared: Prepared, coef: Array) -> Array:

@@ -1,6 +1,7 @@
 """Refits by the working set: many folds in lockstep, or one at a time from the full fit's factorization."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from alojax._working_set.newton import Optimum, factored
 from alojax._working_set.preconditioner import has_preconditioner, preconditioner
 
 _FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
+_COMPILING, _FOLD_OVERHEAD = 5e6, 2e4  # In entries of X that a refit passes over
 _THREADS = 2  # More threads would mostly wait for the interpreter's lock.
 
 
@@ -40,6 +42,13 @@ def width(job: Job) -> int:
 
 def least(job: Job) -> float:
     return _FILLED * width(job)
+
+
+def repaying(job: Job) -> float:
+    """The folds at one λ from which the default call compiles a faster method. On a small table that takes longer than
+    all its refits do here.
+    """
+    return _COMPILING / (math.prod(job.data.X.shape) + _FOLD_OVERHEAD) if job.plan.goal == "alo" and applies(job) else 1
 
 
 def lockstep_threads(_: Job) -> int:

@@ -4,8 +4,8 @@ from alojax._refit import downdate, follow, host, kinks, solver, walks
 from alojax._refit.method import RefitMethod
 
 METHODS = [
-    RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size),
-    RefitMethod("walk", walks.applies, walks.start, walks.size),
+    RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size, walks.least),
+    RefitMethod("walk", walks.applies, walks.start, walks.size, walks.least),
     RefitMethod("near kinks", kinks.applies_nearby, kinks.start_nearby, kinks.size_nearby),
     RefitMethod("kinks", kinks.applies, kinks.start, kinks.size),
     RefitMethod("downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads),

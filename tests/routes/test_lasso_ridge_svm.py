@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from samples import close, same_path, sample
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import Lasso, LassoLars, Ridge, RidgeCV
+from sklearn.linear_model import ElasticNet, Lasso, LassoLars, Ridge, RidgeCV
 
 import alojax
 from alojax import losses, regularizers
@@ -79,6 +79,30 @@ def test_exact_lasso_walks_again_where_single_precision_fails(log):
     path = alojax.loo_path(X, 1e60 * y, SQUARED, regularizers.l1(), [2e60])
     close(path.predictions[0, :6] / 1e60, lasso_refits(X, y, 2.0, range(6)))
     assert log.refits["walk"] > 0 and walked(log) == 40
+
+
+@pytest.mark.usefixtures("no_fallback")
+@pytest.mark.parametrize("ratio", [1.0, 0.5])
+def test_walks_on_screened_columns_find_those_that_they_missed(ratio, log, monkeypatch):
+    """The screen is so tight that some folds need another column. Both ratios get 48 of the 200."""
+    monkeypatch.setattr("alojax._refit.walks._SCREEN", int(48 * ratio))
+    monkeypatch.setattr("alojax._refit.walks._SCREEN_PER_ROW", 1)
+    (X, y), rng = sample(n=40, p=200), np.random.default_rng(0)
+    weights, factors = rng.uniform(0.5, 2, 40), rng.uniform(0.9, 1.1, 200)
+    penalty = regularizers.l1() if ratio == 1 else regularizers.elastic_net(ratio)
+    path = alojax.loo_path(X * factors, y, SQUARED, penalty, [3.0 / ratio**2], weights=weights)
+
+    def refit(i):
+        kept = weights * (np.arange(40) != i)
+        model = ElasticNet(3.0 / ratio**2 / kept.sum(), l1_ratio=ratio, tol=1e-13, max_iter=10**5)
+        return model.fit(X * factors, y, kept).predict(X[[i]] * factors)[0]
+
+    close(path.predictions[0], [refit(i) for i in range(40)], 1e-6)
+    assert log.refits["coarse walk"] == 40
+    monkeypatch.setattr("alojax._refit.walks._RESCREENS", 0)
+    log.refits.clear()
+    same_path(alojax.loo_path(X * factors, y, SQUARED, penalty, [3.0 / ratio**2], weights=weights), path)
+    assert log.refits["coarse walk"] < 40
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (3, 5)])

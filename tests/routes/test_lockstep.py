@@ -26,6 +26,7 @@ MODELS = {
 def done(monkeypatch):
     """Whether each fold was solved side by side."""
     flags, refits = [], lockstep.refits
+    monkeypatch.setattr("alojax._refit.walks._suited", lambda _: False)
 
     def recorded(*arguments):
         found = refits(*arguments)
