@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Start: index.md
   - Models: models.md
+  - Choosing well: choosing.md
   - Your own pair: custom.md
   - Classes and outputs: outputs.md
   - Intervals and influence: intervals.md
