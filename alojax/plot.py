@@ -7,8 +7,10 @@ import numpy as np
 
 from alojax import _checks as checks
 from alojax._compare import comparable
+from alojax._curves import baseline_of, predict_survival
 from alojax._report import entering
 from alojax._result import Path, predict, select
+from alojax.losses._survival import as_times
 
 try:
     import matplotlib.pyplot as plt
@@ -16,7 +18,7 @@ try:
 except ModuleNotFoundError as cause:
     raise ModuleNotFoundError('alojax.plot needs matplotlib, which the "plot" extra installs.') from cause
 
-__all__ = ["coefficients", "influence", "intervals", "risk"]
+__all__ = ["coefficients", "influence", "intervals", "risk", "survival"]
 
 _LABELLED_ROWS, _NAMED_COLUMNS = 5, 10
 
@@ -165,6 +167,50 @@ def influence(path: Path, X: Any, ax: Axes | None = None, *, index: int | None =
     for row in np.argsort(-np.where(np.isfinite(moves), np.abs(moves), 0))[:_LABELLED_ROWS]:
         ax.annotate(str(row), (leverage[row], moves[row]), xytext=(3, 3), textcoords="offset points", fontsize="small")
     ax.set(xlabel=f"leverage at λ = {float(path.lambdas[index]):.3g}", ylabel=label)
+    return ax
+
+
+def survival(
+    path: Path,
+    X: Any,
+    times: Any = None,
+    ax: Axes | None = None,
+    *,
+    index: int | None = None,
+    strata: Any = None,
+    offset: Any = None,
+    labels: Any = None,
+) -> Axes:
+    """The survival curve of each row of X under a Cox model. Arguments not listed are those of `predict_survival`.
+
+    Args:
+        times: Where to evaluate the curves. The default is zero and every time that was fitted.
+        ax: Where to draw.
+        labels: A name for each row, for the legend. The default, for up to ten rows, is a DataFrame's index or else
+            their positions.
+
+    Examples:
+        >>> import alojax
+        >>> y = alojax.survival([1.0, 2.0, 3.0, 4.0], [True, True, False, True])
+        >>> path = alojax.fit_path([[1.0], [0.0], [1.0], [0.0]], y, alojax.losses.cox(), alojax.regularizers.ridge(), 1)
+        >>> len(survival(path, [[0.0], [1.0]], labels=["placebo", "treated"]).lines)
+        2
+    """
+    times = np.append(0, baseline_of(path).time) if times is None else times
+    times = np.unique(as_times("times", times)[0])
+    curves = np.asarray(predict_survival(path, X, times, index=index, strata=strata, offset=offset))
+    if labels is None and len(curves) <= _NAMED_COLUMNS:
+        labels = X.index if hasattr(X, "columns") and hasattr(X, "index") else [f"row {i}" for i in range(len(curves))]
+    if labels is not None and len(labels) != len(curves):
+        raise ValueError(f"labels has {len(labels)} entries, but X has {len(curves)} rows; their lengths must match.")
+    ax = _axes(ax)
+    colour, alpha = ("C0", 0.3) if labels is None else (None, None)
+    lines = ax.plot(times, curves.T, drawstyle="steps-post", color=colour, alpha=alpha)
+    if labels is not None:
+        for line, label in zip(lines, labels, strict=True):
+            line.set_label(str(label))
+        ax.legend(fontsize="small")
+    ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02))
     return ax
 
 

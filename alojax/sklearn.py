@@ -16,18 +16,22 @@ except ModuleNotFoundError as cause:
 
 from alojax import _checks as checks
 from alojax import losses, regularizers
+from alojax._concordance import concordance
+from alojax._curves import predict_survival
 from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
 from alojax._estimator.folds import keeping_lone_classes
 from alojax._models import predict_interval
 from alojax._path import left_out_models
-from alojax._problem.inputs import as_loss
+from alojax._problem.inputs import as_loss, per_row
+from alojax._problem.response import events
 from alojax._result import Path, select
 from alojax.losses._base import Loss, Response
 from alojax.losses._smooth import Logistic
+from alojax.losses._survival import as_survival
 from alojax.losses._vector import Multinomial
 
-__all__ = ["ALOClassifier", "ALORegressor"]
+__all__ = ["ALOClassifier", "ALORegressor", "ALOSurvival"]
 
 _INVERSE_LINKS = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
 _CERTAIN = float(-np.log(np.finfo(float).eps))  # The score at which a probability rounds to 1.
@@ -277,3 +281,69 @@ class ALOClassifier(ClassifierMixin, Estimator):
             return scipy.special.softmax(scores, axis=1)
         scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
         return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)
+
+
+class ALOSurvival(Estimator):
+    """Cox's proportional hazards model, with λ chosen from one fit. The default is the lasso, with Efron's ties.
+
+    The arguments are those of `ALORegressor`, and `loss` is a `losses.cox`. y comes from `alojax.survival`, or is
+    scikit-survival's structured array.
+
+    Attributes:
+        coef_: `(p,)`, the log hazard ratios.
+        intercept_: It centres the scores of the training rows.
+        lambda_: The chosen λ.
+        risk_: Its left-out risk.
+        regularizer_: The chosen regularizer.
+        path_: The whole `Path`, with NumPy arrays.
+
+    Examples:
+        >>> from alojax import survival
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 5))
+        >>> time = rng.exponential(np.exp(-X[:, 0]))
+        >>> y = survival(np.minimum(time, 2), time < 2)
+        >>> model = ALOSurvival().fit(X[:200], y[:200])
+        >>> model.score(X[200:], y[200:]) > 0.65, model.predict_survival(X[200:], [0.5, 1.0]).shape
+        (True, (100, 2))
+    """
+
+    _default_regularizer = regularizers.l1()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit the path and choose λ. Rows that share a label in `groups`, such as a patient's, leave together."""
+        loss = losses.cox() if self.loss is None else self.loss
+        if as_loss(loss).response is not Response.SURVIVAL:
+            raise ValueError("loss must be a losses.cox(), since y holds survival times.")
+        X = self._validated(X, ensure_min_samples=2)
+        y = events(y, X.shape[0], np.ones(X.shape[0]))[0]
+        # A splitter that stratifies then spreads the events over its folds.
+        self.path_ = self._path(X, y, loss, **self._rows(X, np.asarray(y.event), sample_weight, groups))
+        self.coef_, self.intercept_, self.lambda_, self.risk_, self._remainder = self._chosen(self.path_)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The score u, the logarithm of each row's relative hazard. A higher one means an earlier event."""
+        return self._linear(X)
+
+    def predict_survival(self, X: Any, times: Any, *, strata: Any = None) -> np.ndarray:
+        """`(m, T)`, the curves of `alojax.predict_survival` at the chosen λ."""
+        check_is_fitted(self)
+        X, index = self._validated(X, reset=False), int(np.argmax(self.path_.lambdas == self.lambda_))
+        with jax.enable_x64(True):
+            return np.array(predict_survival(self.path_, X, times, index=index, strata=strata))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's C: the share of comparable pairs in which the earlier event has the higher score.
+
+        Pairs lie within a stratum, and a tie of scores counts half.
+        """
+        scores, y = self.predict(X), as_survival(y)
+        weights = per_row("sample_weight", sample_weight, len(scores), 1.0, np.dtype(float))
+        checks.reject("sample_weight", weights, weights < 0, "must not be negative")
+        return concordance(scores, events(y, len(scores), weights)[0], weights)

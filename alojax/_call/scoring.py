@@ -22,7 +22,7 @@ from alojax._problem.problem import Data
 from alojax._problem.splits import read_folds
 from alojax._problem.translation import of_difference
 from alojax._review.risk import Scoring
-from alojax.losses._base import Loss
+from alojax.losses._base import JointLoss, Loss
 
 BUILT_IN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
@@ -47,7 +47,9 @@ def folds_and_scoring(data: Data, rows: inputs.Rows, options: Options) -> tuple[
         return folds, dataclasses.replace(scoring, probes=options.probes)
     weights = folds.by_case(data.weights) * (folds.case_folds < folds.count)
     scoring = dataclasses.replace(scoring, y=folds.by_case(data.y), weights=weights)
-    if folds.case_rows is not None:
+    if isinstance(data.loss, JointLoss) and options.metric is None:  # Rows that are not predicted are not at risk.
+        scoring = dataclasses.replace(scoring, loss=data.loss.weighted(weights.reshape(-1, padded)))
+    elif folds.case_rows is not None:
         layered: Any = Partial(_by_layer, data.loss, scoring.metric, data.y)
         scoring = dataclasses.replace(scoring, metric=layered)
     return folds, _with_units(scoring, folds)
@@ -71,7 +73,8 @@ def _metric(data: Data, rows: inputs.Rows, metric: Any) -> Any:
         if getattr(data.loss, "value", True) is None:
             raise ValueError("loss has no value to serve as the metric; pass metric=, or value= to losses.from_prox.")
         return None
-    given = None if metric in BUILT_IN_METRICS else rows.survival
+    if (given := rows.survival) is not None and metric in BUILT_IN_METRICS:
+        raise ValueError(f"metric is {metric.__name__}, which knows nothing of censoring; use metrics.discordance.")
     traced = traced_metric(metric, Spec(data.offset.shape, dtype), Spec(data.y.shape, data.y.dtype), given)
     if rows.units.shift is None or of_difference(metric, Spec((size,), dtype)):
         return traced

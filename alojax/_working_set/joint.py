@@ -15,12 +15,12 @@ class JointDerivatives:
 
     def __init__(self, data: Data) -> None:
         assert isinstance(data.loss, JointLoss)
-        self.loss, self.weights = data.loss, data.weights
+        self.loss, self.weights = data.loss.weighted(data.weights), data.weights
         self._last: tuple[Any, Any] = None, None
 
     def _at(self, fitted: np.ndarray) -> Expansion:
         if (last := self._last)[0] is not fitted:
-            last = self._last = fitted, self.loss.expansion(fitted[:, 0], self.weights)
+            last = self._last = fitted, self.loss.expansion(fitted[:, 0])
         return last[1]
 
     def slopes(self, fitted: np.ndarray) -> np.ndarray:
@@ -35,5 +35,6 @@ class JointDerivatives:
     def of_folds(self, fitted: np.ndarray, dropped: np.ndarray, width: int) -> tuple[np.ndarray, Callable[[], Any]]:
         del width
         u = np.ascontiguousarray(fitted[:, 0].T)
-        found = self.loss.expansion(np.where(np.isfinite(u), u, 0), self.weights * np.ascontiguousarray(~dropped.T))
+        loss = self.loss.weighted(self.weights * np.ascontiguousarray(~dropped.T))
+        found = loss.expansion(np.where(np.isfinite(u), u, 0))  # A NaN would spread to the other folds.
         return found.slopes.T[:, None], lambda: (found.curvatures.T[:, None], Coupling(self.loss, found))

@@ -130,7 +130,7 @@ class JointLoss(Loss):
         """The loss with other weights, which may have leading axes."""
         raise NotImplementedError
 
-    def expansion(self, u: Values, weights: Values = None) -> Expansion:
+    def expansion(self, u: Values) -> Expansion:
         raise NotImplementedError
 
     def coupling(self, at: Any, v: Values) -> Values:
@@ -139,10 +139,6 @@ class JointLoss(Loss):
 
     def surrogate(self, u: Array) -> Loss:
         """With the same weights it has the slopes and the curvatures of the expansion at u."""
-        raise NotImplementedError
-
-    def on_rows(self, rows: Values, weights: Values) -> "JointLoss":
-        """The loss of these rows, which may repeat, with a weight for each."""
         raise NotImplementedError
 
 

@@ -136,9 +136,6 @@ class PartialLikelihood(JointLoss):
         rows = jax.tree.map(namespace(self, weights).asarray, self.rows)
         return PartialLikelihood(rows, rows.weighted(weights))
 
-    def on_rows(self, rows: Values, weights: Values) -> "PartialLikelihood":
-        return Cox("efron" if self.rows.efron else "breslow").on(self.survival[rows], weights)
-
     def __call__(self, u: Array, y: Array) -> Array:
         del y
         return self._values(u, self.expansion(u))
@@ -148,23 +145,32 @@ class PartialLikelihood(JointLoss):
 
         A censored row acts on the loss through the risk sets, which its martingale residual accounts for. What the
         null model's terms vary by, about log n between an event and a censored row, says nothing about a fit.
+        If the weights have several layers, u holds one after another, each with risk sets of its own.
         """
         del y
-        weights = self.fixed.weights
+        xp, weights = namespace(u, self), self.fixed.weights
+        null = self._parts(xp.zeros(weights.shape, u.dtype))
+        parts = self._parts(xp.asarray(u).reshape(*u.shape[:-1], *weights.shape)) - null
+        return parts.reshape(u.shape) + xp.sum(weights * null) / weights.sum()
 
-        def parts(u: Array) -> Array:
-            hazards = self.expansion(u)
-            return self._values(u, hazards) + hazards.expected - hazards.events
+    def _parts(self, u: Values) -> Values:
+        hazards = self.expansion(u)
+        return self._values(u, hazards) + hazards.expected - hazards.events
 
-        null = parts(jnp.zeros(u.shape, u.dtype))
-        return parts(u) - null + weights @ null / weights.sum()
+    def scale(self, y: Values, weights: Values) -> Values:
+        """The events per row. Each holds about one unit of information, beside a constant of about log n."""
+        return (y * weights).sum() / weights.sum()
+
+    def baseline(self, y: Values, weights: Values) -> Values:
+        """That constant: what lies a `scale` below the null model's risk."""
+        return self.metric(namespace(self).zeros(y.shape, y.dtype), y)[0] - self.scale(y, weights)
 
     def _values(self, u: Values, at: Hazards) -> Values:
         logs = at.sums.level + namespace(at.totals).log(at.totals)
         return self.rows.among_ties(logs, at.events) - at.events * u
 
-    def expansion(self, u: Values, weights: Values = None) -> Hazards:
-        weights, events, masses, shares = self.fixed if weights is None else self.rows.weighted(weights)
+    def expansion(self, u: Values) -> Hazards:
+        weights, events, masses, shares = self.fixed
         sets = self.rows.sets
         sums = Sums.of(sets, u, weights > 0, shares)
         totals = sums.dot(sets, weights) + (1 - events)
