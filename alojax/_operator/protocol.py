@@ -37,7 +37,7 @@ class Operator:
 
     @property
     def clustered(self) -> bool:
-        """Whether its face changes in dozens of directions at each step of a solver, as clusters do."""
+        """Whether its face changes in dozens of directions at each step of a solver. It then has a `closed_prox`."""
         return False
 
     @property

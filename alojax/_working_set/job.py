@@ -7,7 +7,6 @@ import numpy as np
 from alojax._jax.backend import platform
 from alojax._jax.control import tracing
 from alojax._job import Fits, Job
-from alojax._problem.fusion import unscaled
 from alojax._problem.problem import Data
 from alojax._working_set import path
 from alojax._working_set.model import Model
@@ -21,9 +20,7 @@ def applies(job: Job) -> bool:
     """A user's loss that may have kinks is tried too. If a row lies on one, the steps fail."""
     data = job.data
     on_host = not tracing() and platform() == "cpu" and not data.sharded and data.X.dtype == np.float64
-    # Changing clusters take many steps, each with a costly prox, and those are quicker inside one program.
-    clustered = any(unscaled(term.operator).clustered for term in data.terms)
-    return on_host and job.usual and data.loss.differentiable and not (data.further_rows or clustered)
+    return on_host and job.usual and data.loss.differentiable and not data.further_rows
 
 
 def model_of(job: Job) -> Model | None:

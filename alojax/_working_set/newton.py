@@ -22,6 +22,7 @@ from alojax._working_set.design import Hessian
 from alojax._working_set.directions import Directions
 from alojax._working_set.model import Iterate, Model
 from alojax._working_set.proximal import proximal_round
+from alojax._working_set.splitting import split_round, splits
 from alojax._working_set.systems import System, factor
 
 _STEPS = 500  # After these the general solver is the better hope.
@@ -35,6 +36,7 @@ _PASS = 6  # A factorization takes s³/3 operations, and a product with X on the
 _MEMORY = 6
 _WIDENING = 10.0
 _FIRST_GROWTH = 10.0
+_SPLITTINGS = 8  # Each is on the loss's model at the end of the last, so a few are needed unless it is quadratic.
 _TOLERANCE = tolerances(np.float64)
 
 
@@ -79,12 +81,16 @@ def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum |
     start = start._replace(lam=lam, subgradient=subgradient, system=_rescaled(model, start, lam))
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
     growth = _FIRST_GROWTH * _balance(*sizes(model, start.point, subgradient))
-    trial = start.point.coef
+    trial, nearer, splittings = start.point.coef, start, _SPLITTINGS * splits(model)
     while left >= 0:
-        found, taken = _newton(model, start, float(budget.tol), left, patience)
+        found, taken = _newton(model, nearer if splittings else start, float(budget.tol), left, patience)
         if found is not None:
             return found
         left, patience, settled = left - taken, _PATIENCE - 1, False
+        if splittings := max(splittings - 1, 0):  # These need not converge, so the start is kept for those that do.
+            hessian = model.renewed(nearer.hessian, nearer.point)
+            nearer = Optimum(lam, *split_round(model, lam, nearer.point, nearer.subgradient, hessian), hessian)
+            continue
         while left >= 0 and not settled:
             hessian = model.renewed(start.hessian, start.point)
             end, taken = proximal_round(model, lam, start.point, trial, hessian, growth)

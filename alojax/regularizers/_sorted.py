@@ -1,5 +1,7 @@
 """Norms of the sorted magnitudes. Their prox ties coefficients into clusters, each of which moves as one."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +11,7 @@ from alojax import _checks as checks
 from alojax import prox
 from alojax._jax.control import readable
 from alojax._jax.pytree import pytree
-from alojax._operator.basis import Basis, aligned
+from alojax._operator.basis import Basis, aligned, leaders
 from alojax.prox._sorted import signs, slope_clusters, water_level
 from alojax.regularizers._base import Penalty, Regularizer, require_length
 
@@ -29,6 +31,30 @@ class Slope(Penalty):
 
     def basis(self, z: Array, t: Array) -> Basis:
         return aligned(signs(z).ravel(), slope_clusters(z.ravel(), t * self.weights)[0], z.size)
+
+    def closed_prox(self, z: Any, t: Any) -> Any:
+        """The prox alone, in NumPy."""
+        order, _, levels = self._pooled(z, t)
+        image = np.empty(z.size)
+        image[order] = np.maximum(levels, 0)
+        return np.copysign(image, z) + 0.0
+
+    def closed_form(self, z: Any, t: Any) -> tuple[Any, Basis, Any]:
+        order, excess, levels = self._pooled(z := z.ravel(), t)
+        # Equal coefficients that meet equal weights are free to part, so only those that were pooled form a cluster.
+        starts = np.append(True, (levels[1:] != levels[:-1]) | ((excess[1:] == excess[:-1]) & (excess == levels)[1:]))
+        alive, rank = (levels > 0) | ((levels == 0) & (t * self.weights == 0)), np.argsort(order)
+        labels, directions = np.cumsum(starts)[rank] - 1, np.where(z < 0, -1.0, 1.0) * alive[rank]
+        image = directions * levels[rank] + 0.0
+        return image, aligned(directions, labels, z.size), 1.0 * leaders(directions, labels, z.size)
+
+    def _pooled(self, z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order of the magnitudes, their excess over the thresholds, and the nearest falling sequence to that."""
+        from scipy.optimize import isotonic_regression  # Here, because most calls never need it.
+
+        order = np.argsort(-np.abs(z))
+        excess = np.abs(z[order]) - t * np.asarray(self.weights)
+        return order, excess, isotonic_regression(excess, increasing=False).x
 
     def check(self, shape: tuple[int, ...]) -> None:
         require_length("The regularizer's weights", self.weights.size, shape)

@@ -31,6 +31,7 @@ PENALTIES = {
     "ridge": 3 * regularizers.ridge(WEIGHTS),
     "elastic net": 2 * regularizers.elastic_net(0.3, WEIGHTS),
     "groups": 0.5 * regularizers.group_lasso(list("abacbd"), [1, 2, 0, 1]),
+    "slope": 2 * regularizers.slope([3, 1, 1, 0.5, 0.2, 0.1]),
 }
 
 
@@ -80,6 +81,7 @@ def test_derivatives(name, seed, scale):
 @pytest.mark.parametrize("shape", [(6,), (6, 2)])
 @hypothesis.given(seed=strategies.integers(0, 10**6), step=strategies.floats(0.01, 3))
 def test_prox_and_jacobian(name, shape, seed, step):
+    shape = (6 // shape[-1], shape[-1]) if name == "slope" else shape  # It has a weight for each coefficient.
     rng, operator = np.random.default_rng(seed), PENALTIES[name].terms(Spec(shape, np.dtype(float)))[0].operator
     z = rng.standard_normal(shape) * (rng.random(shape) < 0.8)
     t = step * rng.uniform(0.5, 2, shape) if operator.separable else np.float64(step)
