@@ -1,4 +1,4 @@
-"""The paper's step sizes a, with  ALO prediction = u + a·g,  on the face of a program's solution.
+"""The paper's steps at a program's solution. With a step size a, the ALO prediction of a row is u + a·g.
 
 The plain step pins the rows on a kink. At a vertex they pin every direction, so that their own steps are infinite and
 no other row moves. The smoothed step spreads each kink over the residuals around it, and is defined everywhere.
@@ -6,10 +6,14 @@ no other row moves. The smoothed step spreads each kink over the residuals aroun
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from alojax._jax import lapack
 from alojax._jax.control import Values, namespace
 from alojax._kinks.program import Program
+from alojax._leave_out import formula
+from alojax._problem.folds import Folds
 from alojax._tolerances import tolerances
 
 _WINDOW = 0.6  # The kernel covers at least this power of the rows. Fewer give a noisy density, and more a biased one.
@@ -46,8 +50,8 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     return sizes, on_kink, sizes * jumps.sum(0) * tolerance.saturation > program.sizes[-1]
 
 
-def smoothed_sizes(program: Program, coef: Values) -> tuple[Values, Values]:
-    """Each row's smoothed step size, and whether the fit is a vertex.
+def smoothed_steps(program: Program, coef: Values, slopes: Values, folds: Folds) -> tuple[Values, Values]:
+    """The smoothed step of each case, and whether the fit is a vertex.
 
     The bandwidth is the distance within which enough rows lie to estimate the density of the residuals at the kink.
     """
@@ -63,8 +67,21 @@ def smoothed_sizes(program: Program, coef: Values) -> tuple[Values, Values]:
     bends = xp.sum(jumps * _kernel(residuals / bandwidth), axis=0) / bandwidth
     hessian = (design.T * bends) @ design + curvature
     jitter = tolerance.jitter * (xp.diag(hessian) + bends.sum())
-    hat = xp.sum(design @ xp.linalg.inv(hessian + xp.diag(jitter)) * design, axis=1)
-    return hat / xp.maximum(1 - bends * hat, tolerance.saturation), (pinned > 0) & (pinned >= free.sum())
+    steps = _steps(design, xp.linalg.inv(hessian + xp.diag(jitter)), bends, slopes, folds)
+    return steps, (pinned > 0) & (pinned >= free.sum())
+
+
+def _steps(design: Values, inverse: Values, bends: Values, slopes: Values, folds: Folds) -> Values:
+    """The block formula Δu = H(I − hH)⁻¹g, for a smooth loss with the curvatures `bends`."""
+    xp, responses = namespace(design, inverse, slopes, folds), design @ inverse
+    if folds.single:
+        hat = xp.sum(responses * design, axis=1)
+        return formula.ratio(hat, 1 - bends * hat) * slopes
+    members = folds.members(np.arange(folds.count + 1))
+    real, rows = members < folds.n, xp.minimum(members, folds.n - 1)
+    blocks = np.eye(rows.shape[1]) - (real * bends[rows])[..., None] * (design[rows] @ responses[rows].mT)
+    forces = (np.linalg.solve if xp is np else jax.vmap(lapack.solve))(blocks, (real * slopes[rows])[..., None])
+    return xp.sum(folds.by_case(design) * xp.sum(forces * responses[rows], axis=1)[folds.case_folds], axis=1)
 
 
 def _kernel(x: Values) -> Values:

@@ -65,6 +65,7 @@ class LeftOut(NamedTuple):
     exact: Values
     leaves_face: Values | None = None
     noisier: Values | None = None  # With probes, predictions from halves of them.
+    smoothed: Values | None = None  # The λ at which a smoothed step stands in for an undefined plain one
 
     @property
     def known(self) -> Array:

@@ -1,0 +1,47 @@
+"""The stage that gives a piecewise-linear loss the paper's smoothed step, at the λ where the plain one is undefined."""
+
+import numpy as np
+
+from alojax._jax.backend import quiet_blas
+from alojax._jax.control import Values, choose, each, namespace, take
+from alojax._job import Fits, Job
+from alojax._kinks.program import is_program, program_of
+from alojax._kinks.steps import smoothed_steps
+from alojax._status import Status
+
+_BLOCK_ENTRIES = 2**24  # The blocks of all folds are held at once.
+
+
+def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
+    """That is where some plain step is infinite, or the fit is a vertex. The smoothed one then serves for all rows.
+
+    At a vertex the rows off the kinks have a plain step of zero, although most of the optimism is theirs.
+    """
+    if not _applies(job):
+        return fits
+    (program, frame), folds = program_of(job.data), job.folds
+    assert fits.left_out is not None and folds is not None
+    xp, coef = namespace(program, fits), frame.joined(fits.coef, fits.intercept, program.d)
+
+    def at(fit: tuple[Values, Values, Values]) -> tuple[Values, Values]:
+        lam, coef, slopes = fit
+        return smoothed_steps(program.at(lam), xp.nan_to_num(coef), slopes, folds)
+
+    with quiet_blas(program.d), np.errstate(all="ignore"):
+        steps, vertex = each(at, (job.lambdas, coef, fits.multipliers))
+    left_out = take(fits.left_out, slice(None))
+    undefined = vertex | xp.isinf(left_out.predictions).any(1)
+    smoothed = undefined & (left_out.status == Status.OK) & xp.isfinite(steps).all(1)
+    predictions = choose(smoothed, left_out.fitted + steps, left_out.predictions)
+    exact = left_out.exact & ~smoothed[:, None]
+    return fits._replace(left_out=left_out._replace(predictions=predictions, exact=exact, smoothed=smoothed))
+
+
+def _applies(job: Job) -> bool:
+    """Not where the call asks for the plain step, or for another kind."""
+    request, folds = job.request, job.folds
+    assert folds is not None
+    other = request.bandwidth is not None or request.automatic or request.probes is not None
+    stepped = job.plan.repair and job.plan.goal != "loo" and not request.refitted and job.unstepped is None
+    small = folds.count * folds.largest * max(folds.largest, job.data.X.shape[1]) <= _BLOCK_ENTRIES
+    return stepped and not other and (small or folds.single) and is_program(job.data)
