@@ -53,11 +53,14 @@ class Plan:
 
 
 class Fits(NamedTuple):
-    """At each λ. The multipliers are the loss's weighted slopes, and then those of the further rows."""
+    """At each λ. The multipliers are the loss's weighted slopes, and then those of the further rows.
+
+    A route on the host leaves them out if they follow from the coefficients, since they are as large as the result.
+    """
 
     coef: Values
     intercept: Values
-    multipliers: Values
+    multipliers: Values | None
     converged: Values
     left_out: LeftOut | None
 

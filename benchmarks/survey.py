@@ -121,7 +121,9 @@ def replay(found, repair=True, refine=False):
         shown = np.where(np.isfinite(values), values, np.inf)
         risk, known = shown.mean(1), np.where(np.isfinite(values), values, 0)
         status = np.where(np.isfinite(risk), alojax.Status.OK, alojax.Status.SATURATED)
-        score = Score(status, shown, found["leverage"], risk, 0 * risk, exact, known, found["training"], np.array(n))
+        training = found["training"]
+        by_row = exact, known - training, training.mean(1), np.arange(n), training
+        score = Score(status, shown, found["leverage"], risk, 0 * risk, *by_row, np.array(n))
         verdict = review(score, found["lambdas"], scoring, doubt, policy)
         if not verdict.wanted.any():
             return verdict, exact.sum(1) - found["exact"].sum(1)

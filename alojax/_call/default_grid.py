@@ -21,12 +21,14 @@ from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._report import LEVEL, SEPARATED
-from alojax._review.doubt import Doubt, at_vertex, rough_risk, undefined_rows
+from alojax._review.blocks import by_lambda
+from alojax._review.doubt import Doubt, at_vertex, counted, rough_risk, undefined_rows
 from alojax._review.risk import Scoring
 from alojax._review.score import score
 from alojax._routes import route_for
 from alojax._status import Status
 from alojax._tolerances import tolerances
+from alojax._working_set.functions import derivatives
 from alojax.losses._base import Response
 
 _STRETCH = 1e-2  # Each further pilot covers this range.
@@ -110,19 +112,21 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
 @np.errstate(all="ignore")
 def _capped_risk(plain: Values, scoring: Scoring, doubt: Doubt) -> Values:
     """The risk with no row's optimism above a multiple of the usual one."""
-    training, rough, optimism = scoring.mean(plain.training), rough_risk(plain, scoring), plain.values - plain.training
-    undefined = undefined_rows(plain, optimism) & (scoring.weights > 0)
-    vertex = at_vertex(plain, optimism, undefined, scoring, doubt)
+    training, rough = plain.training, rough_risk(plain, scoring)
     # Once the classes nearly separate, all the risk is in a few misjudged rows, and no optimism is usual.
     y = scoring.y
     classes = scoring.loss.response is Response.CLASS or np.all((y == y.min()) | (y == y.max()))
     usual = np.maximum(
         rough - training, classes * np.max(scoring.scale(training), where=np.isfinite(training), initial=0)
     )
-    optimism[undefined] = np.inf
-    capped = training + scoring.mean(np.minimum(optimism, _CAP * usual[:, None], out=optimism))
-    most = 2 * np.count_nonzero(undefined, axis=1) > np.count_nonzero(scoring.weights)
-    return np.where(most, np.inf, np.where(vertex, rough, capped))
+
+    def capped(predictions: Values, optimism: Values, cap: Values) -> tuple[Values, Values]:
+        undefined = undefined_rows(predictions, optimism, scoring.weights > 0)
+        return undefined, scoring.mean(np.minimum(np.where(undefined, np.inf, optimism), cap[:, None]))
+
+    undefined, optimism = by_lambda(capped, plain.predictions, plain.optimism, _CAP * usual)
+    most = 2 * counted(undefined) > np.count_nonzero(scoring.weights)
+    return np.where(most, np.inf, np.where(at_vertex(plain, undefined, scoring, doubt), rough, training + optimism))
 
 
 def _falls(risk: np.ndarray) -> bool:
@@ -139,7 +143,7 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
     # If the columns are not standardized, one in small units enters the model only at a λ many decades lower.
-    slopes = np.asarray(last.fits.multipliers)[-1, : data.offset.size].reshape(data.weights.size, -1)
+    slopes = _last_slopes(data, last.fits).reshape(data.weights.size, -1)
     waiting = _waiting_units(data, slopes[:, np.argmax(np.abs(slopes).sum(0))])
     if waiting > _SMALL_UNITS and _STRETCH ** (len(pilots) - 1) * waiting**2 > 1:
         return True
@@ -148,6 +152,15 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     # A level curve may fall again while many directions are unused, unless the last pilot has brought none into use.
     unused = last.freedom[-1] < _IN_USE * min(data.X.shape[1] + data.intercept, rows)
     return bool(_falls(last.risk) or (unused and (len(pilots) == 1 or np.ptp(last.freedom) > 0.5)))
+
+
+def _last_slopes(data: Data, fits: Fits) -> np.ndarray:
+    """The loss's, at the least λ."""
+    if fits.multipliers is not None:
+        return np.asarray(fits.multipliers)[-1, : data.offset.size]
+    assert fits.left_out is not None
+    data, fitted = jax.tree.map(np.asarray, (data, fits.left_out.fitted))
+    return derivatives(data).slopes(fitted[-1].reshape(data.weights.size, -1))
 
 
 def _waiting_units(data: Data, slopes: np.ndarray) -> float:

@@ -21,6 +21,7 @@ from alojax._review.score import score
 from alojax._solve.points import points_of
 from alojax._status import Status
 
+_CHANGED = "predictions", "status", "exact", "noisier"  # The fields that refits write to
 _LABELS = {"alo": "repair", "refine": "refine", "loo": "leave-out"}
 
 
@@ -58,11 +59,13 @@ def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
             return verdict
         del verdict  # Its arrays are as large as the result.
         indices = np.flatnonzero(wanted.any(1))
-        left_out = jax.tree.map(np.array, left_out) if left_out is fits.left_out else left_out
+        if left_out is fits.left_out:
+            left_out = left_out._replace(**jax.tree.map(np.array, {name: getattr(left_out, name) for name in _CHANGED}))
         exact = refitter.along_path(fits, indices, wanted[indices], label)
         changed = _recorded(job, take(left_out, indices), wanted[indices], exact)
-        for whole, part in zip(jax.tree.leaves(left_out), jax.tree.leaves(changed), strict=True):
-            whole[indices] = part
+        for name in _CHANGED:
+            if (whole := getattr(left_out, name)) is not None:
+                whole[indices] = getattr(changed, name)
 
 
 def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:

@@ -67,7 +67,8 @@ def fitted(job: Job) -> Fits:
     data, count = job.data, len(job.lambdas)
     chex.assert_shape(fits.coef, (count, math.prod(data.shape)))
     chex.assert_shape(fits.intercept, (count, *data.outputs))
-    chex.assert_shape(fits.multipliers, (count, data.offset.size + data.further_rows))
+    if fits.multipliers is not None:
+        chex.assert_shape(fits.multipliers, (count, data.offset.size + data.further_rows))
     if fits.left_out is not None:
         size = data.weights.size if job.request.case_rows is None else job.request.case_rows.size
         chex.assert_shape([fits.left_out.fitted, fits.left_out.predictions], (count, size, *data.outputs))

@@ -18,6 +18,7 @@ from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
 from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
+from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
 from alojax._problem import inputs, sharding
 from alojax._problem.problem import Data
@@ -165,8 +166,7 @@ def _delivered(path: Path, call: Call) -> Path:
             units = dataclasses.replace(units, shift=-level[:, None], levels=(*units.levels, -level))
         coef, intercept, remainder = units.out_of(path.coef, path.intercept, call.dtype)
         if path.predictions is not None and units.shift is not None and (xp is not np or np.any(units.shift)):
-            shift = xp.asarray(units.shift)
-            by_row["predictions"] = xp.asarray(by_row["predictions"]) + xp.where(xp.isfinite(shift), shift, 0)
+            by_row["predictions"] = _shifted(xp.asarray(by_row["predictions"]), xp.asarray(units.shift))
         if xp is np and path.coef.dtype != call.dtype:
             _require_range(path, units, call.dtype)
         private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}
@@ -180,6 +180,14 @@ def _delivered(path: Path, call: Call) -> Path:
             }
         coef = coef.reshape(-1, *call.job.data.shape)
         return call.placed(dataclasses.replace(path, coef=coef, intercept=intercept, **by_row, **private))
+
+
+def _shifted(predictions: Any, shift: Any) -> Any:
+    xp = namespace(predictions, shift)
+    shift = xp.where(xp.isfinite(shift), shift, 0)
+    if xp is not np:
+        return predictions + shift
+    return np.add(predictions, shift, out=shareable(predictions.shape, np.result_type(predictions, shift)))
 
 
 def _require_range(path: Path, units: Units, dtype: Any) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from alojax import _checks as checks
 from alojax._jax.backend import platform
 from alojax._jax.control import namespace, readable, tracing
-from alojax._jax.memory import require_matrix
+from alojax._jax.memory import require_matrix, shareable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._problem.centres import Centres
@@ -28,8 +28,6 @@ from alojax.losses._cox import Cox
 from alojax.losses._custom import CustomLoss
 from alojax.losses._survival import Survival
 from alojax.regularizers._base import as_regularizer
-
-_ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned to this many bytes.
 
 
 def features(X: Any) -> Any:
@@ -240,9 +238,7 @@ def _stored(X: Any, given: Any, rows: int, dtype: np.dtype) -> Array | Sparse:
         return cast(X, dtype)
     if isinstance(X, Array):
         return jnp.asarray(automatic(X), dtype)
-    buffer = np.empty(rows * p * dtype.itemsize + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
-    matrix = buffer[start : start + rows * p * dtype.itemsize].view(dtype).reshape(rows, p)
+    matrix = shareable((rows, p), dtype)
     matrix[:n], matrix[n:] = X, 0
     return jax.device_put(matrix, given.device if isinstance(given, Array) and given.committed else None)
 

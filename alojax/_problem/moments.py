@@ -17,6 +17,7 @@ from alojax._tolerances import tolerances
 # Values this close differ by the rounding of whatever computed them. It is float64's in every dtype, so that float32
 # input gives the result of float64 on the same numbers.
 _CONSTANT = 4 * tolerances(np.float64).rounding
+_CACHED_ENTRIES = 2**16  # On the host, blocks of this size spare every pass a copy of X.
 
 
 def fixed(array: Any) -> Any:
@@ -45,7 +46,9 @@ def _moments(xp: Any, X: Any, weights: Any) -> tuple[Any, Any]:
 
         if isinstance(X, Sparse):
             return total(held * term(X.values, X.columns)) + zeros * term(0, ...)
-        return xp.einsum("i,ij->j", share, term(X, ...))
+        step = max(_CACHED_ENTRIES // p, 1) if xp is np else len(X)
+        blocks = (slice(start, start + step) for start in range(0, len(X), step))
+        return sum(xp.einsum("i,ij->j", share[rows], term(X[rows], ...)) for rows in blocks)
 
     # The second pass removes the rounding of the first, and the third finds a unit in which no square overflows.
     mean = average(lambda x: x, xp.zeros(p, share.dtype))

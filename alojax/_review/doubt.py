@@ -16,6 +16,7 @@ from jax import Array
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
 from alojax._review import constants
+from alojax._review.blocks import by_lambda
 from alojax._review.risk import Scoring
 from alojax._review.score import Score
 from alojax._tolerances import tolerances
@@ -45,26 +46,29 @@ class Estimate(NamedTuple):
 def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Estimate:
     """`lambdas` fall."""
     xp, present = namespace(score, scoring.weights), scoring.weights > 0
-    rows, training = present.sum(dtype=lambdas.dtype), scoring.mean(score.training)
-    open_, sizes = present & ~score.exact, abs(score.values - score.training)
-    undefined = undefined_rows(score, sizes) & open_
-    vertex = at_vertex(score, sizes, undefined, scoring, doubt) & open_.any(1)
-    blind = vertex | (2 * xp.count_nonzero(undefined, axis=1) > rows)
-    # A metric that counts errors cannot be inflated.
-    counts = scoring.metric is not None and xp.all((sizes == 0) | (sizes == sizes.max()))
-    sizes *= scoring.weights / scoring.weights.sum()
+    rows, training, open_ = present.sum(dtype=lambdas.dtype), score.training, present & ~score.exact
+    shares = scoring.weights / scoring.weights.sum()
+    undefined = by_lambda(undefined_rows, score.predictions, score.optimism, open_)
+    vertex = at_vertex(score, undefined, scoring, doubt) & open_.any(1)
+    blind = vertex | (2 * counted(undefined) > rows)
+    counts = scoring.metric is not None and _counts_errors(score.optimism)  # Such a metric cannot be inflated.
 
     # To refit only the worst of many like rows would bias the risk downward, so an outlier must exceed the noise.
     freedom = xp.minimum(score.leverage.sum(1) + 1, rows - 0.5)
     noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
     level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
     bar = xp.where(counts, xp.inf, xp.maximum(noise, constants.OUTLIER) * scoring.scale(level))
-    large = undefined | (sizes > bar[:, None])
-    outliers = large & open_
-    risk = xp.where(blind, xp.inf, scoring.mean(_expected(score, outliers)))
+
+    def split(optimism: Array, undefined: Array, open_: Array, bar: Array) -> tuple[Array, ...]:
+        sizes = abs(optimism) * shares
+        large = undefined | (sizes > bar[:, None])
+        sizes, outliers = xp.where(large, 0, sizes), large & open_
+        return outliers, scoring.mean(xp.where(outliers, 0, optimism)), sizes.sum(1), sizes.sum(1, where=open_)
+
+    outliers, kept, usual, inexact = by_lambda(split, score.optimism, undefined, open_, bar)
+    risk = xp.where(blind, xp.inf, training + kept + (_expected(score, outliers) * shares[score.refitted]).sum(1))
 
     # With the squared loss the noise is a share of the risk. Put as a share of the optimism, it suits any metric.
-    usual, inexact = (xp.sum(sizes, axis=1, where=counted) for counted in (~large, open_ & ~large))
     theory = noise / (1 - (1 - freedom / rows) ** 2) * usual
     measured = _departures(xp.where(blind, xp.nan, usual), lambdas)
     stand_in = constants.UNMEASURED * (doubt.kinked_loss or doubt.kinked_penalty) * theory
@@ -79,44 +83,48 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Es
 
 def rough_risk(score: Score, scoring: Scoring) -> Array:
     """From the training risk and the degrees of freedom alone, as in generalized cross-validation."""
-    xp, training = namespace(score, scoring.weights), scoring.mean(score.training)
+    xp, training = namespace(score, scoring.weights), score.training
     rows = (scoring.weights > 0).sum(dtype=training.dtype)
     return training + scoring.scale(training) * ((rows / xp.maximum(rows - score.leverage.sum(1), 1)) ** 2 - 1)
 
 
-def undefined_rows(score: Score, optimism: Array) -> Array:
+def undefined_rows(predictions: Array, optimism: Array, among: Array) -> Array:
     """Those whose prediction or metric is infinite."""
-    xp = namespace(score)
-    return xp.isinf(score.predictions.reshape(*optimism.shape, -1)[..., 0]) | ~xp.isfinite(optimism)
+    xp = namespace(predictions, optimism)
+    return (xp.isinf(predictions.reshape(*optimism.shape, -1)[..., 0]) | ~xp.isfinite(optimism)) & among
 
 
-def at_vertex(score: Score, optimism: Array, undefined: Array, scoring: Scoring, doubt: Doubt) -> Array:
+def counted(marks: Values) -> Values:
+    """At each λ. NumPy counts a whole array many times faster than along an axis."""
+    return np.array([np.count_nonzero(row) for row in marks]) if namespace(marks) is np else marks.sum(1)
+
+
+def _counts_errors(optimism: Array) -> Array:
+    """Whether every optimism is zero or of one size."""
+    largest = namespace(optimism).maximum(optimism.max(), -optimism.min())
+    return by_lambda(lambda block: ((block == 0) | (abs(block) == largest)).all(1), optimism).all()
+
+
+def at_vertex(score: Score, undefined: Array, scoring: Scoring, doubt: Doubt) -> Array:
     """Whether rows on a kink pin every direction. Their steps are infinite unless they tie, and no other row moves."""
-    xp, small = namespace(score, scoring.weights), tolerances(optimism.dtype).stiff
+    xp, small = namespace(score, scoring.weights), tolerances(score.risk.dtype).stiff
     if not doubt.kinked_loss:
-        return xp.zeros(len(optimism), bool)
+        return xp.zeros(len(undefined), bool)
     # Among many rows every leverage of a smooth fit is small too, but those add up to whole directions.
     loose = xp.where(score.leverage > 1 - small, 0, score.leverage)
     pinned = (loose.max(1) < small) & (loose.sum(1) < 0.5) & (score.leverage.sum(1) > 0.5)
-    tied = doubt.kinked_penalty & (scoring.mean(abs(optimism)) <= small * abs(scoring.mean(score.training)))
+    tied = doubt.kinked_penalty & (scoring.mean(abs(score.optimism)) <= small * abs(score.training))
     return pinned & (undefined.any(1) | tied)
 
 
 def _expected(score: Score, outliers: Array) -> Array:
-    """The values, with each outlier's from its last refit at a larger λ, or else from the fit."""
-    xp = namespace(score, outliers)
+    """The optimism of the outliers among `score.refitted`, if they keep the value of their last refit at a larger λ.
 
-    def expected(rows: Values) -> Array:
-        values, last = score.values[:, rows], _last(score.exact[:, rows])
-        guess = xp.where(last >= 0, xp.take_along_axis(values, last, axis=0), score.training[:, rows])
-        return xp.where(outliers[:, rows], guess, values)
-
-    if xp is not np:
-        return expected(slice(None))
-    rows, values = np.flatnonzero(outliers.any(0)), score.values.copy() if outliers.any() else score.values
-    if rows.size:  # Among many rows few are outliers.
-        values[:, rows] = expected(rows)
-    return values
+    Any other outlier is expected to have none.
+    """
+    xp, rows, training = namespace(score, outliers), score.refitted, score.refitted_training
+    values, last = score.optimism[:, rows] + training, _last(score.exact[:, rows])
+    return xp.where(outliers[:, rows] & (last >= 0), xp.take_along_axis(values, last, axis=0) - training, 0)
 
 
 def _departures(optimism: Array, lambdas: Array) -> Array:
@@ -142,8 +150,7 @@ def _between(score: Score, exact: Array, training: Array, lambdas: Array, scorin
         return xp.full_like(training, -xp.inf)
     below, position = xp.minimum(below, count - 1), xp.log(xp.maximum(lambdas, xp.finfo(lambdas.dtype).tiny))
     share = xp.nan_to_num((position - position[above]) / (position[below] - position[above]))
-    optimism = score.values - score.training
-    first, change = optimism[above], optimism[below] - optimism[above]
+    first, change = score.optimism[above], score.optimism[below] - score.optimism[above]
     error = xp.sqrt(scoring.mean((change - scoring.mean(change)[:, None]) ** 2) / score.units)
     floor = training + scoring.mean(first + share[:, None] * change) - 2 * xp.sqrt(share * (1 - share)) * error
     return xp.where(inside, floor, -xp.inf)

@@ -11,7 +11,7 @@ from jax import Array
 
 from alojax._jax.control import namespace, readable
 from alojax._review import constants
-from alojax._review.doubt import Doubt, Estimate, estimate, rough_risk
+from alojax._review.doubt import Doubt, Estimate, counted, estimate, rough_risk
 from alojax._review.risk import Scoring
 from alojax._review.score import Score
 from alojax._status import Status
@@ -56,23 +56,24 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     rivals = (affordable | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
 
     promising = ~beaten & (~known | (index == best) | (found.risk < least - constants.SETTLED * scale))
-    repairs = _repairs(found, promising, ~beaten & (~noisy | (index < best))) & policy.repair
     # Beyond its budget the default call refits whole λ only if ALO cannot answer at all.
     needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
     refines = policy.refine | (policy.repair & (needed & (affordable | found.vertex | ~known | refined)).any())
     following = _next(found, (rivals | (index == best)) & ~exact & ~failed, best, known, exact, score, scoring)
-    wanted = xp.where(repairs.any(), repairs, found.open & (refines & (index == following))[:, None])
-    return Review(given, in_doubt, rivals & (index != best), found.open & ~failed[:, None], wanted & ~failed[:, None])
+    open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
+    repairs = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
+    wanted = repairs | (open_ & (refines & (index == following) & ~repairs.any())[:, None])
+    return Review(given, in_doubt, rivals & (index != best), open_, wanted)
 
 
-def _repairs(found: Estimate, promising: Array, shown: Array) -> Array:
+def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) -> Array:
     """Undefined rows at every λ; outliers at the first few λ that promise to win, and where they are few."""
     xp = namespace(found)
-    counts = xp.where(found.blind, 0, xp.count_nonzero(found.outliers & ~found.undefined, axis=1))
+    counts = xp.where(found.blind, 0, counted(found.outliers) - counted(found.undefined))
     few = shown & (counts <= constants.FEW)
     promising &= (counts > 0) & ~few
     due = (few | (promising & (xp.cumsum(promising) <= constants.ROUND))) & ~found.blind
-    return (found.undefined & ~found.blind[:, None]) | (found.outliers & due[:, None])
+    return (found.undefined & (allowed & ~found.blind)[:, None]) | (found.outliers & (allowed & due)[:, None])
 
 
 def _next(

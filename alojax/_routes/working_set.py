@@ -48,7 +48,7 @@ def _fits(job: Job) -> tuple[Fits, bool]:
         raise GaveUpError("the loss has no curvature at the null model")
     count, shape = len(job.lambdas), job.data.offset.shape
     last, futures, coef = path.null(model), [], np.zeros((count, model.null.size))
-    slopes, left_out = np.empty((count, job.data.offset.size)), _empty(count, shape) if job.plain_alo else None
+    left_out = _empty(count, shape) if job.plain_alo else None
     with quiet_blas(min(job.data.X.shape)), alongside() as start:
         for index, lam in enumerate(counted(np.asarray(job.lambdas).tolist(), job.plan.label("path"))):
             if (solution := path.reach(model, lam, last, job.budget)) is None:
@@ -56,7 +56,7 @@ def _fits(job: Job) -> tuple[Fits, bool]:
             # The leverages need the solution's own system. The next λ needs only one that is not too old.
             threaded = _worth_a_thread(solution)
             last = solution if solution.fresh and (threaded or left_out is None) else factored(model, solution)
-            coef[index], slopes[index] = last.point.coef, last.point.slopes.ravel()
+            coef[index] = last.point.coef
             if left_out is not None:
                 own = last._replace(hessian=copy.copy(last.hessian))
                 task = functools.partial(_record, left_out, index, job, model, own)
@@ -67,7 +67,7 @@ def _fits(job: Job) -> tuple[Fits, bool]:
     if left_out is not None and not job.data.lazy and np.any(left_out.status != Status.OK):
         _log.fallback(ROUTE.name, "a face is too ill-conditioned for its leverages")
         left_out = None
-    return Fits(*model.lowered(coef), slopes, np.ones(count, bool), left_out), True
+    return Fits(*model.lowered(coef), None, np.ones(count, bool), left_out), True
 
 
 def _empty(count: int, shape: tuple[int, ...]) -> LeftOut:

@@ -8,9 +8,13 @@ from alojax._problem.problem import Point, Problem
 
 
 @compiled
-def point_of(problem: Problem, coef: Array, intercept: Array, multipliers: Array) -> Point:
-    """The point of one fit."""
-    return problem.completed(problem.joined(coef, intercept), multipliers)
+def point_of(problem: Problem, coef: Array, intercept: Array, multipliers: Array | None) -> Point:
+    """The point of one fit. Without multipliers the loss is smooth and no term adds rows, so they are its slopes."""
+    joined = problem.joined(coef, intercept)
+    if multipliers is None:
+        fitted = problem.design.matrix.dot(joined) + problem.offset
+        multipliers = problem.touching(fitted).loss.slopes(fitted)
+    return problem.completed(joined, multipliers)
 
 
 @compiled

@@ -210,6 +210,7 @@ class Hessian:
     ) -> None:
         """`whole` is the matrix for all columns, if it is known and the same for each output."""
         self.design, self.curvature, self.whole, self.coupling = design, curvature, whole, coupling
+        self.fitted_at: np.ndarray | None = None  # The predictions that it is known to belong to
         self._support, self._matrix = np.zeros(0, int), np.zeros((0, 0))
         self._gathered: tuple[Any, Any] = None, None
         self._kernel: tuple[Any, Any] = np.zeros(design.columns.shape[0] * design.outputs), None
@@ -292,9 +293,10 @@ class Hessian:
 
     def without(self, rows: np.ndarray) -> "Hessian":
         """That of the other rows, for a loss that is a sum over rows."""
-        other, lost = Hessian(self.design, self.curvature.copy()), self.gathered(self._support).rows(rows)
+        few = dataclasses.replace(self.design, columns=self.design.columns[:, rows])
+        other, lost = Hessian(self.design, self.curvature.copy()), few.on(self._support)
         other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)
         if self.whole is not None:
-            other.whole = self.whole - symmetric_gram(self.design.columns[:, rows], self.curvature[rows, 0])
+            other.whole = self.whole - symmetric_gram(few.columns, self.curvature[rows, 0])
         return other

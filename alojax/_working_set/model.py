@@ -94,9 +94,10 @@ class Model:
 
     def renewed(self, hessian: Hessian, point: Iterate) -> Hessian:
         """The Hessian at `point`."""
-        if self.data.loss.quadratic:
-            return hessian
-        return hessian.renewed(self.curvatures(point.fitted), self.derivatives.coupling(point.fitted))
+        if not (self.data.loss.quadratic or hessian.fitted_at is point.fitted):
+            hessian = hessian.renewed(self.curvatures(point.fitted), self.derivatives.coupling(point.fitted))
+            hessian.fitted_at = point.fitted
+        return hessian
 
     def argument(self, coef: np.ndarray, steps: np.ndarray, subgradient: np.ndarray) -> np.ndarray:
         """β + τv, which the prox sends to β; and the intercepts."""
