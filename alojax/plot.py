@@ -72,7 +72,8 @@ def risk(path: Path | Mapping[Any, Path], ax: Axes | None = None, *, label: str 
         floor = lower[values <= ceiling].min()
         ax.set_ylim(floor - 0.05 * (ceiling - floor), ceiling)
     ax.set_ylabel("left-out risk")
-    ax.legend(fontsize="small")
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] in marks)
+    ax.legend(*zip(*entries, strict=True), fontsize="small")
     return ax
 
 

@@ -30,11 +30,14 @@ def too_large(folds: Folds, n: int) -> np.ndarray:
 
 def of_cases(job: Job, left_out: LeftOut) -> LeftOut:
     """A route's result as the review takes it. A case that waits for its refit has an infinite prediction."""
-    folds, xp = job.folds, namespace(left_out)
+    folds, xp = job.folds, namespace(left_out, job.folds)
     assert folds is not None
     if job.request.refitted and not folds.single:  # The route has left out single rows, for their leverages.
         fitted, leverage = (folds.by_case(by_row, 1) for by_row in (left_out.fitted, left_out.leverage))
         return LeftOut(fitted, fitted, leverage, left_out.status, xp.zeros(leverage.shape, bool))
+    if folds.of_one_row and not folds.single:  # A route may have left out the other rows too.
+        tested = xp.broadcast_to(xp.asarray(folds.case_folds < folds.count), left_out.exact.shape)
+        left_out = left_out._replace(predictions=choose(tested, left_out.predictions, left_out.fitted))
     if job.unstepped is None:
         return left_out
     waiting = xp.broadcast_to(xp.asarray(job.unstepped), left_out.exact.shape)

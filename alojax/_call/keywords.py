@@ -136,7 +136,8 @@ def _request(goal: Goal, data: Data, folds: Folds | None, stepped: np.ndarray | 
             if asked:
                 raise ValueError(f"probes estimates leverages alone, so it cannot be combined with {name}; drop one.")
     diagnose = bool(options.diagnose)
-    request = Request(None, bandwidth, key, options.probes, grouped, diagnose, goal == "loo", automatic)
+    blocks = folds is not None and not folds.of_one_row
+    request = Request(None, bandwidth, key, options.probes, blocks, diagnose, goal == "loo", automatic)
     if folds is None or goal == "loo" or not any(whole_steps.values()):
         return request
     request = dataclasses.replace(request, case_rows=folds.case_rows)

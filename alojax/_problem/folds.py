@@ -60,6 +60,11 @@ class Folds:
         return self.largest == 1 and not self.overlap
 
     @property
+    def of_one_row(self) -> bool:
+        """Whether this is leave-one-out of all rows or of some, which the routes' steps for single rows serve."""
+        return self.largest == 1 and self.case_rows is None
+
+    @property
     def mean_size(self) -> float:
         return self.rows.size / self.count
 

@@ -98,6 +98,15 @@ def test_cv_takes_any_splitter(cv, partition):
             model.predict_interval(X[:2])
 
 
+@pytest.mark.parametrize("penalty", [RIDGE, L1])
+def test_some_rows_one_at_a_time_take_the_steps_of_all_rows(penalty):
+    some, model = np.arange(N) % 3 > 0, (X, Y, SQUARED, penalty, GRID)
+    got = alojax.alo_path(*model, folds=[(np.arange(N) != i, [i]) for i in np.flatnonzero(some)], repair=False)
+    every = alojax.alo_path(*model, repair=False)
+    close(got.predictions, np.where(some, every.predictions, alojax.predict(every, X)))
+    close(got.risk, ((every.predictions - Y) ** 2)[:, some].mean(1))
+
+
 def test_a_classifier_takes_a_splitter_of_time():
     y, cv = sample("label")[1], TimeSeriesSplit(2)
     model, peer = ALOClassifier(lambdas=[2.0], cv=cv).fit(X, y), LogisticRegression(C=0.5, tol=1e-12)
