@@ -10,7 +10,6 @@ from jax import Array
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Face, Method, arguments, balance, evaluate
 from alojax._solve.joint import coupled_change
-from alojax._tolerances import tolerances
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -37,6 +36,6 @@ def _attach_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Point, Poi
 
         change = jax.jvp(newton_step, (problem, lam), tangents[:2])[1]
         if problem.joint is not None:  # That was the surrogate's, which itself moves with the solution.
-            rest = coupled_change(face, solution.fitted, change.fitted, None, tolerances(lam.dtype).optimality)
+            rest = coupled_change(face, solution.fitted, change.fitted)
             change = jax.tree.map(jnp.add, change, rest)
         return solution, change

@@ -58,7 +58,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
 
         def extrapolated() -> Point:
             face = Face.at(touching, lam, arguments(touching, point, balance(touching, point)), method)
-            change = coupled_change(face, touched, point.fitted - touched, tolerance.optimality, tolerance.root**0.5)
+            change = coupled_change(face, touched, point.fitted - touched, rough=True)
             share = _REACH / jnp.maximum(largest(change.fitted), _REACH)
             return choose(share > 0, jax.tree.map(lambda x, dx: x + share * dx, point, change), point)
 
@@ -77,9 +77,13 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     return Solution(state.plain, state.converged, state.steps)
 
 
-def coupled_change(face: Face, touched: Array, plain: Array, jitter: float | None, tol: float) -> Point:
-    """What the coupling adds to a `plain` change of the predictions, on a face of the surrogate at `touched`."""
-    problem, n = face.problem, face.problem.n
+def coupled_change(face: Face, touched: Array, plain: Array, rough: bool = False) -> Point:
+    """What the coupling adds to a `plain` change of the predictions, on a face of the surrogate at `touched`.
+
+    A `rough` one serves for a Newton step. It has no derivative, and takes half as long to compile.
+    """
+    problem, n, tolerance = face.problem, face.problem.n, tolerances(plain.dtype)
+    jitter, tol = (tolerance.optimality, tolerance.root**0.5) if rough else (None, tolerance.optimality)
     assert problem.joint is not None
     joint, matrix, unforced = problem.joint, problem.design.matrix, jnp.zeros_like(problem.offset)
     expansion = joint.expansion(touched[:n])
@@ -101,6 +105,8 @@ def coupled_change(face: Face, touched: Array, plain: Array, jitter: float | Non
         def transposed(_: Linear, forces: Array) -> Array:
             return forces + _settled(response, coupling, response(forces), tol)
 
+        if rough:
+            return respond(_settled(response, coupling, plain, tol))
         change = jax.lax.custom_linear_solve(lambda x: x - response(coupling(x)), plain, direct, transposed)
         return respond(coupling(change))
 

@@ -149,13 +149,10 @@ class PartialLikelihood(JointLoss):
         """
         del y
         xp, weights = namespace(u, self), self.fixed.weights
-        null = self._parts(xp.zeros(weights.shape, u.dtype))
-        parts = self._parts(xp.asarray(u).reshape(*u.shape[:-1], *weights.shape)) - null
-        return parts.reshape(u.shape) + xp.sum(weights * null) / weights.sum()
-
-    def _parts(self, u: Values) -> Values:
-        hazards = self.expansion(u)
-        return self._values(u, hazards) + hazards.expected - hazards.events
+        stacked = xp.asarray(u).reshape(-1, *weights.shape)
+        hazards = self.expansion(stacked := xp.concatenate([xp.zeros_like(stacked[:1]), stacked]))
+        parts = self._values(stacked, hazards) + hazards.expected - hazards.events
+        return (parts[1:] - parts[0]).reshape(u.shape) + xp.sum(weights * parts[0]) / weights.sum()
 
     def scale(self, y: Values, weights: Values) -> Values:
         """The events per row. Each holds about one unit of information, beside a constant of about log n."""
