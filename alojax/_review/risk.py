@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut, in_any_output
-from alojax.losses._base import Loss
+from alojax.losses._base import JointLoss, Loss
 
 _CACHED_ENTRIES = 2**17
 
@@ -32,9 +33,9 @@ class Scoring:
         sizes = self.weights if self.groups is None else jax.ops.segment_sum(self.weights, self.groups, self.count)
         return jnp.sum(sizes > 0, dtype=self.weights.dtype)
 
-    def risk(self, left_out: LeftOut) -> Array:
+    def risk(self, left_out: LeftOut, values: Array) -> Array:
         """At each λ. With probes, extrapolated in 1/m from half of them and all of them to infinitely many."""
-        risk = self.mean(self.values(left_out.predictions))
+        risk = self.mean(values)
         if self.probes is None or left_out.noisier is None:
             return risk
         half = self.probes // 2
@@ -48,13 +49,27 @@ class Scoring:
 
     def scale(self, risk: Array) -> Array:
         """What errors in this risk, and gains over it, are shares of."""
+        if self.joint:
+            return self.loss.scale(self.y, self.weights) + namespace(risk, self).zeros_like(risk)  # type: ignore[attr-defined]
         return abs(risk - self.baseline)
+
+    @property
+    def joint(self) -> bool:
+        """Whether the metric is that of a loss that is no sum over rows."""
+        return isinstance(self.loss, JointLoss) and self.metric is None
+
+    def joint_values(self, predictions: Array) -> Values:
+        """`values` of a path in NumPy, since a joint loss takes seconds to compile."""
+        loss, known = jax.tree.map(np.asarray, self.loss), np.isfinite(predictions)
+        count = min(len(known) * loss.width // _CACHED_ENTRIES + 1, len(known))
+        values = [loss.metric(u, self.y) for u in np.array_split(np.where(known, predictions, 0), count)]
+        return np.where(known & (np.asarray(self.weights) > 0), np.concatenate(values), 0)
 
     def values(self, predictions: Array) -> Array:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
         if predictions.ndim > 1 + len(self.outputs):
             # XLA writes out the metric of every output before it sums them, which for one λ stays in the cache.
-            large = self.outputs and predictions.size // len(predictions) > _CACHED_ENTRIES
+            large = self.joint or (self.outputs and predictions.size // len(predictions) > _CACHED_ENTRIES)
             return jax.lax.map(self.values, predictions) if large else jax.vmap(self.values)(predictions)
         # Masking the argument too keeps a NaN out of the gradient at the other λ.
         known = jnp.isfinite(predictions)

@@ -10,6 +10,7 @@ from jax import Array
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, choose, namespace, tracing
 from alojax._leave_out.approximate import LeftOut, in_any_output
+from alojax._problem.sharding import on_host
 from alojax._review.blocks import by_lambda
 from alojax._review.risk import Scoring
 from alojax._status import Status
@@ -79,16 +80,18 @@ class _Measures(NamedTuple):
 
 
 def _measures(scoring: Scoring, rows: Array, left_out: LeftOut, sound: Array) -> _Measures:
-    found = _measured(left_out._replace(leverage=None), sound, scoring)
+    in_numpy = scoring.joint and on_host(left_out, scoring)
+    given = tuple(scoring.joint_values(u) for u in (left_out.predictions, left_out.fitted)) if in_numpy else None
+    found = _measured(left_out._replace(leverage=None), sound, scoring, given)
     return found._replace(training_by_row=namespace(found).asarray(found.training_by_row)[:, rows])
 
 
 @compiled
-def _measured(left_out: LeftOut, sound: Array, scoring: Scoring) -> _Measures:
-    predictions, values = left_out.predictions, scoring.values(left_out.predictions)
-    training, others = scoring.values(left_out.fitted), tuple(range(1, predictions.ndim))
+def _measured(left_out: LeftOut, sound: Array, scoring: Scoring, given: tuple[Array, Array] | None) -> _Measures:
+    predictions, others = left_out.predictions, tuple(range(1, left_out.predictions.ndim))
+    values, training = given or (scoring.values(predictions), scoring.values(left_out.fitted))
     return _Measures(
-        risk=scoring.risk(left_out),
+        risk=scoring.risk(left_out, values),
         error=scoring.standard_error(values),
         training=scoring.mean(training),
         units=jnp.full(len(values), scoring.units),
