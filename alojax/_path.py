@@ -72,7 +72,8 @@ def alo_path(
         smoothing: The bandwidth of a Gaussian kernel that averages the Jacobians of the prox maps, in the units of
             their arguments: coefficients for a penalty, predictions for the loss. It does not change the fit.
             `"auto"` takes it from the size of the plain ALO steps, which is nearer to exact leave-one-out.
-        refine: Whether to replace ALO by exact refits at those λ that could have the least risk.
+        refine: Whether to refit all rows at the λ that could have the least risk, whatever that costs. The chosen λ's
+            risk is then exact.
         diagnose: Whether to check each row's step, which fills `leaves_face` and sharpens `exact` and `in_doubt`.
         probes: Estimate the leverages from this many random probes, for faces too large to factor.
         key: The random key of the probes.
@@ -85,8 +86,8 @@ def alo_path(
             is batched on accelerators and for sharded `lambdas`.
         batch_size: How many λ make a chunk, for the leverages and for the batched schedule.
         progress: Whether to show a progress bar.
-        repair: Whether to refit the rows whose ALO step is undefined or far off; `exact` then marks them. `False`
-            gives the paper's formula in every row.
+        repair: Whether to refit the rows whose ALO step is undefined or far off, and on a problem of moderate size
+            whole λ while the choice is in doubt; `exact` marks them. `False` gives the paper's formula in every row.
         standardize: Whether to scale the columns to unit weighted variance, once, on all rows. The regularizer and the
             constraint then act on the scaled coefficients, and `coef` comes back in the units of X.
         folds: In place of `groups`: (train, test) pairs of indices or masks, as a scikit-learn splitter yields them,

@@ -28,14 +28,10 @@ def percent(share):
     return f"{share:.1%}" if np.isfinite(share) else "no λ"
 
 
-def doubts(path, exact):
-    return np.column_stack([np.abs(path.risk / exact - 1), path.in_doubt])
-
-
 def public(word=""):
     """Public tables with the default grid. The peer's 10-fold runs on the same λ."""
     names = [f"{call}{score}" for call in (*CALLS, "10-fold") for score in ("", ", s")]
-    row, found = harness.table("table and model", "n × p", *names, "peer", "choice in doubt"), []
+    row = harness.table("table and model", "n × p", *names, "peer", "choice in doubt")
     for name in [name for name in tables.TABLES if word in name]:
         table = tables.TABLES[name]()
         runs = [functools.partial(alojax.alo_path, *table.arguments, **options) for options in CALLS.values()]
@@ -51,8 +47,6 @@ def public(word=""):
         cells += ["", ""] if peer is None else [percent(regret(exact, index)), seconds]
         default = results[1][2]
         row(name, "{} × {}".format(*table.X.shape), *cells, peer or "", "yes" * ("choice is in doubt" in repr(default)))
-        found.append(doubts(default, exact))
-    return found
 
 
 def lasso(rng, n, p, count):
@@ -62,33 +56,29 @@ def lasso(rng, n, p, count):
 
 
 def measure(model):
-    """Error and regret of each estimate, and the default's errors with whether each λ was in doubt."""
+    """Error and regret of each estimate."""
     exact = alojax.loo_path(*model.arguments, **model.options)
     assert harness.converged(exact)
     exact, run = np.asarray(exact.risk), functools.partial(alojax.alo_path, *model.arguments, **model.options)
-    default, folds = run(), np.zeros(COUNT)
+    formula, folds = functools.partial(run, repair=False), np.zeros(COUNT)
     for fold in range(5):  # As usual in k-fold, λ is scaled with the number of rows.
         out = np.arange(ROWS) % 5 == fold
         fits = alojax.fit_path(*model[:4], 0.8 * model.lambdas, weights=~out, **model.options)
         folds += np.sum(model.loss.metric(alojax.predict(fits, model.X[out]), model.y[out]), axis=1) / ROWS
-    curves = np.array([default.risk, run(smoothing="auto").risk, run(refine=True).risk, folds])
-    scores = [(np.median(np.abs(curve / exact - 1)), regret(exact, np.argmin(curve))) for curve in curves]
-    return scores, doubts(default, exact)
+    curves = np.array([formula().risk, formula(smoothing="auto").risk, run().risk, folds])
+    return [(np.median(np.abs(curve / exact - 1)), regret(exact, np.argmin(curve))) for curve in curves]
 
 
 def simulated():
     """The paper's models, at sizes where exact leave-one-out is affordable for all. Means over seeds."""
     names = [
-        f"{name} {score}" for name in ("default", "smoothed", "refined", "5-fold") for score in ("error", "regret")
+        f"{name} {score}" for name in ("formula", "smoothed", "default", "5-fold") for score in ("error", "regret")
     ]
-    row, found = harness.table("model", "n × p", *names), []
+    row = harness.table("model", "n × p", *names)
     for make in (lasso, *designs.PAPER):
         for p in COLUMNS:
             draws = [measure(make(np.random.default_rng(seed), ROWS, p, COUNT)) for seed in range(SEEDS)]
-            scores = np.mean([scores for scores, _ in draws], axis=0)
-            row(make.__name__.replace("_", " "), f"{ROWS} × {p}", *map(percent, scores.ravel()))
-            found += [flags for _, flags in draws]
-    return found
+            row(make.__name__.replace("_", " "), f"{ROWS} × {p}", *map(percent, np.mean(draws, axis=0).ravel()))
 
 
 if __name__ == "__main__":
@@ -99,11 +89,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     parts["public"] = functools.partial(public, arguments.table)
     harness.machine()
-    found = {name: np.concatenate(parts[name]()) for name in arguments.parts or parts}
-    row = harness.table(
-        "λ of", "count", "not in doubt", "of those, within 2%", "their worst", "within 1%, yet in doubt"
-    )
-    for name, pairs in (found | {"all": np.concatenate(list(found.values()))}).items():
-        errors, flagged = pairs[:, 0], pairs[:, 1] == 1
-        shares = np.mean(errors[~flagged] <= 0.02), errors[~flagged].max(), flagged[errors <= 0.01].mean()
-        row(name, len(errors), int(np.sum(~flagged)), *map(percent, shares))
+    for name in arguments.parts or parts:
+        parts[name]()
