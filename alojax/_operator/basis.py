@@ -26,15 +26,15 @@ def library(*arrays: Any) -> Any:
     return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
 
 
-def block_sums(x: Any, labels: Any, count: int) -> Any:
-    """The sums along the leading axis of the entries with each label."""
-    if library(x, labels) is jnp:
-        return jax.ops.segment_sum(x, labels, count)
+def block_sums(weights: Any, x: Any, labels: Any, count: int) -> Any:
+    """The weighted sums along the leading axis of the entries with each label."""
+    if library(weights, x, labels) is jnp:
+        return jax.ops.segment_sum(along(weights, x) * x, labels, count)
     if x.size == len(x):  # SciPy's overhead would be most of the time.
-        return np.bincount(labels, x.ravel(), count).reshape(count, *x.shape[1:])
+        return np.bincount(labels, weights * x.ravel(), count).reshape(count, *x.shape[1:])
     import scipy.sparse
 
-    return scipy.sparse.csc_array((np.ones(len(x)), labels, np.arange(len(x) + 1)), (count, len(x))) @ x
+    return scipy.sparse.csc_array((weights, labels, np.arange(len(x) + 1)), (count, len(x))) @ x
 
 
 def along(vector: Any, x: Any) -> Any:
@@ -87,8 +87,10 @@ class Reflections:
     count: int = static()
 
     def into(self, x: Array) -> Array:
-        mirror = along(self.mirror, x)
-        return x - 2 * mirror * block_sums(mirror * x, self.labels, self.count)[self.labels]
+        image = block_sums(self.mirror, x, self.labels, self.count)[self.labels]
+        image *= along(-2 * self.mirror, x)
+        image += x
+        return image
 
     out = into
 
@@ -111,7 +113,7 @@ def aligned(direction: Any, labels: Any = None, count: int = 1) -> Reflections:
     xp = library(direction, labels)
 
     def normalized(x: Array) -> Array:
-        squares = block_sums(x * x, labels, count)
+        squares = block_sums(x, x, labels, count)
         return x / xp.sqrt(xp.where(squares > 0, squares, 1))[labels]
 
     unit = normalized(direction)

@@ -103,12 +103,17 @@ def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum |
     return None
 
 
+def quickly_factored(system: System) -> bool:
+    """Whether to factor a known Hessian on this face costs less than a step."""
+    return system.directions.support.size**2 <= _PASS * len(system.hessian.curvature)
+
+
 def _rescaled(model: Model, start: Optimum, lam: float) -> System | None:
-    """The start's system with the penalty's curvature at `lam`, if to factor it costs less than a pass over X."""
+    """The start's system, with the penalty's curvature at `lam` if that comes cheaply."""
     system = start.system
     if system is None or not 0 < lam < start.lam < np.inf or not system.directions.curvature.any():
         return system
-    if system.directions.support.size**2 > _PASS * len(start.point.fitted):
+    if not quickly_factored(system):
         return system
     directions = dataclasses.replace(system.directions, curvature=system.directions.curvature * lam / start.lam)
     return factor(system.hessian, directions, 0.0, model.limit)
@@ -188,7 +193,12 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(target * (roots * factors[0])[directions.eigenvalues > 0], end) if count else end
-        crossed = _crossed(model, directions, subgradient, coef, end)
+        shares, length = _kinks_met(model, directions, subgradient, coef, end), 1.0
+        if (first := shares.min(initial=1)) < 1 and _norm((end[: coef.size] - coef) / roots) > cap:
+            # The loss is flat along this step, so nothing but the first kink tells how far to go.
+            origin, length = np.concatenate([coef, directions.restricted(subgradient)]), first
+            end = origin + length * (end - origin)
+        crossed = directions.support[shares <= length]
         coef, pulls = end[: coef.size], end[coef.size :]
         # Near the solution the face is settled. The step that is likely to be the last must check it.
         settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
@@ -198,17 +208,19 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
     return None, count + 1
 
 
-def _crossed(
+def _kinks_met(
     model: Model, directions: Directions, subgradient: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> np.ndarray:
-    """The coefficients, or groups, that a step has carried through a kink at zero, and that the prox is to drop.
+    """For each coefficient of the support, the share of a step at which it or its group passes a kink at zero.
 
-    Between columns that are nearly alike a step goes far beyond the kink, where the prox would only turn the sign.
+    The prox is made to drop those. Between columns that are nearly alike a step goes far beyond the kink, where it
+    would only turn their sign.
     """
     blockwise = isinstance(directions.basis, Identity | Reflections)
     if not (blockwise and model.operator.kinked and model.data.constraint is None):
-        return np.zeros(0, int)
-    return directions.support[(directions.inner(before, subgradient) > 0) & (directions.inner(after, subgradient) < 0)]
+        return np.full(directions.support.size, np.inf)
+    start, end = directions.inner(before, subgradient), directions.inner(after, subgradient)
+    return np.where((start > 0) & (end < 0), start / (start - end), np.inf)
 
 
 def factored(model: Model, solution: Optimum) -> Optimum:

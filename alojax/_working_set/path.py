@@ -9,7 +9,7 @@ from alojax._solve.lambda_range import least_lambda
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax._working_set.model import Model
-from alojax._working_set.newton import Optimum, solve
+from alojax._working_set.newton import Optimum, quickly_factored, solve
 
 _ENTERING = 32  # Directions that may enter at once, beyond as many as there are.
 _NEAR = 0.8  # A λ at this share of the last is always tried at once.
@@ -82,6 +82,7 @@ def refit(model: Model, full: Optimum, budget: Budget, dropped: np.ndarray) -> R
     model = model.without(rows := np.flatnonzero(dropped))
     point = model.at(full.point.coef)
     hessian = full.hessian.without(rows) if full.hessian.coupling is None else model.hessian(point)
-    start = full._replace(point=point, hessian=hessian)
+    system = None if full.system is None or quickly_factored(full.system) else full.system
+    start = full._replace(point=point, hessian=hessian, system=system)
     found = solve(model, full.lam, start, budget)
     return Refits((found or full).point.coef[:, None], np.array([found is not None]))

@@ -12,7 +12,7 @@ from alojax.prox._separable import floats
 
 def group_norms(z: Array, labels: Array, count: int) -> Array:
     """The norm of each group, with derivative zero at zero."""
-    xp, squares = library(z, labels), block_sums(z.ravel() ** 2, labels, count)
+    xp, squares = library(z, labels), block_sums(z.ravel(), z.ravel(), labels, count)
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
