@@ -1,22 +1,21 @@
 """What a path says in words: its printed form, its failures, and what speaks against its choice of λ."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from alojax._jax.control import readable
 from alojax._status import Caution, Status, StatusWarning
 
-if TYPE_CHECKING:
-    from alojax._result import Path
-
 _SHOWN_ROWS, _NAMED = 12, 10
 # Shares of the risk: a change that counts as none, and a remainder that shows classes to be separated.
 LEVEL, SEPARATED = 0.002, 0.01
 
+Reported = Any  # A `Path`. It prints itself through this module, which so knows it only by its fields.
 
-def describe(path: "Path", choices: tuple[int, int] | None) -> str:
+
+def describe(path: Reported, choices: tuple[int, int] | None) -> str:
     """A table of some λ, with the index of least risk and that of the one-standard-error rule among them."""
     lambdas, status, count = np.asarray(path.lambdas), np.asarray(path.status), len(path.lambdas)
     nonzero = np.count_nonzero(np.asarray(path.coef).reshape(count, -1), axis=1)
@@ -58,7 +57,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
-def entering(path: "Path") -> np.ndarray:
+def entering(path: Reported) -> np.ndarray:
     """The columns that are ever in use, in the order in which they enter as λ falls; among ties, the largest first."""
     coef = np.asarray(path.coef)[np.argsort(-np.asarray(path.lambdas))]
     sizes = np.abs(coef).reshape(len(coef), -1, np.asarray(path.intercept)[0].size).max(2)
@@ -67,7 +66,7 @@ def entering(path: "Path") -> np.ndarray:
     return order[sizes.any(0)[order]]
 
 
-def cautions(path: "Path") -> list[str]:
+def cautions(path: Reported) -> list[str]:
     """What speaks against taking the λ of least risk, each with its remedy."""
     if path.risk is None or not np.isfinite(path.risk).any():
         return []
@@ -100,20 +99,20 @@ def _span(lambdas: np.ndarray) -> str:
     return f"{lambdas.size} λ from {lambdas.max():.4g} to {lambdas.min():.4g}"
 
 
-def failures(path: "Path") -> list[str]:
+def failures(path: Reported) -> list[str]:
     """A sentence for each status other than `Status.OK`."""
     lambdas, status = np.asarray(path.lambdas), np.asarray(path.status)
     codes = map(Status, np.unique(status[status != Status.OK]))
     return [f"Status {code.name} at {_span(lambdas[status == code])}: {code.remedy}." for code in codes]
 
 
-def warn(path: "Path", stacklevel: int) -> None:
+def warn(path: Reported, stacklevel: int) -> None:
     """Tell the caller of any bad status."""
     if readable(path.status, path.lambdas) and (lines := failures(path)):
         warnings.warn(" ".join(lines), StatusWarning, stacklevel=stacklevel + 1)
 
 
-def warn_of_choice(path: "Path", stacklevel: int) -> None:
+def warn_of_choice(path: Reported, stacklevel: int) -> None:
     """Tell a caller who never sees the printed path what speaks against its choice."""
     if lines := cautions(path):
         warnings.warn(" ".join(lines), UserWarning, stacklevel=stacklevel + 1)
