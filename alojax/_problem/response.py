@@ -28,6 +28,8 @@ def response(y: Any, loss: Loss, n: int, weights: Any, intercept: bool) -> Targe
 
 def _bounded(target: Target, kind: Response, weights: Any) -> Any:
     """Raise if the intercept of some output would run off to infinity. For traced values, whether none would."""
+    if not (target.outputs or readable(weights)):  # Such a fit runs off, and says so itself.
+        weights = np.ones(len(weights))
     xp = namespace(target.y, weights)
     y = xp.asarray(target.y).reshape(len(weights), -1)
     if kind is Response.COUNT:
