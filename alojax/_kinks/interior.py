@@ -37,7 +37,7 @@ def iterate_at(program: Program, coef: Values) -> Iterate:
     coef = xp.nan_to_num(coef)
     residuals = used * (program.rows @ coef - program.targets)
     spread, half = xp.abs(residuals).mean() + program.sizes[-1] / 10, xp.full_like(residuals, 0.5)
-    height = xp.sqrt(program.in_groups(coef**2 * (program.bounds > 0))) + spread
+    height = xp.sqrt(program.in_groups(coef**2 * (program.bounds > 0))) + spread * _lightness(program)
     above, below = (xp.maximum(side, 0) + spread for side in (residuals, -residuals))
     return Iterate(coef, height, 0 * coef, above, below, half, half)
 
@@ -51,11 +51,18 @@ def approach(program: Program, start: Iterate, limit: Array) -> tuple[Array, Arr
         now, level = _step(program, state[0], last_level)
         # A small product alone leaves the direction of a group with only half its digits.
         askew = abs(now.height * now.pull + now.coef * (program.bounds > 0)) > tolerance.root * now.height + last_level
-        return now, (level > 2 * last_level) | askew.any(), state[2] + 1
+        loose = now.height + program.in_groups(now.coef * now.pull) > 2 * last_level + tolerance.rounding * now.height
+        return now, (level > 2 * last_level) | (askew | loose).any(), state[2] + 1
 
     state = start, jnp.array(True), jnp.int32(0)
     end = jax.lax.while_loop(lambda state: state[1] & (state[2] < jnp.minimum(limit, _MOST_STEPS)), step, state)[0]
     return end.coef, program.lower + (program.upper - program.lower) * end.rise
+
+
+def _lightness(program: Program) -> Values:
+    """How many times less a group weighs than a kink. With the same product, a light one would block the steps."""
+    xp, weight = namespace(program), program.force / (program.targets.size - program.d)
+    return xp.maximum(weight / xp.where(program.bounds > 0, program.bounds, weight), 1)
 
 
 def _step(program: Program, now: Iterate, last_level: Array) -> tuple[Iterate, Array]:
@@ -88,6 +95,7 @@ def _step(program: Program, now: Iterate, last_level: Array) -> tuple[Iterate, A
         second = jnp.where(level > 2 * last_level, reach, 0)
         upward = (aim - second * before.above * before.rest) / now.rest - now.above
         downward = (aim - second * before.below * before.rise) / now.rise - now.below
+        aim *= jnp.minimum(_lightness(program), jnp.sqrt(aim / last_level))
         inward = -aim * now.pull / dual - coef
         shift = upward - downward - yielded
         force = (ranges * shift / compliance) @ program.rows + bounds * (stiffness @ inward) - gradient
