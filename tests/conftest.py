@@ -61,7 +61,8 @@ def general_route(monkeypatch):
     """No faster route applies, nor its refits."""
     monkeypatch.setattr(_routes, "ROUTES", [_routes.GENERAL])
     monkeypatch.setattr("alojax._working_set.job.applies", lambda _: False)
-    monkeypatch.setattr(table, "METHODS", [method for method in table.METHODS if "walk" not in method.name])
+    general = [method for method in table.METHODS if "walk" not in method.name and "kinks" not in method.name]
+    monkeypatch.setattr(table, "METHODS", general)
 
 
 @pytest.fixture(params=["first", pytest.param("general", marks=pytest.mark.slow)])

@@ -14,6 +14,7 @@ from alojax._jax.lapack import unbatched
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
 from alojax._problem.problem import prepare
+from alojax._refit import kinks
 from alojax._refit.derivative import carrier
 from alojax._refit.driver import Exact, Refitter
 from alojax._review.review import Policy, Review, review
@@ -90,7 +91,9 @@ def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
 def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
     assert job.scoring is not None and fits.left_out is not None
     plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
-    policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted)
+    smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
+    work = kinks.work_of_lambda(job) if plan.repair and kinks.applies(job) else None
+    policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted, smoothed, work)
     verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
     return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from alojax._call import cases
 from alojax._call.exact import reviewed
+from alojax._call.smoothed import with_smoothed_steps
 from alojax._jax.control import namespace, take
 from alojax._job import Fits, Job
 from alojax._result import Path
@@ -39,7 +40,7 @@ def run(job: Job) -> Path:
     if order is not None:
         job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
     assert fits.left_out is not None and job.folds is not None
-    verdict = reviewed(job, fits)
+    verdict = reviewed(job, with_smoothed_steps(job, fits))
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
     if separates(job.data):

@@ -53,6 +53,13 @@ class Options:
     repair: Any = False
     given: Any = None
 
+    @property
+    def coordinate_free(self) -> bool:
+        """Whether the result is the same in any coordinates of β, and the call leaves the method to the library."""
+        names = (self.framework, self.schedule)
+        usual = all(isinstance(name, str) for name in names) and names in (("auto", "auto"), ("auto", "sequential"))
+        return usual and self.given is None and isinstance(self.smoothing, int | float) and self.smoothing == 0
+
     @classmethod
     def named_in(cls, arguments: dict[str, Any]) -> "Options":
         """From a path function's arguments."""

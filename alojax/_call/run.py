@@ -21,6 +21,7 @@ from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
 from alojax._problem import inputs, sharding
+from alojax._problem.differences import in_differences, is_fused_lasso
 from alojax._problem.problem import Data
 from alojax._problem.units import Units
 from alojax._report import warn
@@ -38,7 +39,7 @@ _PADDED_ENTRIES = 2**17
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
     program = rescoped(_program)
-    with opened(goal, X, y, loss, regularizer, lambdas, options) as call:
+    with opened(goal, X, y, loss, regularizer, lambdas, options, summing=True) as call:
         job, rows = call.job, call.rows
         path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)
         if job.data.weights.dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
@@ -60,6 +61,7 @@ class Call(NamedTuple):
     dtype: Any
     names: tuple[str, ...] | None
     device: Any  # That of an X that is committed to one
+    summed: bool  # Whether the job's coefficients are the differences of the user's
 
     @property
     def whole(self) -> bool:
@@ -83,8 +85,10 @@ class Call(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Iterator[Call]:
-    """The checked call, within the settings of JAX that it needs."""
+def opened(
+    goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options, summing: bool = False
+) -> Iterator[Call]:
+    """The checked call, within the settings of JAX that it needs. A caller that is `summing` can take differences."""
     device = sharding.committed_device(X)
     with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
         names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
@@ -104,11 +108,12 @@ def opened(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
-            job, order = build(goal, data, rows, lambdas, options)
+            summed = summing and options.coordinate_free and is_fused_lasso(data, regularizer)
+            job, order = build(goal, in_differences(data) if summed else data, rows, lambdas, options)
             if job.given is not None:
                 job = dataclasses.replace(job, given=units.into(*job.given))
             sharding.require_unchecked_map(job)
-            yield Call(job, order, rows, units, returned, names, device)
+            yield Call(job, order, rows, units, returned, names, device, summed)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:
@@ -152,7 +157,8 @@ def _failed(path: Path, where: Array, status: Status) -> Path:
 def _delivered(path: Path, call: Call) -> Path:
     """The path without added rows, in the user's units and dtype."""
     units, n, xp = call.units, len(call.rows.y), namespace(path, call.units)
-    path = dataclasses.replace(path, coef=xp.asarray(path.coef), intercept=xp.asarray(path.intercept))
+    coef = xp.cumsum(xp.asarray(path.coef), axis=1) if call.summed else xp.asarray(path.coef)
+    path = dataclasses.replace(path, coef=coef, intercept=xp.asarray(path.intercept))
     if (y := call.rows.survival) is not None and (centres := call.job.data.centres) is not None:
         centring = -path.coef @ centres.overall  # Also for coefficients that were given with another intercept
         path = dataclasses.replace(

@@ -21,7 +21,7 @@ from jax.lax import stop_gradient
 
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
-from alojax._jax.control import choose, chunked, each, unchunked
+from alojax._jax.control import choose, chunked, each, tracing, unchunked
 from alojax._job import Job, Models
 from alojax._kinks.program import is_program
 from alojax._problem.folds import Folds
@@ -67,9 +67,9 @@ def applies(job: Job) -> bool:
     side, work = rows + columns, 8 * rows * min(rows, columns) ** 2
     cheap = side <= _LARGEST and (side <= _SMALL or 32 * side**2 <= work)
     separable = all(term.operator.separable for term in data.all_terms)
-    return (
-        data.loss.kinked and separable and cheap and small_folds(job) and worth_compiling(job) and not is_program(data)
-    )
+    # A traced program holds every method, and has one for a sum of kinks already.
+    wanted = worth_compiling(job) and not (tracing() and is_program(data))
+    return data.loss.kinked and separable and cheap and small_folds(job) and wanted
 
 
 def size(job: Job) -> int:

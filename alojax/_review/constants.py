@@ -28,3 +28,10 @@ WALL = 0.05
 # The default call refits whole λ only if one takes at most this work: folds × rows × (coefficients + `ROW_WORK`).
 BUDGET = 4e8
 ROW_WORK = 64  # The loss of a row costs about as much as its products with this many columns.
+
+# With a piecewise-linear loss the default call spends this work, in about nanoseconds of a CPU, on whole λ.
+ALLOWANCE = 2e9
+# It may spend this many times more to make its least risk exact. Smoothed risks near interpolation are far too low.
+OVERDRAFT = 8
+# What is left goes to the λ whose margin is above this share. No step follows the jagged risk of a small table.
+CURVE = 0.01

@@ -43,13 +43,13 @@ class Estimate(NamedTuple):
     floor: Array
 
 
-def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Estimate:
-    """`lambdas` fall."""
+def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoothed: Array, most: int) -> Estimate:
+    """`lambdas` fall. At some the steps are `smoothed`, and a fit has at `most` so many degrees of freedom."""
     xp, present = namespace(score, scoring.weights), scoring.weights > 0
     rows, training, open_ = present.sum(dtype=lambdas.dtype), score.training, present & ~score.exact
     shares = scoring.weights / scoring.weights.sum()
     undefined = by_lambda(undefined_rows, score.predictions, score.optimism, open_)
-    vertex = at_vertex(score, undefined, scoring, doubt) & open_.any(1)
+    vertex = at_vertex(score, undefined, scoring, doubt) & open_.any(1) & ~smoothed
     blind = vertex | (2 * counted(undefined) > rows)
     counts = scoring.metric is not None and _counts_errors(score.optimism)  # Such a metric cannot be inflated.
 
@@ -74,6 +74,8 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt) -> Es
     stand_in = constants.UNMEASURED * (doubt.kinked_loss or doubt.kinked_penalty) * theory
     measured = xp.where(xp.isfinite(measured), measured, stand_in) + constants.UNSEEN * theory
     margin = xp.sqrt(theory * measured) * inexact / xp.where(usual > 0, usual, 1)
+    # The exact risk at a vertex hangs on the few rows that pin it. A smoothed curve does not show that noise.
+    margin = xp.where(smoothed, xp.maximum(margin, inexact / xp.sqrt(xp.minimum(freedom, most))), margin)
 
     exact = ~open_.any(1)
     floor = xp.where(blind, training, xp.maximum(risk - constants.MARGINS * margin, xp.minimum(training, risk)))

@@ -24,6 +24,8 @@ class Policy(NamedTuple):
     refine: bool  # Whether the chosen λ must be exact, at any cost.
     coefficients: int
     unrefitted: Array  # The λ at which ALO itself is exact
+    smoothed: Array  # Those at which a smoothed step stands in for the plain one
+    work: float | None  # That of refitting one λ whole, if the model has refits that are cheap enough to count on
 
 
 class Review(NamedTuple):
@@ -40,16 +42,17 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     given, xp = score, namespace(score, lambdas, scoring, policy)
     fixed = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
     score, lambdas, scoring = jax.tree.map(fixed, (score, lambdas, scoring))
-    found, risk, index = estimate(score, lambdas, scoring, doubt), score.risk, xp.arange(lambdas.size)
+    risk, index = score.risk, xp.arange(lambdas.size)
+    found = estimate(score, lambdas, scoring, doubt, policy.smoothed, policy.coefficients + 1)
     exact, failed = ~found.open.any(1), score.status == Status.NOT_CONVERGED
     noisy = constants.MARGINS * found.margin > constants.DOUBT * scoring.scale(found.risk)
-    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk)
+    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk) | (policy.smoothed & ~exact)
 
     best = xp.argmin(risk)
     least, known = risk[best], xp.isfinite(risk[best]) & ~found.blind[best]
     scale, refined = scoring.scale(least), policy.refine | (exact & ~xp.asarray(policy.unrefitted)).any()
     work = score.units * (scoring.weights > 0).sum() * (policy.coefficients + constants.ROW_WORK)
-    affordable = policy.refine | (policy.repair & (work <= constants.BUDGET))
+    affordable = policy.refine | (policy.repair & ((work <= constants.BUDGET) | (policy.work is not None)))
     risen = found.floor - constants.MARGINS * found.margin > least + constants.WALL * scale
     beaten = known & (xp.cumsum((index > best) & risen) > 0)
     ceiling = least + found.margin[best] / 2 - xp.where(refined, constants.SETTLED, constants.DOUBT) * scale
@@ -60,10 +63,35 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
     refines = policy.refine | (policy.repair & (needed & (affordable | found.vertex | ~known | refined)).any())
     following = _next(found, (rivals | (index == best)) & ~exact & ~failed, best, known, exact, score, scoring)
+    whole = refines & (index == following)
+    if policy.work is not None:
+        whole = _rationed(whole, ~exact & ~failed, best, known, found, scoring, policy)
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
     repairs = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
-    wanted = repairs | (open_ & (refines & (index == following) & ~repairs.any())[:, None])
+    wanted = repairs | (open_ & (whole & ~repairs.any())[:, None])
     return Review(given, in_doubt, rivals & (index != best), open_, wanted)
+
+
+def _rationed(
+    asked: Array, pending: Array, best: Array, known: Array, found: Estimate, scoring: Scoring, policy: Policy
+) -> Array:
+    """The λ to refit whole, where refits are cheap and steps are rough, so that it pays to count the work.
+
+    The allowance goes first to the λ `asked` for, and then to those with the widest margins. A smoothed least risk
+    and an unknown one may overdraw it.
+    """
+    assert policy.work is not None
+    xp, size = namespace(found), pending.size
+    allowance, spent, chosen = constants.ALLOWANCE / policy.work, xp.sum(~pending), xp.arange(size) == best
+    left, credit = allowance - spent, constants.OVERDRAFT * allowance - spent >= 1
+    first = chosen & pending & (policy.smoothed | asked) & credit
+    first = xp.where(first.any(), first, asked & (policy.refine | ~known | (left >= 1)))
+    errors = xp.where(found.blind, xp.inf, xp.nan_to_num(found.margin / scoring.scale(found.risk), nan=xp.inf))
+    rough = pending & (errors > constants.CURVE)
+    ranks = xp.argsort(xp.argsort(xp.where(rough, -errors, 0)))
+    further = rough & ((ranks + 1 <= left) | (found.blind & credit & (ranks == 0)))
+    # If all are within the allowance, the order is of no account, and threads can share them.
+    return first | (further & (~first.any() | (allowance >= size)))
 
 
 def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) -> Array:

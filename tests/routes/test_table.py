@@ -13,7 +13,7 @@ from samples import N, P, close, same_path, sample, weights_and_offset
 import alojax
 from alojax import _routes, constraints, regularizers
 from alojax._refit import table
-from alojax._routes import lasso, ridge, svm, working_set
+from alojax._routes import kinks, lasso, ridge, svm, working_set
 
 TALL, WIDE = (N, P), (40, 80)
 
@@ -45,7 +45,7 @@ TABLE = {
     "lasso": Row([lasso, working_set], "squared", lambda weights: 2 * regularizers.l1(weights)),
     "ridge": Row([ridge, working_set], "squared", plain_ridge, degree=2),
     "logistic": Row([working_set], "logistic", net),
-    "svm": Row([svm], "hinge", plain_ridge, (60, 40), (10, 2, 0.01), 2),
+    "svm": Row([svm, kinks], "hinge", plain_ridge, (60, 40), (10, 2, 0.01), 2),
     "wide lasso": Row([lasso, working_set], "squared", regularizers.l1, WIDE, (40, 10, 5)),
     "wide ridge": Row([ridge, working_set], "squared", plain_ridge, WIDE, (100, 1, 0.1), 2),
     "wide logistic ridge": Row([working_set], "logistic", plain_ridge, WIDE, degree=2),
