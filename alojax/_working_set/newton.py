@@ -33,6 +33,7 @@ _SETTLED = 1e-3  # A relative error below which the face seldom changes.
 _NEAR, _REMEASURED = 4, 4  # The goal is worked out anew within this factor of it, and after so many steps.
 _SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
 _PASS = 6  # A factorization takes s³/3 operations, and a product with X on the face 2ns.
+_REACH = 12.0  # Of a step in u under a joint loss. A longer one could end where rounding hides that u runs off.
 _MEMORY = 6
 _WIDENING = 10.0
 _FIRST_GROWTH = 10.0
@@ -156,7 +157,8 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
             directions = Directions.of(basis, eigenvalues, steps)
             current = fresh and model.polyhedral and np.array_equal(eigenvalues, system.directions.eigenvalues)  # type: ignore[union-attr]
             found = Optimum(lam, point._replace(coef=coef), subgradient, hessian, directions, system, fresh, current)
-            if not (watched and _flattened(model, point)):
+            # Under a joint loss the rows keep their slopes while a whole set of them runs off.
+            if not (watched and (hessian.coupling is not None or _flattened(model, point))):
                 return found, count
             found = factored(model, found)
             hessian, system, mixing, restless = found.hessian, found.system, _Mixing(), restless + 1
@@ -190,6 +192,9 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         directions = system.directions
         along = directions.restricted(moved)
         step = system.solve(target := directions.curvature * along - directions.restricted(residual))
+        if hessian.coupling is not None:
+            change = hessian.gathered(directions.support).dot(directions.out(step)[:, None])
+            step *= _REACH / max(np.abs(change).max(), _REACH)
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(target * (roots * factors[0])[directions.eigenvalues > 0], end) if count else end

@@ -56,7 +56,7 @@ class _Weighted(NamedTuple):
     weights: Values
     events: Values  # 1 for an event that has weight, else 0
     masses: Values  # m
-    shares: Values  # The factor on each read of a risk set
+    blend: Values  # The factors on the sums just before and just after each event's time
 
 
 class _Rows(NamedTuple):
@@ -80,7 +80,7 @@ class _Rows(NamedTuple):
             rank = (earlier.take(self.places, -1) - earlier.take(tie, -1)).astype(weights.dtype)
             gone = events * rank / xp.maximum(sum_by(tie, events, tie.size).take(tie, -1), 1)
             blend = xp.stack([events - gone, gone], axis=-2)
-        return _Weighted(weights, events, self.among_ties(weights, events), blend[..., None, :] * self.sets.found)
+        return _Weighted(weights, events, self.among_ties(weights, events), blend)
 
     def among_ties(self, x: Values, events: Values) -> Values:
         """x in the events, and zero elsewhere. Under Efron's rule tied events get their mean."""
@@ -130,7 +130,7 @@ class PartialLikelihood(JointLoss):
 
     @property
     def width(self) -> int:
-        return self.rows.sets.reads.size
+        return max(self.rows.sets.reads.size, self.rows.sets.rows.size)
 
     def weighted(self, weights: Values) -> "PartialLikelihood":
         rows = jax.tree.map(namespace(self, weights).asarray, self.rows)
@@ -167,9 +167,9 @@ class PartialLikelihood(JointLoss):
         return self.rows.among_ties(logs, at.events) - at.events * u
 
     def expansion(self, u: Values) -> Hazards:
-        weights, events, masses, shares = self.fixed
+        weights, events, masses, blend = self.fixed
         sets = self.rows.sets
-        sums = Sums.of(sets, u, weights > 0, shares)
+        sums = Sums.of(sets, u, weights > 0, blend)
         totals = sums.dot(sets, weights) + (1 - events)
         steps = masses / totals
         return Hazards(sums, weights, events, totals, steps, sums.tdot(sets, steps))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alojax._jax.control import Values, namespace
+from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree
 from alojax._jax.running import running_max, running_sum, sum_by
 from alojax.losses._survival import Survival
@@ -53,13 +53,19 @@ class RiskSets:
     rows: Values  # Of the entries of all chains, one chain after another
     continued: Values  # Whether an entry is in the chain of the one before
     entries: Values  # `(1 or 2, n)`, those of each row
-    reads: Values  # `(sides, chains read, n)`, the last entry of a chain that belongs to the set
+    reads: Values  # `(sides, chains read, times)`, the last entry of a chain that belongs to the set
     found: Values  # Whether that chain has any such entry
+    times: Values | None  # Each event's time among those that are read; `None` if each row reads its own.
 
     @staticmethod
     def of(y: Survival, line: Timeline, sides: int) -> "RiskSets":
         xp, n = namespace(y, line), len(y)
-        slots = (2 * line.tie + xp.arange(sides)[:, None])[:, None]
+        ties, times = line.tie, None
+        if y.start is not None and readable(y):  # Each time then reads many chains, so only those of events do.
+            ties = np.unique(ties[np.asarray(y.event)])
+            times = np.minimum(np.searchsorted(ties, line.tie), max(ties.size - 1, 0))
+            ties = np.resize(ties, 1 << ties.size.bit_length())  # Studies of like sizes then share a program.
+        slots = (2 * ties + xp.arange(sides)[:, None])[:, None]
         # Entries are sorted by keys, and a slot reads a chain up to its own key.
         if y.start is None:
             keys, chains, wanted, wanted_chains = -line.end, xp.asarray(y.strata), -slots - 1, xp.asarray(y.strata)
@@ -81,8 +87,15 @@ class RiskSets:
         reads = xp.searchsorted(keys, wanted, side="right") - 1
         found = (reads >= 0) & (chains[reads] == wanted_chains)
         return RiskSets(
-            order % n, same_as_before(chains), xp.argsort(order).reshape(-1, n), xp.maximum(reads, 0), found
+            order % n, same_as_before(chains), xp.argsort(order).reshape(-1, n), xp.maximum(reads, 0), found, times
         )
+
+    def by_row(self, by_time: Values) -> Values:
+        return by_time if self.times is None else by_time.take(self.times, -1)
+
+    def by_time(self, by_row: Values) -> Values:
+        """The transpose of `by_row`."""
+        return by_row if self.times is None else sum_by(self.times, by_row, self.reads.shape[-1])
 
 
 def scaled(x: Values, continued: Values) -> tuple[Values, Values, Values]:
@@ -100,26 +113,37 @@ class Sums(NamedTuple):
 
     terms: Values
     decay: Values | None  # `None` if all sets have one level, which on the host spares most of the work.
-    shares: Values  # The factor on each read
+    shares: Values | None  # The factor on each read; likewise
+    blend: Values  # That on each side, for each row
     level: Values
 
     @staticmethod
-    def of(sets: RiskSets, u: Values, present: Values, shares: Values) -> "Sums":
-        """v must be zero where a row is not `present`. `shares` is zero for a read that finds nothing."""
-        xp = namespace(u, present, shares)
+    def of(sets: RiskSets, u: Values, present: Values, blend: Values) -> "Sums":
+        """v must be zero where a row is not `present`."""
+        xp = namespace(u, present, blend)
         lowest, highest = u.min(-1, keepdims=True), u.max(-1, keepdims=True)
         if xp is np and u.dtype == np.float64 and (highest - lowest).max() < _RANGE:
-            return Sums(np.exp(u - highest).take(sets.rows, -1), None, shares, highest)
+            return Sums(np.exp(u - highest).take(sets.rows, -1), None, None, blend, highest)
         top, terms, decay = scaled(xp.where(present, u, lowest).take(sets.rows, -1), sets.continued)
         tops = xp.where(sets.found, top.take(sets.reads, -1), top.min(-1)[..., None, None, None])
         level = tops.max((-3, -2))
-        return Sums(terms, decay, xp.exp(tops - level[..., None, None, :]) * shares, level)
+        return Sums(terms, decay, xp.exp(tops - level[..., None, None, :]) * sets.found, blend, sets.by_row(level))
 
     def dot(self, sets: RiskSets, v: Values) -> Values:
-        sums = running_sum(self.terms * v.take(sets.rows, -1), sets.continued if self.decay is None else self.decay)
-        return (self.shares * sums.take(sets.reads, -1)).sum((-3, -2))
+        decay, shares = self._factors(sets)
+        read = shares * running_sum(self.terms * v.take(sets.rows, -1), decay).take(sets.reads, -1)
+        return _total(self.blend * sets.by_row(_total(read)))
 
     def tdot(self, sets: RiskSets, x: Values) -> Values:
-        read = sum_by(sets.reads, self.shares * x[..., None, None, :], sets.rows.size)
-        sums = running_sum(read, sets.continued if self.decay is None else self.decay, transposed=True)
-        return (self.terms * sums).take(sets.entries, -1).sum(-2)
+        decay, shares = self._factors(sets)
+        read = shares * sets.by_time(self.blend * x[..., None, :])[..., None, :]
+        sums = running_sum(sum_by(sets.reads, read, sets.rows.size), decay, transposed=True)
+        return _total((self.terms * sums).take(sets.entries, -1))
+
+    def _factors(self, sets: RiskSets) -> tuple[Values, Values]:
+        return (sets.continued, sets.found) if self.decay is None else (self.decay, self.shares)
+
+
+def _total(x: Values) -> Values:
+    """Over the last axis but one, which mostly has one entry."""
+    return x[..., 0, :] if x.shape[-2] == 1 else x.sum(-2)
