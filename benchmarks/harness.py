@@ -39,6 +39,15 @@ def converged(path):
     return not np.any(np.asarray(path.status) == alojax.Status.NOT_CONVERGED)
 
 
+def violation(X, y, mean, prox, lambdas, coef, intercept):
+    """The gradient mapping at a short step, which is the distance from the optimality conditions."""
+    worst, step = 0.0, 1e-3 / np.mean(np.sum(X**2, axis=0))
+    for lam, beta, level in zip(lambdas, np.asarray(coef), np.asarray(intercept), strict=False):
+        image = prox(beta - step * (mean(X @ beta + level) - y) @ X, step * lam)
+        worst = max(worst, np.abs(beta - image).max() / step / lam)
+    return f"{worst:.0e}"
+
+
 def peak_gb():
     """The peak resident memory of this process."""
     with open("/proc/self/status") as status:

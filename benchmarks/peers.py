@@ -4,6 +4,7 @@ This file does not import alojax, so that it also runs in adelie's environment.
 """
 
 import importlib.util
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -24,6 +25,31 @@ def glmnet(X, y, family, ratio, lambdas, intercept, folds=0):
     options = {"standardize": False, "fit_intercept": intercept, "n_splits": folds}
     fit = model(alpha=ratio, lambda_path=lambdas / len(y), **options).fit(X, y)
     return np.squeeze(fit.coef_path_).T, np.ravel(fit.intercept_path_)
+
+
+_CV_GLMNET = """
+suppressMessages(library(glmnet)); given <- commandArgs(TRUE); set.seed(0)
+A <- matrix(readBin(given[1], "double", file.size(given[1]) / 8), as.integer(given[2])); X <- A[, -1]; seconds <- Inf
+for (form in if (mean(X != 0) < 0.5) list(as(X, "CsparseMatrix"), X) else list(X)) {
+    time <- system.time(cv <- cv.glmnet(form, A[, 1], family = given[3], alpha = as.numeric(given[4]), nfolds = 5,
+                                        nlambda = 50))[[3]]
+    seconds <- min(seconds, time)
+}
+fit <- cv$glmnet.fit; writeBin(c(seconds, rbind(fit$lambda, fit$a0, as.matrix(fit$beta))), given[1])
+"""
+
+
+def cv_glmnet(X, y, family, ratio):
+    """R's 5-fold cross-validation on its own grid: the seconds, then the λ and the fits; or None without R."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.NamedTemporaryFile() as file:
+        np.c_[y, X].T.tofile(file.name)
+        arguments = map(str, (file.name, len(y), family, ratio))
+        subprocess.run(["Rscript", "-e", _CV_GLMNET.strip(), *arguments], check=True, timeout=600)
+        seconds, *values = np.fromfile(file.name)
+    fits = np.reshape(values, (-1, X.shape[1] + 2))
+    return seconds, len(y) * fits[:, 0], fits[:, 2:], fits[:, 1]
 
 
 def adelie(python, X, y, family, ratio, lambdas, intercept, size=1):

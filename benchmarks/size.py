@@ -1,6 +1,7 @@
 """Large and sparse X, and growth with size: `python benchmarks/size.py [name ...]`.
 
-Each row has a process of its own. Times are warm, but for the sparse X, which hardly compiles.
+Each row has a process of its own. Times are warm, but for the sparse X, which hardly compiles. `growth` is the default
+call of a logistic lasso on 30,000 and 300,000 rows, and `millions` the same on 3 million, which takes about 8 GB.
 """
 
 import json
@@ -10,6 +11,7 @@ import designs
 import harness
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 import alojax
 
@@ -21,6 +23,7 @@ CASES = {
     "wide": (200, 200_000, 1, 30, 1),
     "sparse": (20_000, 200_000, 0.0005, 10, 1),
 }
+GROWTH = {"growth": (30_000, 300_000), "millions": (3_000_000,)}
 
 
 def problem(n, p, filled, count, decades):
@@ -49,15 +52,45 @@ def measure(name, who):
     return [harness.once(lambda: celer.celer_path(X, y, "lasso", alphas=lambdas / len(y))[1])[0], harness.peak_gb()]
 
 
+def default_call(n, p=20):
+    """Its seconds, and the gigabytes of the process before it, at its peak, and of X and the result."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    y = rng.random(n) < scipy.special.expit(X @ np.where(np.arange(p) < p // 2, 0.3, 0))
+    run = lambda: alojax.alo_path(X, y, alojax.losses.logistic(), alojax.regularizers.l1(), standardize=True)
+    before, (seconds, path) = harness.peak_gb() - X.nbytes / 1e9, harness.once(run)
+    assert harness.converged(path)
+    peak, held = harness.peak_gb(), sum(array.nbytes for array in [X, *harness.jax.tree.leaves(path)]) / 1e9
+    del path
+    return [harness.once(run)[0] if n < 10**6 else seconds, before, peak, held]  # By then compiling does not count.
+
+
+def growth(sizes):
+    row = harness.table("X", "default call, s", "µs a row", "peak GB", "of which the imports", "X and the result")
+    for n in sizes:
+        seconds, before, peak, held = harness.apart(__file__, n, "rows")
+        row(f"{n:,} × 20", seconds, 1e6 * seconds / n, peak, before, held)
+
+
+def beside_celer(names):
+    row = harness.table(
+        "X", "λ", "fit + ALO, s", "peak GB", "last face", "λ with a risk", "celer's fit, s", "celer's GB"
+    )
+    for name in names:
+        n, p, filled, count, _ = CASES[name]
+        label = f"{'dense' if filled == 1 else 'sparse'} {n:,} × {p:,}"
+        row(label, count, *harness.apart(__file__, name, "alojax"), *harness.apart(__file__, name, "celer"))
+
+
 if __name__ == "__main__":
     if sys.argv[-1] in ("alojax", "celer"):
         print(json.dumps(measure(*sys.argv[1:])))
+    elif sys.argv[-1] == "rows":
+        print(json.dumps(default_call(int(sys.argv[1]))))
     else:
         harness.machine()
-        row = harness.table(
-            "X", "λ", "fit + ALO, s", "peak GB", "last face", "λ with a risk", "celer's fit, s", "celer's GB"
-        )
-        for name in sys.argv[1:] or CASES:
-            n, p, filled, count, _ = CASES[name]
-            label = f"{'dense' if filled == 1 else 'sparse'} {n:,} × {p:,}"
-            row(label, count, *harness.apart(__file__, name, "alojax"), *harness.apart(__file__, name, "celer"))
+        names = sys.argv[1:] or [*CASES, "growth"]
+        if cases := [name for name in names if name not in GROWTH]:
+            beside_celer(cases)
+        if sizes := [n for name in names for n in GROWTH.get(name, ())]:
+            growth(sizes)

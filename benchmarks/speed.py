@@ -12,6 +12,7 @@ import pathlib
 
 import designs
 import harness
+import large
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
@@ -30,17 +31,6 @@ FAMILIES = {
     "poisson": (losses.poisson(), np.exp),
 }
 RATIOS = {}
-COLUMNS = "work", "fit + ALO, s", "accuracy", "peer", "peer, s", "its accuracy", "ratio"
-
-
-def violation(X, y, mean, prox, lambdas, coef, intercept):
-    """The gradient mapping at a short step, which is the distance from the optimality conditions."""
-    worst = 0.0
-    for lam, beta, level in zip(lambdas, np.asarray(coef), np.asarray(intercept), strict=False):
-        step = 1e-3 / np.mean(np.sum(X**2, axis=0))
-        image = prox(beta - step * (mean(X @ beta + level) - y) @ X, step * lam)
-        worst = max(worst, np.abs(beta - image).max() / step / lam)
-    return f"{worst:.0e}"
 
 
 def compare(row, work, ours, rivals, accuracy, repeats=3, timed_apart=None):
@@ -64,7 +54,7 @@ def glm(row, options, work, X, y, family, ratio, lambdas, intercept, size=1):
     problem = X, y, family, ratio, lambdas, intercept
     # python-glmnet has neither groups nor the Poisson family.
     rivals = {} if family == "poisson" or size > 1 else {"glmnet": lambda: peers.glmnet(*problem)}
-    accuracy = functools.partial(violation, X, y, mean, penalty.prox, lambdas)
+    accuracy = functools.partial(harness.violation, X, y, mean, penalty.prox, lambdas)
     ours = lambda: alojax.alo_path(X, y, loss, penalty, lambdas, fit_intercept=intercept)
     apart = peers.adelie(options.adelie, *problem, size) if options.adelie else None
     compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 1 if family == "poisson" else 3, apart)
@@ -106,9 +96,16 @@ def text(row, options):
     lambdas = designs.falling(np.abs(X.T @ (y - y.mean())).max(), 2.5, 50)
     ours = functools.partial(alojax.alo_path, X, y, losses.logistic(), regularizers.l1(), lambdas)
     rivals = {"glmnet 5-fold": functools.partial(peers.glmnet, X, y, "binomial", 1.0, lambdas, True, 5)}
-    accuracy = functools.partial(violation, X.toarray(), y, scipy.special.expit, alojax.prox.l1, lambdas)
+    accuracy = functools.partial(harness.violation, X.toarray(), y, scipy.special.expit, alojax.prox.l1, lambdas)
     compare(row, "sparse logistic lasso, PCMAC", ours, rivals, accuracy, 1)
     compare(row, "the same, repair=False", functools.partial(ours, repair=False), rivals, accuracy)
+
+
+def large_tables(row, _):
+    for cells in large.rows():
+        row(*cells)
+        if cells[-1]:
+            RATIOS[cells[0], cells[3]] = cells[-1]
 
 
 def ridge(row, _):
@@ -122,7 +119,7 @@ def ridge(row, _):
             functools.partial(RidgeCV(lambdas).fit, X, y),
             repeats=1 if n > p else 5,  # RidgeCV takes seconds for a tall X.
         )
-        accuracy = functools.partial(violation, X, y, lambda u: u, alojax.prox.ridge)
+        accuracy = functools.partial(harness.violation, X, y, lambda u: u, alojax.prox.ridge)
         theirs = accuracy([peer.alpha_], [peer.coef_], [peer.intercept_])
         row(
             f"ridge {n} × {p}",
@@ -144,9 +141,8 @@ def slope(row, _):
         {"sortedl1": functools.partial(peers.sortedl1, weights, X, y, lambdas)},
     )
     ours = functools.partial(alojax.alo_path, X, y, losses.squared(), penalty, lambdas, fit_intercept=False)
-    compare(
-        row, "SLOPE 300 × 600", ours, rivals, functools.partial(violation, X, y, lambda u: u, penalty.prox, lambdas), 1
-    )
+    accuracy = functools.partial(harness.violation, X, y, lambda u: u, penalty.prox, lambdas)
+    compare(row, "SLOPE 300 × 600", ours, rivals, accuracy, 1)
 
 
 def svm(row, _):
@@ -198,7 +194,7 @@ def draw():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (lasso, glms, text, ridge, slope, svm, first_calls)}
+    parts = {part.__name__: part for part in (lasso, glms, text, large_tables, ridge, slope, svm, first_calls)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all of them also write the picture")
     parser.add_argument("--adelie", help="the Python of an environment with adelie")
@@ -207,7 +203,7 @@ if __name__ == "__main__":
     harness.machine()
     square = harness.jax.numpy.ones((2000, 2000))
     print(f"Matrix product: {16 / harness.race(lambda: square @ square)[0][1]:.0f} GFLOP/s")
-    row = harness.table(*COLUMNS)
+    row = harness.table(*large.COLUMNS)
     for name in arguments.parts or parts:
         parts[name](row, arguments)
     if not arguments.parts:

@@ -159,8 +159,9 @@ def _last_slopes(data: Data, fits: Fits) -> np.ndarray:
     if fits.multipliers is not None:
         return np.asarray(fits.multipliers)[-1, : data.offset.size]
     assert fits.left_out is not None
-    data, fitted = jax.tree.map(np.asarray, (data, fits.left_out.fitted))
-    return derivatives(data).slopes(fitted[-1].reshape(data.weights.size, -1))
+    rows = dataclasses.replace(data, X=None)  # type: ignore[arg-type]
+    rows, fitted = jax.tree.map(np.asarray, (rows, fits.left_out.fitted))
+    return derivatives(rows).slopes(fitted[-1].reshape(data.weights.size, -1))
 
 
 def _waiting_units(data: Data, slopes: np.ndarray) -> float:

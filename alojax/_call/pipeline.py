@@ -12,7 +12,7 @@ from jax import Array
 from alojax._call import cases
 from alojax._call.exact import reviewed
 from alojax._call.smoothed import with_smoothed_steps
-from alojax._jax.control import namespace, take
+from alojax._jax.control import namespace, take, tracing
 from alojax._job import Fits, Job
 from alojax._result import Path
 from alojax._review.outputs import output_risks, separates
@@ -66,6 +66,8 @@ def fitted(job: Job) -> Fits:
     else:
         fits = with_fallback(route, general.completed, general.fits, job)
     data, count = job.data, len(job.lambdas)
+    if data.loss.quadratic and not (tracing() or data.further_rows):
+        fits = fits._replace(multipliers=None)
     chex.assert_shape(fits.coef, (count, math.prod(data.shape)))
     chex.assert_shape(fits.intercept, (count, *data.outputs))
     if fits.multipliers is not None:

@@ -31,7 +31,8 @@ def block_sums(weights: Any, x: Any, labels: Any, count: int) -> Any:
     if library(weights, x, labels) is jnp:
         return jax.ops.segment_sum(along(weights, x) * x, labels, count)
     if x.size == len(x):  # SciPy's overhead would be most of the time.
-        return np.bincount(labels, weights * x.ravel(), count).reshape(count, *x.shape[1:])
+        sums = np.bincount(labels, weights * x.ravel(), count).astype(x.dtype, copy=False)  # Of nothing they are ints.
+        return sums.reshape(count, *x.shape[1:])
     import scipy.sparse
 
     return scipy.sparse.csc_array((weights, labels, np.arange(len(x) + 1)), (count, len(x))) @ x

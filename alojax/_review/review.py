@@ -3,6 +3,8 @@
 On the host this runs in NumPy, since its many small steps would take longer to compile than the lasso's whole path.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from jax import Array
 
 from alojax._jax.control import namespace, readable
 from alojax._review import constants
+from alojax._review.blocks import by_lambda
 from alojax._review.doubt import Doubt, Estimate, counted, estimate, rough_risk
 from alojax._review.risk import Scoring
 from alojax._review.score import Score
@@ -67,8 +70,9 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     if policy.work is not None:
         whole = _rationed(whole, ~exact & ~failed, best, known, found, scoring, policy)
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    repairs = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
-    wanted = repairs | (open_ & (whole & ~repairs.any())[:, None])
+    repaired, due = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
+    whole &= ~(repaired | due).any()
+    wanted = by_lambda(_chosen, (found.undefined, found.outliers, open_), (repaired, due, whole))
     return Review(given, in_doubt, rivals & (index != best), open_, wanted)
 
 
@@ -94,14 +98,21 @@ def _rationed(
     return first | (further & (~first.any() | (allowance >= size)))
 
 
-def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) -> Array:
-    """Undefined rows at every λ; outliers at the first few λ that promise to win, and where they are few."""
-    xp = namespace(found)
-    counts = xp.where(found.blind, 0, counted(found.outliers) - counted(found.undefined))
+def _chosen(rows: tuple[Array, ...], lambdas: tuple[Array, ...]) -> Array:
+    """The rows of each kind, at the λ that are marked for that kind."""
+    return functools.reduce(operator.or_, (kind & marked[:, None] for kind, marked in zip(rows, lambdas, strict=True)))
+
+
+def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) -> tuple[Array, Array]:
+    """The λ at which to refit undefined rows, which is all; and outliers: the first few that promise to win, and those
+    with few.
+    """
+    xp, undefined, allowed = namespace(found), counted(found.undefined), allowed & ~found.blind
+    counts = xp.where(found.blind, 0, counted(found.outliers) - undefined)
     few = shown & (counts <= constants.FEW)
     promising &= (counts > 0) & ~few
-    due = (few | (promising & (xp.cumsum(promising) <= constants.ROUND))) & ~found.blind
-    return (found.undefined & (allowed & ~found.blind)[:, None]) | (found.outliers & (allowed & due)[:, None])
+    due = few | (promising & (xp.cumsum(promising) <= constants.ROUND))
+    return allowed & (undefined > 0), allowed & due & (counts > 0)
 
 
 def _next(

@@ -45,7 +45,6 @@ class _Folds(NamedTuple):
     bend: np.ndarray  # The penalty's curvature
     residual: np.ndarray
     error: np.ndarray
-    fitted: np.ndarray
     dropped: np.ndarray
     curvature: np.ndarray | None = None  # `None` while the full fit's serves.
     coupling: Coupling | None = None
@@ -76,24 +75,25 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
     found = Refits(np.tile(base, count), np.zeros(count, bool))
 
     # The first step is on the full fit's face, where only the dropped rows' slopes are out of balance.
-    at_full = point.coef[shared.index], full.subgradient[shared.index], full.directions.curvature, point.fitted
-    coef, subgradient, bend, fitted = (np.broadcast_to(x[..., None], (*x.shape, count)) for x in at_full)
+    at_full = point.coef[shared.index], full.subgradient[shared.index], full.directions.curvature
+    start = np.asfortranarray(point.fitted)[..., None]  # With the rows next to each other, as `dot` gives them
+    coef, subgradient, bend = (np.broadcast_to(x[..., None], (*x.shape, count)) for x in at_full)
     second: Callable[[], Any]
     if full.hessian.coupling is None:
         rows, second = np.flatnonzero(dropped.any(1)), functools.partial(_without, shared.hessian.curvature, dropped)
         residual = -shared.gathered.rows(rows).tdot(point.slopes[rows, :, None] * dropped[rows, None])
     else:  # Under a joint loss the other rows' change too.
-        slopes, second = model.derivatives.of_folds(fitted, dropped, width(model))
+        slopes, second = model.derivatives.of_folds(np.repeat(start, count, -1), dropped, width(model))
         residual = shared.gathered.tdot(slopes - point.slopes[..., None])
     error, free = norms(residual, metric[shared.index]), np.ones(coef.shape, bool)
-    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, fitted, dropped)
+    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, dropped)
     now = now if _tall(shared) else now.curved(*second())
 
     for _ in range(_STEPS):
-        index = shared.index
+        index, gathered = shared.index, shared.gathered
         coef, subgradient = _newton_step(now, shared, model.steps[index], metric[index], primal, dual, goal[0])
-        fitted = shared.gathered.dot(coef - base[index])
-        fitted += point.fitted[..., None]
+        fitted, step = gathered.dot(coef - base[index]), coef - now.coef
+        fitted += start
         slopes, second = model.derivatives.of_folds(fitted, now.dropped, width(model))
         gradient = model.design.tdot(slopes)
         z = base - steps * gradient
@@ -112,12 +112,12 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
         met, error = modest & (gaps[0] <= goal[0]) & (gaps[1] <= goal[1]), np.hypot(gaps[0], gaps[1] / scale)
         if met.any():
             found.coef[index[:, None], now.places[met]] = image[:, met]
-            found.done[now.places[met]] = not may_run_off(model, tol) or _resting(now.fitted, fitted)[met]
+            found.done[now.places[met]] = not may_run_off(model, tol) or _resting(start, gathered.dot(step[:, met]))
         if not (going := modest & ~met & (error < primal + dual)).any():
             break
         quick = data.loss.quadratic or np.all((error < _SLOW * now.error)[going])
         keeps = now.curvature is None and quick and _tall(shared)
-        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, fitted, now.dropped)
+        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, now.dropped)
         now = now if keeps else now.curved(*second())
         now = now if going.all() else _Folds(*(x.compress(going, -1) for x in now if x is not None))  # type: ignore[arg-type]
     return found
@@ -142,9 +142,9 @@ def _without(curvature: np.ndarray, dropped: np.ndarray) -> tuple[np.ndarray, No
     return curvature[..., None] * np.expand_dims(~dropped, tuple(range(1, curvature.ndim))), None
 
 
-def _resting(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _resting(fitted: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """For each fold. Predictions that run off to infinity keep their pace while the residual vanishes."""
-    return (np.abs(after - before) <= _RESTING * (1 + np.abs(after))).all((0, 1))
+    return (np.abs(moves) <= _RESTING * (1 + np.abs(fitted))).all((0, 1))
 
 
 def _newton_step(

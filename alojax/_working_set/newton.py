@@ -114,7 +114,7 @@ def _rescaled(model: Model, start: Optimum, lam: float) -> System | None:
     system = start.system
     if system is None or not 0 < lam < start.lam < np.inf or not system.directions.curvature.any():
         return system
-    if not quickly_factored(system):
+    if not (model.polyhedral and quickly_factored(system)):  # Any other curvature changes with β too.
         return system
     directions = dataclasses.replace(system.directions, curvature=system.directions.curvature * lam / start.lam)
     return factor(system.hessian, directions, 0.0, model.limit)
