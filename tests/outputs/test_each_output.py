@@ -32,10 +32,11 @@ def test_a_small_output_is_fitted_and_refitted_beside_a_huge_one(scale):
 
 
 @slow
-@pytest.mark.parametrize(("dtype", "scale", "tolerance"), [(np.float64, 1e12, 1e-6), (np.float32, 1e6, 1e-3)])
-def test_the_general_solver_sees_a_small_output(general_route, dtype, scale, tolerance):  # noqa: ARG001
+@pytest.mark.parametrize(("dtype", "scale", "tolerance"), [(np.float64, 1e12, 1e-6), (np.float32, 1e4, 1e-5)])
+def test_the_general_solver_sees_a_small_output(dtype, scale, tolerance):
     Y = columns() * [scale, 1, 1]
-    path = alojax.fit_path(X.astype(dtype), Y, losses.squared(), L1, LAMBDAS, schedule="batched", max_iter=200)
+    path = jax.jit(lambda X, Y: alojax.fit_path(X, Y, losses.squared(), L1, LAMBDAS))(X.astype(dtype), Y.astype(dtype))
+    assert not path.status.any()
     close(path.coef[..., 2], [lasso(X, Y[:, 2], lam).coef_ for lam in LAMBDAS], tolerance)
 
 

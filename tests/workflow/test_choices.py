@@ -84,7 +84,7 @@ MASKS = [(np.arange(N) % 4 != k, np.arange(N) % 4 == k) for k in range(4)]
         (TimeSeriesSplit(3), False),
         (RepeatedKFold(n_splits=3, n_repeats=2, random_state=0), False),
         (ShuffleSplit(4, test_size=0.3, random_state=0), False),
-        (alojax.buffered(np.arange(N), 2), False),
+        pytest.param(alojax.buffered(np.arange(N), 2), False, marks=pytest.mark.slow),
     ],
 )
 def test_cv_takes_any_splitter(cv, partition):
