@@ -6,6 +6,7 @@ nav:
   - Choosing well: choosing.md
   - Your own pair: custom.md
   - Classes and outputs: outputs.md
+  - Survival: survival.md
   - Intervals and influence: intervals.md
   - Accuracy: accuracy.md
   - Gradients and tuning: tuning.md
