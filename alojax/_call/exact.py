@@ -92,7 +92,7 @@ def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
     assert job.scoring is not None and fits.left_out is not None
     plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
     smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
-    work = kinks.work_of_lambda(job) if plan.repair and kinks.applies(job) else None
+    work = kinks.work_along_path(job, fits) if plan.repair and kinks.applies(job) else None
     policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted, smoothed, work)
     verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
     return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict

@@ -47,12 +47,12 @@ def batch_size(kinks: int) -> int:
     return int(np.clip(_BATCH_ENTRIES // kinks, 1, _MOST_IN_TURN))
 
 
-def work(program: Program, kinks: int) -> float:
-    """Of one fold with so many kinks of the loss: its steps, times the cost of each in about nanoseconds of a CPU."""
+def work(program: Program, kinks: int, moves: Values) -> Values:
+    """Of a fold with so many kinks of the loss that is so many pivots away, in about nanoseconds of a CPU."""
     kinks, d = kinks + program.d, program.d
     if program.groups is None:
-        return (2 + d / 25) * (8000 + kinks * (d + 40) * 0.6)
-    return 20 * (15000 + kinks * (d**2 / 6 + 100) * 0.7)
+        return (1 + moves) * (8000 + kinks * (d + 40) * 0.6)
+    return 0 * moves + 20 * (15000 + kinks * (d**2 / 6 + 100) * 0.7)
 
 
 @np.errstate(all="ignore")

@@ -65,10 +65,11 @@ def smoothed_steps(program: Program, coef: Values, slopes: Values, folds: Folds)
     bandwidth = xp.maximum(distances[xp.minimum(freedom + others, rows - 1).astype("int32")], program.slight)
 
     bends = xp.sum(jumps * _kernel(residuals / bandwidth), axis=0) / bandwidth
-    hessian = (design.T * bends) @ design + curvature
-    jitter = tolerance.jitter * (xp.diag(hessian) + bends.sum())
-    steps = _steps(design, xp.linalg.inv(hessian + xp.diag(jitter)), bends, slopes, folds)
-    return steps, (pinned > 0) & (pinned >= free.sum())
+    gram = (design.T * bends) @ design
+    jitter = xp.diag(tolerance.jitter * (xp.diag(gram) + bends.sum()))
+    rank = xp.trace(xp.linalg.solve(gram + jitter / tolerance.stiff, gram))
+    steps = _steps(design, xp.linalg.inv(gram + curvature + jitter), bends, slopes, folds)
+    return steps, (pinned > 0) & (pinned > rank - 0.5)
 
 
 def _steps(design: Values, inverse: Values, bends: Values, slopes: Values, folds: Folds) -> Values:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from alojax._jax.control import Values, namespace
-from alojax._job import Job, Models
+from alojax._job import Fits, Job, Models
 from alojax._kinks.nearby import near_count, nearby
 from alojax._kinks.program import Frame, Program, is_program, program_of
 from alojax._kinks.solve import Changes, Solved, Start, batch_size, solve, solve_changed, start_at, work
@@ -24,20 +24,18 @@ def applies_nearby(job: Job) -> bool:
     assert job.folds is not None
     program = _program(job)
     count = program.targets.size - program.d
-    return count >= 2 * near_count(program) and job.folds.count * work(program, count) > _COMPILING
+    return count >= 2 * near_count(program) and job.folds.count * work(program, count, program.d**0.5) > _COMPILING
 
 
-def work_of_lambda(job: Job) -> float:
-    """That of refitting all folds at one λ. A fold of several rows takes more pivots."""
+def work_along_path(job: Job, fits: Fits) -> Values:
+    """That of refitting all folds, at each λ. Rows with a slope move the fit, the farther the more of them leave."""
     assert job.folds is not None
-    program = _program(job)
-    count = program.targets.size - program.d
-    one = (
-        work(program, near_count(program)) + count * (1 + program.d / 16)
-        if applies_nearby(job)
-        else work(program, count)
-    )
-    return job.folds.count * one * (job.folds.mean_size**0.5 if program.groups is None else 1)
+    program, xp = _program(job), namespace(fits)
+    count, near = program.targets.size - program.d, applies_nearby(job)
+    moving = xp.mean(xp.asarray(fits.multipliers) != 0, axis=1, dtype=float) * job.folds.mean_size
+    moves = xp.minimum(moving, xp.sqrt(moving)) * (1 + xp.count_nonzero(xp.asarray(fits.coef), axis=1) ** 0.5 / 2)
+    checking = near * count * (1 + program.d / 16)
+    return job.folds.count * (work(program, near_count(program) if near else count, moves) + checking)
 
 
 def size(job: Job) -> int:

@@ -31,7 +31,7 @@ ROW_WORK = 64  # The loss of a row costs about as much as its products with this
 
 # With a piecewise-linear loss the default call spends this work, in about nanoseconds of a CPU, on whole λ.
 ALLOWANCE = 2e9
-# It may spend this many times more to make its least risk exact. Smoothed risks near interpolation are far too low.
-OVERDRAFT = 8
+# It may spend this much more on a least risk that is not exact. Smoothed risks near interpolation are far too low.
+OVERDRAFT = 1e10
 # What is left goes to the λ whose margin is above this share. No step follows the jagged risk of a small table.
 CURVE = 0.01

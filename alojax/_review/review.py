@@ -28,7 +28,7 @@ class Policy(NamedTuple):
     coefficients: int
     unrefitted: Array  # The λ at which ALO itself is exact
     smoothed: Array  # Those at which a smoothed step stands in for the plain one
-    work: float | None  # That of refitting one λ whole, if the model has refits that are cheap enough to count on
+    work: Array | None  # That of refitting each λ whole, if the model has refits that are cheap enough to count on
 
 
 class Review(NamedTuple):
@@ -68,7 +68,7 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     following = _next(found, (rivals | (index == best)) & ~exact & ~failed, best, known, exact, score, scoring)
     whole = refines & (index == following)
     if policy.work is not None:
-        whole = _rationed(whole, ~exact & ~failed, best, known, found, scoring, policy)
+        whole = _rationed(whole, ~exact & ~failed, risk, known, found, scoring, policy)
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
     repaired, due = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
     whole &= ~(repaired | due).any()
@@ -77,7 +77,7 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
 
 
 def _rationed(
-    asked: Array, pending: Array, best: Array, known: Array, found: Estimate, scoring: Scoring, policy: Policy
+    asked: Array, pending: Array, risk: Array, known: Array, found: Estimate, scoring: Scoring, policy: Policy
 ) -> Array:
     """The λ to refit whole, where refits are cheap and steps are rough, so that it pays to count the work.
 
@@ -85,17 +85,19 @@ def _rationed(
     and an unknown one may overdraw it.
     """
     assert policy.work is not None
-    xp, size = namespace(found), pending.size
-    allowance, spent, chosen = constants.ALLOWANCE / policy.work, xp.sum(~pending), xp.arange(size) == best
-    left, credit = allowance - spent, constants.OVERDRAFT * allowance - spent >= 1
-    first = chosen & pending & (policy.smoothed | asked) & credit
-    first = xp.where(first.any(), first, asked & (policy.refine | ~known | (left >= 1)))
-    errors = xp.where(found.blind, xp.inf, xp.nan_to_num(found.margin / scoring.scale(found.risk), nan=xp.inf))
-    rough = pending & (errors > constants.CURVE)
-    ranks = xp.argsort(xp.argsort(xp.where(rough, -errors, 0)))
-    further = rough & ((ranks + 1 <= left) | (found.blind & credit & (ranks == 0)))
-    # If all are within the allowance, the order is of no account, and threads can share them.
-    return first | (further & (~first.any() | (allowance >= size)))
+    xp, work, scales = namespace(found, policy), policy.work, scoring.scale(risk)
+    left, chosen = constants.ALLOWANCE - xp.sum(work * ~pending), xp.arange(risk.size) == xp.argmin(risk)
+    gains = risk + constants.SETTLED * scales < xp.where(pending, xp.inf, risk).min()
+    within, on_credit = work <= left, work <= left + constants.OVERDRAFT
+    first = chosen & pending & (policy.smoothed | asked) & (within | (on_credit & gains))
+    first = xp.where(first.any(), first, asked & (policy.refine | ~known | within))
+
+    errors = xp.where(found.blind, xp.inf, xp.nan_to_num(found.margin / scales, nan=xp.inf))
+    small = work.sum() <= constants.ALLOWANCE  # Then the order is of no account, and threads can share the λ.
+    rough = pending & ((errors > constants.CURVE) | (small & policy.smoothed))
+    order = xp.argsort(xp.where(rough, -errors, 1))
+    further = (xp.cumsum(work[order]) <= left + found.blind[order] * constants.OVERDRAFT)[xp.argsort(order)]
+    return first | (rough & further & (small | ~first.any()))
 
 
 def _chosen(rows: tuple[Array, ...], lambdas: tuple[Array, ...]) -> Array:
