@@ -123,7 +123,7 @@ def replay(found, repair=True, refine=False):
         status = np.where(np.isfinite(risk), alojax.Status.OK, alojax.Status.SATURATED)
         training = found["training"]
         by_row = exact, known - training, training.mean(1), np.arange(n), training
-        score = Score(status, shown, found["leverage"], risk, 0 * risk, *by_row, np.array(n))
+        score = Score(status, shown, found["leverage"], risk, np.zeros_like(risk), *by_row, np.array(n))
         verdict = review(score, found["lambdas"], scoring, doubt, policy)
         if not verdict.wanted.any():
             return verdict, exact.sum(1) - found["exact"].sum(1)

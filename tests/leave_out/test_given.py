@@ -1,5 +1,7 @@
 """ALO of another solver's coefficients, the three frameworks, smoothing and probes."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -89,16 +91,16 @@ def test_smoothing_converges(loss, penalty):
 
 
 def test_automatic_smoothing_is_nearer_to_exact_and_has_no_units():
-    errors, lambdas = [], np.array([8.0, 5.0, 3.0])
+    errors, lambdas, formula = [], np.array([8.0, 5.0, 3.0]), functools.partial(alojax.alo_path, repair=False)
     for seed in range(10):
         X, y = sample(n=40, p=80, seed=seed)
         exact = alojax.loo_path(X, y, *LASSO, lambdas).risk
-        plain, smoothed = (alojax.alo_path(X, y, *LASSO, lambdas, smoothing=h).risk for h in (0, "auto"))
+        plain, smoothed = (formula(X, y, *LASSO, lambdas, smoothing=h).risk for h in (0, "auto"))
         errors.append(np.abs(np.array([plain, smoothed]) / exact - 1).mean(1))
     assert np.mean(errors, axis=0)[1] < 0.8 * np.mean(errors, axis=0)[0]
-    close(alojax.alo_path(100 * X, y / 10, *LASSO, 10 * lambdas, smoothing="auto").risk, smoothed / 100)
+    close(formula(100 * X, y / 10, *LASSO, 10 * lambdas, smoothing="auto").risk, smoothed / 100)
     with pytest.warns(alojax.StatusWarning, match="SATURATED"):
-        alojax.alo_path(X, y, *LASSO, [8.0, 5.0, 1e-9], smoothing="auto")
+        formula(X, y, *LASSO, [8.0, 5.0, 1e-9], smoothing="auto")
 
 
 def test_smoothing_exactly_on_a_kink_lies_between_the_two_faces():

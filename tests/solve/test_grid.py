@@ -54,6 +54,17 @@ def test_grid_stays_where_it_holds_the_least_risk(n, p, ratio):
     close(alojax.alo_path(X, y, SQUARED, regularizers.l1()).lambdas, np.geomspace(top, top * ratio, 50))
 
 
+def test_grid_reaches_up_to_the_least_risk():
+    """The level is a column's here, so the curvature at the null model is that of amounts 10,000 times too large."""
+    X, y = sample()
+    X[:, -1], y = 1, 1e-4 * np.exp(y / 3)
+    problem = X, y, losses.gamma(), regularizers.ridge(np.arange(9) < 8)
+    path = alojax.alo_path(*problem, fit_intercept=False, repair=False)
+    wide = alojax.alo_path(*problem, np.geomspace(1e4, 1e-2, 50), fit_intercept=False, repair=False)
+    assert 0 < alojax.select(path) and path.risk.min() < 1.005 * wide.risk.min()
+    assert alojax.fit_path(*problem, fit_intercept=False, min_ratio=0.1).lambdas[0] < wide.lambdas[alojax.select(wide)]
+
+
 def test_min_ratio_is_obeyed():
     lambdas = alojax.fit_path(*incomes(), SQUARED, regularizers.l1(), min_ratio=0.1).lambdas
     close(lambdas[-1] / lambdas[0], 0.1)
