@@ -87,9 +87,14 @@ def _step(program: Program, metric: Array | None, basis: Basis) -> tuple[Basis, 
     direction, fall, released = jnp.sign(excess[slot]) * directions[slot], jnp.abs(excess[slot]), slots == slot
     if metric is not None:
         newton = jnp.any(free & (steepness > noise))
-        shares = jnp.where(free, jnp.where(newton, excess, -(directions @ (metric * direction))), 0)
-        direction = jnp.where(newton, 0, direction) + shares @ directions
-        fall, released = jnp.where(newton, 0, fall) + shares @ excess, released & ~newton
+
+        def conjugated(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shares = jnp.where(free, jnp.where(newton, excess, -(directions @ (metric * state[0]))), 0)
+            return state[0] + shares @ directions, state[1] + shares @ excess
+
+        # One pass of Gram and Schmidt would magnify the rounding in the free directions from step to step.
+        direction, fall = jax.lax.fori_loop(0, 2, conjugated, choose(~newton, (direction, fall), (0.0, 0.0)))
+        released &= ~newton
     size = jnp.linalg.norm(direction)
     direction, fall = direction / size, fall / size
 
