@@ -92,7 +92,7 @@ def refining(seeds=4):
             (_, whole, exact), (_, part, refined) = harness.race(*runs, repeats=2)
             regrets = [
                 exact.risk[alojax.select(path)] / exact.risk.min() - 1
-                for path in (call(alojax.alo_path, X, y, lambdas)(), refined)
+                for path in (call(alojax.alo_path, X, y, lambdas, repair=False)(), refined)
             ]
             found.append([*regrets, refined.exact.all(1).sum(), part / whole])
         mean, worst = np.mean(found, axis=0), np.max(found, axis=0)
