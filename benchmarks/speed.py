@@ -12,6 +12,7 @@ import pathlib
 
 import designs
 import harness
+import kinks
 import large
 import matplotlib.pyplot as plt
 import numpy as np
@@ -166,6 +167,12 @@ def svm(row, _):
     compare(row, "SVM 1000 × 4955", ours, rivals, accuracy, 2)
 
 
+def kinked(*_):
+    RATIOS.update(kinks.beside_peers())
+    kinks.exact()
+    kinks.processes()
+
+
 def first_calls(*_):
     """A table of its own, so it comes last."""
     for (work, peer), ratio in startup.table().items():
@@ -194,7 +201,7 @@ def draw():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (lasso, glms, text, large_tables, ridge, slope, svm, first_calls)}
+    parts = {part.__name__: part for part in (lasso, glms, text, large_tables, ridge, slope, svm, kinked, first_calls)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all of them also write the picture")
     parser.add_argument("--adelie", help="the Python of an environment with adelie")

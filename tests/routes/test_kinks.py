@@ -1,0 +1,175 @@
+"""Piecewise-linear losses as programs, against CVXPY. Where ties leave the solution open, objectives are compared."""
+
+import cvxpy as cp
+import hypothesis
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from catalogue import LOSSES, REGULARIZERS
+from hypothesis import strategies
+from samples import N, P, close, same_path, sample, weights_and_offset
+
+import alojax
+from alojax import losses, regularizers
+from alojax._refit import kinks
+from alojax._review import constants
+
+slow = pytest.mark.slow
+MEDIAN = losses.quantile(0.5), regularizers.l1()
+STAIRS = LOSSES["quantile"]._replace(
+    loss=lambda u, y: jnp.maximum(jnp.maximum(y - u, 0.2 * (u - y)), jnp.maximum(u - y - 1, 3 * (u - y) - 5)),
+    expression=lambda u, y: cp.maximum(y - u, 0.2 * (u - y), u - y - 1, 3 * (u - y) - 5),
+)
+
+
+def tied(kind, seed, n=N):
+    """Whole numbers, duplicate rows, dummies that add up to the intercept, a constant column and rows without weight."""
+    (X, y), rng = sample(kind, n, seed=seed), np.random.default_rng(seed)
+    X, y = np.round(X), np.round(y)
+    X[:, 5:8], X[:, 8] = np.eye(3)[rng.integers(0, 3, n)], 2
+    X[-10:], y[-10:] = X[:10], y[:10]
+    return X, y, {"weights": rng.choice([0, 1, 1, 2.0], n), "offset": rng.integers(0, 2, n) * 1.0}
+
+
+def objective(X, y, loss, penalty, lam, coef, intercept, weights, offset):
+    u = cp.Constant(X @ np.asarray(coef) + float(intercept) + offset)
+    return weights @ loss.expression(u, y).value + lam * penalty.expression(cp.Constant(np.asarray(coef))).value
+
+
+def assert_optimal(X, y, loss, penalty, lam, coef, intercept, **options):
+    best = oracles.fit(X, y, loss, penalty, lam, **options)[:2]
+    close(*(objective(X, y, loss, penalty, lam, *fit, **options) for fit in ((coef, intercept), best)))
+
+
+@pytest.mark.parametrize(
+    ("loss", "penalty"),
+    [
+        (LOSSES["quantile"], "weighted_l1"),
+        (LOSSES["hinge"], "elastic_net"),
+        (LOSSES["epsilon_insensitive"], "group_lasso"),
+        pytest.param(STAIRS, "l1", marks=slow),
+        pytest.param(LOSSES["absolute"], "ridge", marks=slow),
+        pytest.param(LOSSES["hinge"], "group_lasso", marks=slow),
+    ],
+)
+@hypothesis.settings(max_examples=6, suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture])
+@hypothesis.given(
+    seed=strategies.integers(0, 10**6), power=strategies.floats(-3, 1), size=strategies.sampled_from([1, 4])
+)
+def test_fits_and_refits_are_optimal_among_ties(loss, penalty, seed, power, size, log):
+    (X, y, options), penalty, lam, groups = (
+        tied(loss.kind, seed),
+        REGULARIZERS[penalty],
+        10**power,
+        np.arange(N) // size,
+    )
+    path = alojax.fit_path(X, y, loss.loss, penalty.operator, [30, lam], **options)
+    assert_optimal(X, y, loss, penalty, lam, path.coef[1], path.intercept[1], **options)
+    models = alojax.left_out_models(X, y, loss.loss, penalty.operator, lam, groups=groups, exact=True, **options)
+    for row in np.flatnonzero(options["weights"])[::12]:
+        without = options | {"weights": options["weights"] * (groups != groups[row])}
+        assert_optimal(X, y, loss, penalty, lam, models.coef[row], models.intercept[row], **without)
+    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) == {"kinks"}
+
+
+def test_a_loss_with_a_curved_part_is_not_taken_for_pieces(log):
+    def curved(u, y):
+        return jnp.where(jnp.abs(u - y) < 0.1, 5 * (u - y) ** 2, jnp.abs(u - y) - 0.05)
+
+    path = alojax.fit_path(*sample(), curved, regularizers.l1(), [2.0])
+    close(path.coef, alojax.fit_path(*sample(), losses.huber(0.1), regularizers.l1(), [0.2]).coef, 1e-6)
+    assert "kinks" not in log.routes
+
+
+@pytest.mark.parametrize("penalty", ["weighted_l1", pytest.param("group_lasso", marks=slow)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_grid_starts_where_the_model_stops_being_null(penalty, seed):
+    (X, y, options), loss, penalty = tied("real", seed), LOSSES["quantile"], REGULARIZERS[penalty]
+    path = alojax.fit_path(X, y, loss.loss, penalty.operator, n_lambdas=2, min_ratio=0.99, **options)
+    sizes = [float(penalty.operator(coef)) for coef in path.coef]
+    assert sizes[0] == 0 < sizes[1]
+
+
+@pytest.mark.parametrize("penalty", [regularizers.l1(), pytest.param(REGULARIZERS["group_lasso"].operator, marks=slow)])
+def test_the_near_kinks_give_the_refits_of_all(penalty, monkeypatch, log):
+    problem, options = (*sample(n=256), losses.quantile(0.3), penalty, [5.0]), weights_and_offset(256)
+    options["groups"] = np.arange(256) // 2
+    whole = alojax.loo_path(*problem, **options)
+    monkeypatch.setattr(kinks, "_COMPILING", 0)
+    close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
+    assert log.refits["near kinks"] > 120
+
+
+def test_a_fold_that_crosses_a_far_kink_goes_on_to_all(monkeypatch, log):
+    problem = *sample(n=256), *MEDIAN, [5.0]
+    options = weights_and_offset(256)
+    whole, refitted = alojax.loo_path(*problem, **options), log.refits["kinks"]
+    monkeypatch.setattr(kinks, "_COMPILING", 0)
+    monkeypatch.setattr("alojax._kinks.nearby._NEAR", (4, 1))
+    close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
+    assert log.refits["near kinks"] > 0 and log.refits["kinks"] > refitted
+
+
+@pytest.mark.parametrize("groups", [None, pytest.param(np.arange(256) // 3, marks=slow)])
+def test_the_default_call_is_exact_where_it_chooses_and_smoothed_elsewhere(groups, monkeypatch):
+    monkeypatch.setattr(constants, "ALLOWANCE", 0)
+    problem = *sample(n=256), *MEDIAN, np.geomspace(80, 0.5, 20)
+    path, exact = alojax.alo_path(*problem, groups=groups), alojax.loo_path(*problem, groups=groups)
+    refitted, best = np.asarray(path.exact).all(1), alojax.select(path)
+    assert not path.status.any() and 0 < refitted.sum() < 15 and np.array_equal(path.in_doubt, ~refitted)
+    assert exact.risk[best] <= 1.02 * exact.risk.min()
+    training = np.mean(MEDIAN[0](alojax.predict(path, problem[0]), problem[1]), axis=1)
+    assert np.mean(abs(path.risk - exact.risk)[~refitted]) < 0.4 * np.mean((exact.risk - training)[~refitted])
+
+
+def test_a_small_table_is_exact_at_every_vertex():
+    problem = *sample(), *MEDIAN, np.geomspace(8, 0.3, 8)
+    path = alojax.alo_path(*problem)
+    assert path.exact.all() and not path.in_doubt.any()
+    close(path.risk, alojax.loo_path(*problem).risk)
+
+
+@slow
+@pytest.mark.parametrize("schedule", ["sequential", "batched"])
+def test_under_jit_and_side_by_side(schedule, monkeypatch):
+    monkeypatch.setattr(constants, "ALLOWANCE", 0)
+    (X, y), options = sample(), weights_and_offset()
+
+    def path(X, **more):
+        return alojax.alo_path(X, y, *MEDIAN, np.geomspace(20, 1, 5), **options, **more)
+
+    want = path(X)
+    assert not want.exact.all()
+    same_path(jax.jit(path)(X) if schedule == "sequential" else path(X, schedule=schedule), want, 1e-6)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("loss", ["squared", pytest.param("quantile", marks=slow)])
+def test_the_fused_lasso_is_a_lasso_in_its_differences(loss, intercept, log):
+    (X, y), options = sample(), weights_and_offset() | {"fit_intercept": intercept}
+    loss, penalty = LOSSES[loss], REGULARIZERS["fused_lasso"]
+    path = alojax.loo_path(X, y, loss.loss, 2 * penalty.operator, [1.5], groups=np.arange(N) // 12, **options)
+    close(path.coef[0], oracles.fit(X, y, loss, penalty, 3.0, **options)[0], 1e-6)
+    close(path.predictions[0], oracles.refits(X, y, loss, penalty, 3.0, np.arange(N) // 12, **options), 1e-5)
+    assert "general" not in log.routes
+
+
+def test_rows_of_one_sum_leave_the_fused_lasso_no_column_of_rounding():
+    X, y = sample()
+    X = X - X.mean(1, keepdims=True)
+    path = alojax.fit_path(X, y, losses.squared(), regularizers.fused_lasso(), [3.0])
+    beta, level, _ = oracles.fit(X, y, LOSSES["squared"], REGULARIZERS["fused_lasso"], 3.0)
+    close(alojax.predict(path, X)[0], X @ beta + level, 1e-6)
+    assert np.abs(path.coef).max() < 10
+
+
+def test_slope_with_many_clusters_stays_on_the_working_set(log):
+    (X, y), weights = sample("label", n=200, p=7 * P), np.linspace(2, 1, 7 * P)
+    path = alojax.fit_path(X, y, losses.logistic(), regularizers.slope(weights), np.geomspace(10, 0.5, 12))
+    gradient = X.T @ (jax.nn.sigmoid(alojax.predict(path, X)[-1]) - y) / 0.5
+    # It is a subgradient: within the dual norm's ball, and its product with β is the norm.
+    assert (np.cumsum(np.sort(np.abs(gradient))[::-1]) <= np.cumsum(weights) + 1e-7).all()
+    close(-gradient @ path.coef[-1], weights @ np.sort(np.abs(path.coef[-1]))[::-1])
+    assert log.routes == {"working set"} and not log.fallbacks
