@@ -57,9 +57,13 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     work = score.units * (scoring.weights > 0).sum() * (policy.coefficients + constants.ROW_WORK)
     affordable = policy.refine | (policy.repair & ((work <= constants.BUDGET) | (policy.work is not None)))
     risen = found.floor - constants.MARGINS * found.margin > least + constants.WALL * scale
+    # Under a joint loss one wild score spoils many rows' values. Beyond the least risk the curve is then steep, the
+    # floors say nothing, and refits are at their dearest, so the default call takes the estimate's word there.
+    steep = xp.asarray(scoring.joint) & ~xp.asarray(policy.refine)
+    risen |= steep & (found.risk > least + constants.WALL * scale)
     beaten = known & (xp.cumsum((index > best) & risen) > 0)
     ceiling = least + found.margin[best] / 2 - xp.where(refined, constants.SETTLED, constants.DOUBT) * scale
-    rivals = (affordable | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
+    rivals = ((affordable & ~steep) | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
 
     promising = ~beaten & (~known | (index == best) | (found.risk < least - constants.SETTLED * scale))
     # Beyond its budget the default call refits whole λ only if ALO cannot answer at all.
@@ -70,7 +74,7 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     if policy.work is not None:
         whole = _rationed(whole, ~exact & ~failed, risk, known, found, scoring, policy)
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    repaired, due = _repairs(found, promising, ~beaten & (~noisy | (index < best)), policy.repair & ~failed)
+    repaired, due = _repairs(found, promising, ~(beaten | steep) & (~noisy | (index < best)), policy.repair & ~failed)
     whole &= ~(repaired | due).any()
     wanted = by_lambda(_chosen, (found.undefined, found.outliers, open_), (repaired, due, whole))
     return Review(given, in_doubt, rivals & (index != best), open_, wanted)

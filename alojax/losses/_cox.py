@@ -22,6 +22,10 @@ from alojax.losses._base import JointLoss, Loss, Response
 from alojax.losses._risk_sets import RiskSets, Sums, same_as_before, scaled, timeline
 from alojax.losses._survival import Survival, as_survival
 
+# In units of log partial likelihood. The review then settles a choice to within one unit, and doubts it from four on.
+# With less, small clinical tables are refitted whole for a fraction of a unit; with more, close rivals are missed.
+_SCALE = 200
+
 
 @pytree
 class Cox(Loss):
@@ -154,13 +158,13 @@ class PartialLikelihood(JointLoss):
         parts = self._values(stacked, hazards) + hazards.expected - hazards.events
         return (parts[1:] - parts[0]).reshape(u.shape) + xp.sum(weights * parts[0]) / weights.sum()
 
-    def scale(self, y: Values, weights: Values) -> Values:
-        """The events per row. Each holds about one unit of information, beside a constant of about log n."""
-        return (y * weights).sum() / weights.sum()
+    def scale(self, weights: Values) -> Values:
+        """What errors of the risk are shares of. A difference of log likelihoods means the same in any study."""
+        return _SCALE / (weights > 0).sum(dtype=weights.dtype)
 
     def baseline(self, y: Values, weights: Values) -> Values:
-        """That constant: what lies a `scale` below the null model's risk."""
-        return self.metric(namespace(self).zeros(y.shape, y.dtype), y)[0] - self.scale(y, weights)
+        """The null model's risk less one unit for each event. It is about log n for each, whatever the fit."""
+        return self.metric(namespace(self).zeros(y.shape, y.dtype), y)[0] - (y * weights).sum() / weights.sum()
 
     def _values(self, u: Values, at: Hazards) -> Values:
         logs = at.sums.level + namespace(at.totals).log(at.totals)

@@ -99,6 +99,15 @@ def test_the_default_grid_begins_at_the_null_model_and_holds_the_best_lambda():
     assert 0 < exact.argmin() < 7 and N * (exact[alojax.select(path)] - exact.min()) < 1
 
 
+def test_an_outlying_row_is_repaired_at_the_chosen_lambda():
+    X, y = study(n=100)
+    X[y.time.argmax(), 0] = 12
+    path = alojax.alo_path(X, y, COX, RIDGE, LAMBDAS)
+    index, row = alojax.select(path), y.time.argmax()
+    assert path.exact[index, row] and not path.exact[index].all()
+    close(path.predictions[index, row], alojax.loo_path(X, y, COX, RIDGE, LAMBDAS).predictions[index, row])
+
+
 def test_a_level_of_each_stratum_changes_nothing_however_large():
     X, y = study(strata=3, late=True)
     offset = np.array([-500.0, 0, 500])[y.strata]
