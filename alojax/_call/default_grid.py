@@ -98,7 +98,11 @@ def _pilot(job: Job, lambdas: Any) -> _Pilot:
         Scoring(data.loss, None, data.y, data.weights, outputs=data.outputs),
     )
     # One output needs no whole steps, if the projection on a constraint is ignored.
-    request = Request(packs_for(data, None)) if data.outputs else Request(refitted=data.constraint is not None)
+    request = (
+        Request(packs_for(data, None))
+        if data.outputs or data.centres
+        else Request(refitted=data.constraint is not None)
+    )
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
     assert fits.left_out is not None
     plain, scoring = jax.tree.map(np.asarray, (score(fits.left_out, fits.converged, scoring), scoring))
@@ -174,7 +178,7 @@ def _waiting_units(data: Data, slopes: np.ndarray) -> float:
         return np.asarray((np if on_host(X) else jnp).einsum("i" + ",ij" * power + "->j", by_row, *[X] * power))
 
     share = weights / weights.sum()
-    variances = sums(share, 2) - data.intercept * sums(share, 1) ** 2
+    variances = sums(share, 2) - (data.intercept or data.centres is not None) * sums(share, 1) ** 2
     noise = variances * np.sum(slopes**2 / np.where(weights > 0, weights, 1))
     explains = (variances > 0) & (sums(slopes, 1) ** 2 > (2 * np.log(X.shape[1]) + 6) * noise)
     return np.sqrt(max(float(variances.max()), 0) / variances[explains].min(initial=np.inf))
