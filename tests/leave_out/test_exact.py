@@ -173,7 +173,7 @@ def test_refine_finds_a_risk_where_alo_has_none():
     X, y = sample()
     problem = X, y, losses.quantile(0.3), regularizers.l1(), np.geomspace(8, 0.3, 8)
     with pytest.warns(alojax.StatusWarning, match="SATURATED"):
-        path = alojax.alo_path(*problem, refine=True)
+        path = alojax.alo_path(*problem, refine=True, repair=False)
     assert path.risk.min() <= 1.01 * alojax.loo_path(*problem).risk.min()
 
 

@@ -25,7 +25,7 @@ STAIRS = LOSSES["quantile"]._replace(
 
 
 def tied(kind, seed, n=N):
-    """Whole numbers, duplicate rows, dummies that add up to the intercept, a constant column and rows without weight."""
+    """Whole numbers, duplicate rows, dummies that add up to the intercept, a constant column and weights of zero."""
     (X, y), rng = sample(kind, n, seed=seed), np.random.default_rng(seed)
     X, y = np.round(X), np.round(y)
     X[:, 5:8], X[:, 8] = np.eye(3)[rng.integers(0, 3, n)], 2
