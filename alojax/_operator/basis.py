@@ -30,7 +30,7 @@ def block_sums(weights: Any, x: Any, labels: Any, count: int) -> Any:
     """The weighted sums along the leading axis of the entries with each label."""
     if library(weights, x, labels) is jnp:
         return jax.ops.segment_sum(along(weights, x) * x, labels, count)
-    if x.size == len(x):  # SciPy's overhead would be most of the time.
+    if x.shape[1:] in ((), (1,)):  # SciPy's overhead would be most of the time.
         sums = np.bincount(labels, weights * x.ravel(), count).astype(x.dtype, copy=False)  # Of nothing they are ints.
         return sums.reshape(count, *x.shape[1:])
     import scipy.sparse

@@ -99,6 +99,15 @@ def test_the_default_grid_begins_at_the_null_model_and_holds_the_best_lambda():
     assert 0 < exact.argmin() < 7 and N * (exact[alojax.select(path)] - exact.min()) < 1
 
 
+def test_groups_of_one_column_give_the_lasso_from_the_null_model_on():
+    X, y = study(strata=2)
+    want, got = (
+        alojax.alo_path(X, y, COX, penalty, [99.0, *LAMBDAS], repair=False)
+        for penalty in (L1, regularizers.group_lasso(np.arange(P)))
+    )
+    same_path(got, want)
+
+
 def test_an_outlying_row_is_repaired_at_the_chosen_lambda():
     X, y = study(n=100)
     X[y.time.argmax(), 0] = 12
