@@ -54,13 +54,12 @@ def _fits(job: Job) -> tuple[Fits, bool]:
             if (solution := path.reach(model, lam, last, job.budget)) is None:
                 raise GaveUpError(f"its Newton steps do not converge at λ = {lam:.4g}, or the face is too large")
             # The leverages need the solution's own system. The next λ needs only one that is not too old.
-            threaded = _worth_a_thread(solution)
-            last = solution if solution.fresh and (threaded or left_out is None) else factored(model, solution)
+            last = solution if solution.fresh else factored(model, solution)
             coef[index] = last.point.coef
             if left_out is not None:
                 own = last._replace(hessian=copy.copy(last.hessian))
                 task = functools.partial(_record, left_out, index, job, model, own)
-                futures.append(start(task, threaded))
+                futures.append(start(task, _worth_a_thread(last)))
         for future in futures:
             future.result()
     # The general kernel can factor an ill-conditioned face by QR, if it may write X out.

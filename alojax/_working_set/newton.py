@@ -81,12 +81,16 @@ def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum |
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
     start = start._replace(lam=lam, subgradient=subgradient, system=_rescaled(model, start, lam))
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
-    growth = _FIRST_GROWTH * _balance(*sizes(model, start.point, subgradient))
+    balance = _balance(*sizes(model, start.point, subgradient))
+    growth = _FIRST_GROWTH * balance
     trial, nearer, splittings = start.point.coef, start, _SPLITTINGS * splits(model)
     while left >= 0:
         found, taken = _newton(model, nearer if splittings else start, float(budget.tol), left, patience)
         if found is not None:
-            return found
+            # A subgradient that has become tiny on the way is lost in the rounding of β + τv, and needs a longer τ.
+            blurred = _TOLERANCE.stiff * _balance(*sizes(model, found.point, found.subgradient)) > balance
+            sharper = blurred and _newton(model, found._replace(system=None), float(budget.tol), left, patience)[0]
+            return sharper or found
         left, patience, settled = left - taken, _PATIENCE - 1, False
         if splittings := max(splittings - 1, 0):  # These need not converge, so the start is kept for those that do.
             hessian = model.renewed(nearer.hessian, nearer.point)
@@ -199,8 +203,8 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         end = np.concatenate([directions.added(coef, step - along), pulls])
         end = mixing.mixed(target * (roots * factors[0])[directions.eigenvalues > 0], end) if count else end
         shares, length = _kinks_met(model, directions, subgradient, coef, end), 1.0
-        if (first := shares.min(initial=1)) < 1 and _norm((end[: coef.size] - coef) / roots) > cap:
-            # The loss is flat along this step, so nothing but the first kink tells how far to go.
+        if (first := shares.min(initial=1)) < 1 and _norm((end[: coef.size] - coef) / roots) > scale * dual:
+            # The loss is nearly flat along so long a step, and only the first kink tells how far to go.
             origin, length = np.concatenate([coef, directions.restricted(subgradient)]), first
             end = origin + length * (end - origin)
         crossed = directions.support[shares <= length]

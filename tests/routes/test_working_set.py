@@ -16,7 +16,7 @@ from sklearn.linear_model import ElasticNet
 import alojax
 from alojax import constraints, losses, regularizers
 from alojax._routes import working_set
-from alojax._working_set import design, iterative, systems
+from alojax._working_set import design, iterative, newton, systems
 
 slow = pytest.mark.slow
 
@@ -145,3 +145,30 @@ def test_new_data_and_parameters_trace_no_function_again(monkeypatch):
         assert not alojax.alo_path(
             *sample(p=11, seed=seed), *model, [5.0, 2.0], constraint=box, repair=False
         ).status.any()
+
+
+@pytest.fixture
+def plain_steps(monkeypatch):
+    """Fails a test in which the Newton steps stall."""
+    monkeypatch.setattr(newton, "proximal_round", lambda *_: pytest.fail("a proximal round was needed"))
+
+
+@pytest.mark.usefixtures("plain_steps")
+def test_nearly_equal_columns_do_not_stall_the_steps():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.standard_normal((200, 4)), 2, axis=1) + 0.01 * rng.standard_normal((200, 8))
+    y, lambdas = X @ rng.standard_normal(8) + rng.standard_normal(200), np.geomspace(300, 1, 40)
+    path = alojax.fit_path(X, y, losses.squared(), regularizers.group_lasso(np.arange(8)), lambdas)
+    peer = ElasticNet(lambdas[-1] / 200, l1_ratio=1, tol=1e-13, max_iter=10**7).fit(X, y)
+    close(path.coef[-1], peer.coef_, 1e-6)
+
+
+@pytest.mark.usefixtures("plain_steps")
+def test_refit_without_the_only_row_of_a_level():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.standard_normal((200, 4)), np.arange(200) == 0]
+    y = X @ [1, 1, 0, 0, 8] + rng.standard_normal(200)
+    path = alojax.alo_path(X, y, losses.squared(), regularizers.group_lasso(np.arange(5)), [0.05])
+    peer = ElasticNet(0.05 / 199, l1_ratio=1, tol=1e-13).fit(X[1:], y[1:])
+    assert path.exact[0, 0]
+    close(path.predictions[0, 0], peer.predict(X[:1])[0])
