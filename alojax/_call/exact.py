@@ -94,6 +94,7 @@ def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
     smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
     work = kinks.work_along_path(job, fits) if plan.repair and kinks.applies(job) else None
     policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted, smoothed, work)
+    left_out = left_out._replace(smoothed=None)  # So that the score shares its program with the pilot's.
     verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
     return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict
 

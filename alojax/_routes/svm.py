@@ -15,9 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax import _log
 from alojax._homotopy import gates
 from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
+from alojax._jax.control import tracing
 from alojax._jax.strides import at, largest, put
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
@@ -25,7 +27,7 @@ from alojax._leave_out.formula import dual_step_size, saturated
 from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
-from alojax._routes import general
+from alojax._routes import general, kinks
 from alojax._routes.protocol import Route, in_one_step
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
@@ -51,7 +53,15 @@ def _applies(job: Job) -> bool:
 
 
 def _fits(job: Job) -> tuple[Fits, Array]:
-    return in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
+    fits, trusted = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
+    if tracing() or trusted or not kinks.ROUTE.applies(job):
+        return fits, trusted
+    _log.fallback(ROUTE.name, "rows tie on the kink or its fits fail their check, so the route of kinks takes over")
+    return kinks.ROUTE.fits(job)
+
+
+def _lambda_range(job: Job) -> tuple[float, float]:
+    return (kinks.ROUTE if kinks.ROUTE.applies(job) else general.ROUTE).lambda_range(job)
 
 
 @functools.partial(compiled, static="leave_out")
@@ -146,4 +156,4 @@ def _block(tableau: Array, ends: Array, lambdas: Array, first: Array, piece: _Pi
     return jax.lax.while_loop(lambda state: (state[0].done < count) & state[1].room, step, start)
 
 
-ROUTE = Route("svm", _applies, general.lambda_range, _fits)
+ROUTE = Route("svm", _applies, _lambda_range, _fits)
