@@ -27,7 +27,7 @@ from alojax.losses._base import Response
 
 
 def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Options) -> tuple[Job, Any]:
-    """The job, and the order of the given λ in it."""
+    """The job, and the place in it of each given λ."""
     dtype = np.dtype(data.weights.dtype)
     tol = tolerances(dtype).optimality if options.tol is None else checks.parameter("tol", options.tol, 0, 0, 1, True)
     max_iter = min(checks.whole("max_iter", options.max_iter), 2**20)
@@ -37,6 +37,7 @@ def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Opti
         if ratio is not None or count != Options.n_lambdas:
             raise ValueError("n_lambdas and min_ratio shape the default grid, so they cannot be combined with lambdas.")
         lambdas = _lambdas(lambdas, dtype)
+        lambdas, places = (lambdas, slice(None)) if options.given is not None else _distinct(lambdas)
         count = len(lambdas)
     folds, scoring = (None, None) if goal == "fit" else folds_and_scoring(data, rows, options)
     stepped, waiting = None, None
@@ -67,7 +68,7 @@ def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Opti
         order = namespace(lambdas).argsort(-lambdas, stable=True)
         lambdas = take(lambdas, order)
     given = None if options.given is None else take(_given(options.given, count, data, dtype), order)
-    return dataclasses.replace(job, lambdas=lambdas, given=given), order
+    return dataclasses.replace(job, lambdas=lambdas, given=given), namespace(order).argsort(order)[places]
 
 
 def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
@@ -78,6 +79,14 @@ def _lambdas(lambdas: Any, dtype: np.dtype) -> Any:
     if readable(array):
         checks.reject("lambdas", np.asarray(array), np.asarray(array) < 0, "must not be negative")
     return inputs.to(array, dtype)
+
+
+def _distinct(lambdas: Any) -> tuple[Any, Any]:
+    """The λ without repeats, and the place of each among those. A repeat would pass for a neighbour that agrees."""
+    if not sharding.on_host(lambdas):
+        return lambdas, slice(None)
+    distinct, places = np.unique(lambdas, return_inverse=True)
+    return (distinct, places) if distinct.size < places.size else (lambdas, slice(None))
 
 
 def _given(given: tuple[Any, Any], count: int, data: Data, dtype: np.dtype) -> tuple[Any, Any]:

@@ -44,8 +44,8 @@ def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: An
         path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)
         if job.data.weights.dtype == np.float32 and (not readable(rows.coarse) or rows.coarse):
             path = sharding.call_automatically(_mark_coarse, path, job.data, rows.coarse, rows.limit)
-        if not readable(call.order) or np.any(np.diff(call.order) < 0):
-            path = take(path, namespace(call.order).argsort(call.order))
+        if not readable(call.places) or not np.array_equal(call.places, np.arange(len(job.lambdas))):
+            path = take(path, call.places)
         path = _delivered(path, call)
         warn(path, stacklevel=3)
     return path
@@ -55,7 +55,7 @@ class Call(NamedTuple):
     """A job, with what it takes to return its results in the user's terms."""
 
     job: Job
-    order: Any  # For each λ of the job, its place among those given
+    places: Any  # For each λ given, its place in the job
     rows: inputs.Rows
     units: Units
     dtype: Any
@@ -109,11 +109,11 @@ def opened(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
             summed = summing and options.coordinate_free and is_fused_lasso(data, regularizer)
-            job, order = build(goal, in_differences(data) if summed else data, rows, lambdas, options)
+            job, places = build(goal, in_differences(data) if summed else data, rows, lambdas, options)
             if job.given is not None:
                 job = dataclasses.replace(job, given=units.into(*job.given))
             sharding.require_unchecked_map(job)
-            yield Call(job, order, rows, units, returned, names, device, summed)
+            yield Call(job, places, rows, units, returned, names, device, summed)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:

@@ -25,7 +25,7 @@ EVERY_MODEL = pytest.mark.parametrize(
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    for module in ("_call.plan", "_call.run", "_routes.working_set"):
+    for module in ("_call.plan", "_call.run", "_working_set.job"):
         monkeypatch.setattr(f"alojax.{module}.platform", lambda: "gpu")
 
 

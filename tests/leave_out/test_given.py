@@ -85,8 +85,8 @@ def test_route_that_cannot_fit_names_one_that_can():
 def test_smoothing_converges(loss, penalty):
     X, y = sample(LOSSES[loss].kind)
     problem = X.reshape(-1, *REGULARIZERS[penalty].shape), y, LOSSES[loss].loss, REGULARIZERS[penalty].operator, [4.0]
-    plain = alojax.alo_path(*problem)
-    errors = [np.abs(alojax.alo_path(*problem, smoothing=h).predictions - plain.predictions).max() for h in (0.3, 1e-6)]
+    plain, *smoothed = (alojax.alo_path(*problem, smoothing=h, repair=False).predictions for h in (0.0, 0.3, 1e-6))
+    errors = [np.abs(predictions - plain).max() for predictions in smoothed]
     assert errors[0] > 1e-3 and errors[1] < 1e-6
 
 

@@ -22,7 +22,7 @@ def path(loss=None, regularizer=None, y=Y, **options):
 def test_closures_over_arrays_work_and_fresh_ones_compile_nothing(compilations):
     def closed(rows, columns):
         loss = lambda u, y: rows * (u - y) ** 2 / 2
-        return path(loss, regularizers.separable(lambda b: columns * jnp.abs(b)))
+        return path(loss, regularizers.separable(lambda b: columns * jnp.abs(b)), repair=False)
 
     rng = np.random.default_rng(0)
     closed(np.ones(N), np.ones(P))
@@ -30,7 +30,9 @@ def test_closures_over_arrays_work_and_fresh_ones_compile_nothing(compilations):
     compilations.clear()
     got = closed(rows, columns)
     assert compilations == []
-    same_path(got, path(regularizer=regularizers.l1(columns), weights=rows), fields=("coef", "predictions"))
+    same_path(
+        got, path(regularizer=regularizers.l1(columns), weights=rows, repair=False), fields=("coef", "predictions")
+    )
 
 
 def test_operators_of_like_structure_never_share_a_program():

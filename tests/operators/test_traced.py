@@ -86,13 +86,15 @@ def test_reverse_rules_give_forward_derivatives():
 def test_changed_numbers_compile_nothing(compilations):
     def model(a, b):
         loss = lambda u, y: jnp.where(abs(u - y) < a, (u - y) ** 2 / 2, a * (abs(u - y) - a / 2))
-        return path(loss, regularizers.separable(lambda x: b * jnp.abs(x)), metric=lambda u, y: b * (u - y))
+        return path(
+            loss, regularizers.separable(lambda x: b * jnp.abs(x)), metric=lambda u, y: b * (u - y), repair=False
+        )
 
     model(1.0, 3.0)
     compilations.clear()
     got = model(0.7, 2.0)
     assert compilations == []
-    same_path(got, path(losses.huber(0.7), regularizers.l1(np.full(P, 2.0))), fields=FITS)
+    same_path(got, path(losses.huber(0.7), regularizers.l1(np.full(P, 2.0)), repair=False), fields=FITS)
     close(got.risk, 2 * (got.predictions - Y).mean(1))
 
 

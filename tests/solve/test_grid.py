@@ -61,7 +61,7 @@ def test_grid_reaches_up_to_the_least_risk():
     problem = X, y, losses.gamma(), regularizers.ridge(np.arange(9) < 8)
     path = alojax.alo_path(*problem, fit_intercept=False, repair=False)
     wide = alojax.alo_path(*problem, np.geomspace(1e4, 1e-2, 50), fit_intercept=False, repair=False)
-    assert 0 < alojax.select(path) and path.risk.min() < 1.005 * wide.risk.min()
+    assert alojax.select(path) > 0 and path.risk.min() < 1.005 * wide.risk.min()
     assert alojax.fit_path(*problem, fit_intercept=False, min_ratio=0.1).lambdas[0] < wide.lambdas[alojax.select(wide)]
 
 
