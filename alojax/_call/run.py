@@ -108,7 +108,7 @@ def opened(
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
-            summed = summing and options.coordinate_free and is_fused_lasso(data, regularizer)
+            summed = summing and platform() == "cpu" and options.coordinate_free and is_fused_lasso(data, regularizer)
             job, places = build(goal, in_differences(data) if summed else data, rows, lambdas, options)
             if job.given is not None:
                 job = dataclasses.replace(job, given=units.into(*job.given))
