@@ -50,7 +50,7 @@ class Scoring:
     def scale(self, risk: Array) -> Array:
         """What errors in this risk, and gains over it, are shares of."""
         if self.joint:
-            return self.loss.scale(self.weights) + namespace(risk, self).zeros_like(risk)  # type: ignore[attr-defined]
+            return self.loss.scale(self.y, self.weights) + namespace(risk, self).zeros_like(risk)  # type: ignore[attr-defined]
         return abs(risk - self.baseline)
 
     @property

@@ -22,9 +22,9 @@ from alojax.losses._base import JointLoss, Loss, Response
 from alojax.losses._risk_sets import RiskSets, Sums, same_as_before, scaled, timeline
 from alojax.losses._survival import Survival, as_survival
 
-# In units of log partial likelihood. The review then settles a choice to within one unit, and doubts it from four on.
+# The review then doubts a small study's choice from four units of log likelihood on, and settles it to within one.
 # With less, small clinical tables are refitted whole for a fraction of a unit; with more, close rivals are missed.
-_SCALE = 200
+_LEAST_SCALE = 200
 
 
 @pytree
@@ -158,9 +158,10 @@ class PartialLikelihood(JointLoss):
         parts = self._values(stacked, hazards) + hazards.expected - hazards.events
         return (parts[1:] - parts[0]).reshape(u.shape) + xp.sum(weights * parts[0]) / weights.sum()
 
-    def scale(self, weights: Values) -> Values:
-        """What errors of the risk are shares of. A difference of log likelihoods means the same in any study."""
-        return _SCALE / (weights > 0).sum(dtype=weights.dtype)
+    def scale(self, y: Values, weights: Values) -> Values:
+        """What errors of the risk are shares of: one unit of log likelihood for each event, or else `_LEAST_SCALE`."""
+        present = (weights > 0).astype(weights.dtype)
+        return namespace(y, weights).maximum((y * present).sum(), _LEAST_SCALE) / present.sum()
 
     def baseline(self, y: Values, weights: Values) -> Values:
         """The null model's risk less one unit for each event. It is about log n for each, whatever the fit."""
