@@ -10,10 +10,11 @@ from alojax._kinks.steps import smoothed_steps
 from alojax._status import Status
 
 _BLOCK_ENTRIES = 2**24  # The blocks of all folds are held at once.
+_RUNAWAY = 2  # Near a vertex the plain steps grow without bound. From this multiple of the smoothed ones they are void.
 
 
 def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
-    """That is where some plain step is infinite, or the fit is a vertex. The smoothed one then serves for all rows.
+    """That is where some plain step is infinite, or the fit is at or near a vertex. All rows then take it.
 
     At a vertex the rows off the kinks have a plain step of zero, although most of the optimism is theirs.
     """
@@ -30,7 +31,10 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
     with quiet_blas(program.d), np.errstate(all="ignore"):
         steps, vertex = each(at, (job.lambdas, coef, fits.multipliers))
     left_out = take(fits.left_out, slice(None))
-    undefined = vertex | xp.isinf(left_out.predictions).any(1)
+    plain = abs(left_out.predictions - left_out.fitted).sum(1)
+    # On a wide table it is the smoothed step that fails, since too few rows are left off the kinks.
+    runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & (2 * program.d < program.n)
+    undefined = vertex | xp.isinf(plain) | runaway
     smoothed = undefined & (left_out.status == Status.OK) & xp.isfinite(steps).all(1)
     predictions = choose(smoothed, left_out.fitted + steps, left_out.predictions)
     exact = left_out.exact & ~smoothed[:, None]

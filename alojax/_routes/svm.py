@@ -52,7 +52,7 @@ def _applies(job: Job) -> bool:
     return svm and gates.pivots(job) and n <= min(2 * p, max(p, gates.TABLEAU_SIZE))
 
 
-def _fits(job: Job) -> tuple[Fits, Array]:
+def _fits(job: Job) -> tuple[Fits, Array | bool]:
     fits, trusted = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
     if tracing() or trusted or not kinks.ROUTE.applies(job):
         return fits, trusted
