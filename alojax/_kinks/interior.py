@@ -21,7 +21,7 @@ _MOST_STEPS = 100  # A few dozen suffice, unless the program has no solution.
 _MARGIN = 0.99  # Of the way to the boundary
 
 
-class Iterate(NamedTuple):
+class InteriorPoint(NamedTuple):
     coef: Array
     height: Array  # Of each coefficient's group
     pull: Array
@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
     rest: Array
 
 
-def iterate_at(program: Program, coef: Values) -> Iterate:
+def iterate_at(program: Program, coef: Values) -> InteriorPoint:
     """A start at any coefficients, well inside all bounds."""
     xp, used = namespace(program, coef), program.upper > program.lower
     coef = xp.nan_to_num(coef)
@@ -39,15 +39,15 @@ def iterate_at(program: Program, coef: Values) -> Iterate:
     spread, half = xp.abs(residuals).mean() + program.sizes[-1] / 10, xp.full_like(residuals, 0.5)
     height = xp.sqrt(program.in_groups(coef**2 * (program.bounds > 0))) + spread * _lightness(program)
     above, below = (xp.maximum(side, 0) + spread for side in (residuals, -residuals))
-    return Iterate(coef, height, 0 * coef, above, below, half, half)
+    return InteriorPoint(coef, height, 0 * coef, above, below, half, half)
 
 
-def approach(program: Program, start: Iterate, limit: Array) -> tuple[Array, Array]:
+def approach(program: Program, start: InteriorPoint, limit: Array) -> tuple[Array, Array]:
     """The coefficients and the multipliers once the products are negligible, or after `limit` steps."""
     tolerance = tolerances(start.coef.dtype)
     last_level = tolerance.optimality * program.sizes[-1]
 
-    def step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+    def step(state: tuple[InteriorPoint, Array, Array]) -> tuple[InteriorPoint, Array, Array]:
         now, level = _step(program, state[0], last_level)
         # A small product alone leaves the direction of a group with only half its digits.
         askew = abs(now.height * now.pull + now.coef * (program.bounds > 0)) > tolerance.root * now.height + last_level
@@ -65,7 +65,7 @@ def _lightness(program: Program) -> Values:
     return xp.maximum(weight / xp.where(program.bounds > 0, program.bounds, weight), 1)
 
 
-def _step(program: Program, now: Iterate, last_level: Array) -> tuple[Iterate, Array]:
+def _step(program: Program, now: InteriorPoint, last_level: Array) -> tuple[InteriorPoint, Array]:
     """The next iterate, and the mean product of this one."""
     ranges, bounds, normed = program.upper - program.lower, program.bounds, program.bounds > 0
     together = (program.groups[:, None] == program.groups).astype(ranges.dtype)
@@ -88,7 +88,7 @@ def _step(program: Program, now: Iterate, last_level: Array) -> tuple[Iterate, A
     gradient = program.gradient(now.coef, program.lower + ranges * now.rise) - bounds * now.pull
     level = ranges @ (now.above * now.rest + now.below * now.rise) / (2 * ranges.sum())
 
-    def newton(index: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+    def newton(index: Array, state: tuple[InteriorPoint, Array]) -> tuple[InteriorPoint, Array]:
         """The predictor aims at zero. The less of it can be taken, the higher the corrector aims."""
         before, reach = state
         aim = index * jnp.maximum(level * jnp.maximum(1 - reach, 1 - _MARGIN) ** 2, last_level)
@@ -103,7 +103,7 @@ def _step(program: Program, now: Iterate, last_level: Array) -> tuple[Iterate, A
         rise = ((program.rows @ move) * (ranges > 0) - shift) / compliance
         pull = stiffness @ (inward - move * normed)
         height = aim - now.height - inner - (now.pull * move + coef * pull) @ together
-        change = Iterate(
+        change = InteriorPoint(
             move,
             height,
             pull,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alojax._jax.control import Values, namespace
-from alojax._kinks.pivots import Basis
+from alojax._kinks.pivots import SimplexBasis
 from alojax._kinks.program import Program
 from alojax._kinks.solve import Solved, Start
 
@@ -41,12 +41,12 @@ def near_count(program: Program) -> int:
 def nearby(program: Program, start: Start, solved: Solved) -> Nearby:
     """Around the solution that `start` and `solved` came from."""
     xp, d, count = namespace(program, start, solved), program.d, near_count(program)
-    residuals = start.residuals if isinstance(start, Basis) else program.rows @ solved.coef - program.targets
+    residuals = start.residuals if isinstance(start, SimplexBasis) else program.rows @ solved.coef - program.targets
     # A row of large norm, such as one of a rare category, moves far.
     distances = abs(residuals) / xp.sqrt(xp.sum(program.rows**2, axis=1) + 1)
     order = xp.argsort(xp.where(program.upper > program.lower, distances, xp.inf)[:-d])
     near, far = xp.append(xp.sort(order[:count]), order.size + np.arange(d)), order[count:]
-    if isinstance(start, Basis):
+    if isinstance(start, SimplexBasis):
         kinks = xp.where(start.kinks >= 0, xp.searchsorted(near, start.kinks), -1).astype("int32")
         start = start._replace(residuals=residuals[near], kinks=kinks)
 

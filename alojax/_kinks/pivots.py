@@ -24,7 +24,7 @@ _CROSSED = 12, 64  # A step may cross this many kinks, and one in so many of all
 _OFF = 1e-100  # The residual of a kink that a step leaves, or just fails to, without moving
 
 
-class Basis(NamedTuple):
+class SimplexBasis(NamedTuple):
     """A kink is pinned if and only if its residual is exactly zero."""
 
     coef: Array
@@ -34,13 +34,13 @@ class Basis(NamedTuple):
     free: Array
 
 
-def basis_at(program: Program, coef: Values) -> Basis:
+def basis_at(program: Program, coef: Values) -> SimplexBasis:
     """A start at any coefficients, with the axes as its directions."""
     xp, (count, d) = namespace(program, coef), program.rows.shape
     generic = np.random.default_rng(0).uniform(-1, 1, count) * (np.arange(count) < count - d)
     residuals = program.rows @ coef - program.targets + tolerances(coef.dtype).optimality * program.sizes * generic
     kinks = xp.where(coef == 0, np.arange(count - d, count), -1).astype("int32")
-    return Basis(coef, residuals, xp.eye(d, dtype=coef.dtype), kinks, xp.zeros(d, bool))
+    return SimplexBasis(coef, residuals, xp.eye(d, dtype=coef.dtype), kinks, xp.zeros(d, bool))
 
 
 def limit(program: Program, max_iter: Values) -> Values:
@@ -48,10 +48,10 @@ def limit(program: Program, max_iter: Values) -> Values:
     return max_iter * np.int32(1 + program.d // 8)
 
 
-def descend(program: Program, metric: Array | None, basis: Basis, limit: Array) -> tuple[Basis, Array]:
+def descend(program: Program, metric: Array | None, basis: SimplexBasis, limit: Array) -> tuple[SimplexBasis, Array]:
     """The basis once it is optimal, or after `limit` steps, and the multipliers. `metric` is the ridge at λ = 1."""
 
-    def step(state: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
+    def step(state: tuple[SimplexBasis, Array, Array, Array]) -> tuple[SimplexBasis, Array, Array, Array]:
         moved, held, going = _step(program, metric, state[0])
         return choose(going, moved, state[0]), held, going, state[3] + 1
 
@@ -61,19 +61,19 @@ def descend(program: Program, metric: Array | None, basis: Basis, limit: Array) 
     return basis, multipliers
 
 
-def refreshed(program: Program, basis: Basis) -> Basis:
+def refreshed(program: Program, basis: SimplexBasis) -> SimplexBasis:
     """Without the rounding that updates have left in the directions, by a Newton step for their inverse."""
     errors = (basis.directions @ program.rows[basis.kinks].T - np.eye(program.d)) * (basis.kinks >= 0)
     return basis._replace(directions=basis.directions - errors @ basis.directions)
 
 
-def unmoved(program: Program, basis: Basis) -> Values:
+def unmoved(program: Program, basis: SimplexBasis) -> Values:
     """The coefficients at which the pinned kinks meet their true targets."""
     missed = program.rows[basis.kinks] @ basis.coef - program.targets[basis.kinks]
     return basis.coef - (missed * (basis.kinks >= 0)) @ basis.directions
 
 
-def _step(program: Program, metric: Array | None, basis: Basis) -> tuple[Basis, Array, Array]:
+def _step(program: Program, metric: Array | None, basis: SimplexBasis) -> tuple[SimplexBasis, Array, Array]:
     """The basis after one step, the multipliers of the pinned kinks before it, and whether it was called for."""
     coef, residuals, directions, kinks, free = basis
     tolerance, slots, index = tolerances(coef.dtype), jnp.arange(program.d), jnp.arange(residuals.size)
@@ -115,7 +115,7 @@ def _step(program: Program, metric: Array | None, basis: Basis) -> tuple[Basis, 
         directions, taken = _pinned(directions, free, program.rows[kink], kink >= 0)
     kinks = jnp.where(taken, kink, jnp.where(released, -1, kinks))
     going = (steepness[slot] > noise) & jnp.isfinite(length)
-    return Basis(coef + length * direction, moved, directions, kinks, free & ~taken), held, going
+    return SimplexBasis(coef + length * direction, moved, directions, kinks, free & ~taken), held, going
 
 
 def _line_search(

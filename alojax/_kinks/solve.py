@@ -18,7 +18,7 @@ from alojax._jax.control import Values, namespace, take, tracing
 from alojax._kinks import interior, pivots
 from alojax._kinks.program import Program
 
-Start = pivots.Basis | Values  # Pivots go on from a basis, and the interior-point method from coefficients.
+Start = pivots.SimplexBasis | Values  # Pivots go on from a basis, and the interior-point method from coefficients.
 
 _BATCH_ENTRIES, _MOST_IN_TURN = 2**16, 64  # A batch shares the cost of a call, but a fit pays for its empty places.
 
@@ -63,7 +63,7 @@ def solve(program: Program, lam: Values, start: Start, max_iter: Values) -> tupl
     end, found = _run(program, lam, start, changes, max_iter, False)
     coef, multipliers = take(found, 0)
     optimal = whole.solved_by(coef, multipliers)
-    if isinstance(end, pivots.Basis):
+    if isinstance(end, pivots.SimplexBasis):
         end = pivots.refreshed(whole, end)
         coef = pivots.unmoved(whole, end)
     coef = whole.with_zeros(coef)
@@ -97,7 +97,7 @@ def _run(program: Program, lam: Values, start: Start, changes: Changes, max_iter
 def _loop(program: Program, lam: Array, start: Any, changes: Changes, limit: Array, side_by_side: bool) -> Any:
     """The last basis of a batch that is solved in turn, if there is one; and all coefficients and multipliers."""
 
-    def one(kept: Array, linear: Array) -> tuple[pivots.Basis | None, tuple[Array, Array]]:
+    def one(kept: Array, linear: Array) -> tuple[pivots.SimplexBasis | None, tuple[Array, Array]]:
         changed = _changed(program, lam, kept, linear)
         if program.groups is not None:
             return None, interior.approach(changed, start, limit)

@@ -132,12 +132,12 @@ class Spectral:
     right: Array
 
     def into(self, x: Array) -> Array:
-        return self._mixed(self._turned(self.left.T, self.right.T, x))
+        return self._mixed(self._rotated(self.left.T, self.right.T, x))
 
     def out(self, x: Array) -> Array:
-        return self._turned(self.left, self.right, self._mixed(x))
+        return self._rotated(self.left, self.right, self._mixed(x))
 
-    def _turned(self, left: Array, right: Array, x: Array) -> Array:
+    def _rotated(self, left: Array, right: Array, x: Array) -> Array:
         return (right @ (left @ x.reshape(len(left), -1)).reshape(len(left), len(right), -1)).reshape(x.shape)
 
     def _mixed(self, x: Array) -> Array:

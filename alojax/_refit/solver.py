@@ -37,6 +37,6 @@ def solved(full: FullFit, starts: Point, batch: Values) -> Models:
             np.full((), np.nan, full.lam.dtype),
         )
         budget = dataclasses.replace(job.budget, max_iter=xp.where(dropped.any(), job.budget.max_iter, np.int32(-1)))
-        trail, lambdas = (first, first, unknown, unknown), xp.asarray(full.lam)[None]
-        solution = solve_chunk(problem.without(dropped[0]), trail, lambdas, None, budget, job.plan.solver)[1]
+        warm, lambdas = (first, first, unknown, unknown), xp.asarray(full.lam)[None]
+        solution = solve_chunk(problem.without(dropped[0]), warm, lambdas, None, budget, job.plan.solver)[1]
     return Models(batch, *lowered(problem, solution.point.coef), solution.converged)

@@ -15,7 +15,7 @@ from alojax._jax.control import Values, choose, take, tracing
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method, arguments, evaluate
 from alojax._solve.newton import Budget, gaps
-from alojax._solve.path import null_trail, solve_chunk
+from alojax._solve.path import cold_start, solve_chunk
 from alojax._tolerances import tolerances
 
 _DECADES, _STEPS = 18, 4  # On each side of the gradient's size, and in each decade
@@ -58,12 +58,12 @@ def default_range(
     """The largest and the smallest λ of the default grid. `quick_fit` may spare compiling the general solver."""
     dtype = problem.offset.dtype
     n, p = int(jnp.sum(problem.loss.weights > 0)) // math.prod(problem.outputs), problem.means.size
-    trail = null_trail(problem)
-    weak, half, strong, widening = (float(value) for value in _turning_points(problem, trail[0]))
+    warm = cold_start(problem)
+    weak, half, strong, widening = (float(value) for value in _turning_points(problem, warm[0]))
 
     def fit(lam: float, start: Point) -> tuple[Point, bool]:
         lambdas: Any = np.array([lam], dtype)
-        solution = take(solve_chunk(problem, (start, start, trail[2], trail[3]), lambdas, None, budget, method)[1], 0)
+        solution = take(solve_chunk(problem, (start, start, warm[2], warm[3]), lambdas, None, budget, method)[1], 0)
         return solution.point, bool(solution.converged)
 
     if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
@@ -73,13 +73,13 @@ def default_range(
         half / tolerances(dtype).saturation * _FURTHER ** np.arange(3 if len(problem.rows.operators) > 1 else 1)
     ):
         quick = quick_fit(huge)
-        null, converged = fit(huge, trail[0]) if quick is None else (quick, True)
+        null, converged = fit(huge, warm[0]) if quick is None else (quick, True)
         top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
         if top > 0 or not converged:
             break
     if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
         # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.
-        size = float(np.linalg.norm(problem.column_step * trail[0].subgradient) + np.linalg.norm(null.coef))
+        size = float(np.linalg.norm(problem.column_step * warm[0].subgradient) + np.linalg.norm(null.coef))
         margin = tolerances(dtype).root * size
         top = _least_null(lambda lam: np.linalg.norm(fit(lam, null)[0].coef - null.coef) <= margin, top, weak)
     if top <= weak:

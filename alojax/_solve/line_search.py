@@ -1,4 +1,4 @@
-"""The line search of a safe round. It reads only the derivative, so no function needs a value."""
+"""The line search of a proximal round. It reads only the derivative, so no function needs a value."""
 
 import jax
 import jax.numpy as jnp

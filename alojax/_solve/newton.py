@@ -1,9 +1,10 @@
 """The general solver: semismooth Newton steps on the optimality conditions, with a safeguard that always converges.
 
-*Bold* steps solve the problem on the current face and then apply the prox maps. From a nearby start a few of them end
-on the exact face, at rounding level. When they stall, a *safe* round follows: one step of the proximal method of
-multipliers, whose dual is smooth and strongly convex, by Newton's method with a line search. Its step grows from round
-to round, and bold steps are tried again after each. Both kinds share one loop, so one factorization is compiled.
+Plain *Newton* steps solve the problem on the current face and then apply the prox maps. From a nearby start a few of
+them end on the exact face, at rounding level. When they stall, a *proximal* round follows: one step of the proximal
+method of multipliers, whose dual is smooth and strongly convex, by Newton's method with a line search. Its step grows
+from round to round, and Newton steps are tried again after each. Both kinds share one loop, so one factorization is
+compiled.
 """
 
 import dataclasses
@@ -24,9 +25,9 @@ from alojax._solve.line_search import line_search
 from alojax._solve.recession import RESTLESS, at_rest, runs_off
 from alojax._tolerances import tolerances
 
-_PATIENCE = 2  # Bold steps without progress that are borne at the start; one fewer after a safe round.
-_CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and safe rounds creep.
-_LEAP = 1e-2  # A bold step that cuts the error to this share is kept, even if the next ones stall.
+_PATIENCE = 2  # Newton steps without progress that are borne at the start; one fewer after a proximal round.
+_CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and proximal rounds creep.
+_LEAP = 1e-2  # A Newton step that cuts the error to this share is kept, even if the next ones stall.
 _BLOW_UP = 1e3
 _FIRST_GROWTH = 3.0
 _ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a shorter step.
@@ -46,13 +47,13 @@ class Solution(NamedTuple):
 
 class _State(NamedTuple):
     at: Arguments
-    safe: Array
+    proximal: Array
     scale: Array  # The factor on the steps, from `balance`. It is fixed within a round.
-    growth: Array  # The step of a safe round, over that of a bold step.
-    anchor: Point  # The centre of the safe round, and in the end the solution.
+    growth: Array  # The step of a proximal round, over that of a Newton step.
+    anchor: Point  # The centre of the proximal round, and in the end the solution.
     least_error: Array
-    record: Array  # The error at the start, or at the last point of a bold step that became the anchor.
-    streak: Array  # Bold steps without progress, or steps of this safe round.
+    record: Array  # The error at the start, or at the last point of a Newton step that became the anchor.
+    streak: Array  # Newton steps without progress, or steps of this proximal round.
     steps: Array
     converged: Array
     crowded: Array  # Whether the last face was degenerate.
@@ -64,7 +65,7 @@ class _State(NamedTuple):
         no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
         return _State(
             at=arguments(problem, start, scale),
-            safe=no,
+            proximal=no,
             scale=scale,
             growth=jnp.full_like(scale, _FIRST_GROWTH),
             anchor=start,
@@ -139,14 +140,14 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     levelled = problem.loss.loss.ignores_level(problem.by_row(problem.offset), problem.loss.y)
 
     def iterate(state: _State) -> _State:
-        at, safe, anchor = state.at, state.safe, state.anchor
+        at, proximal, anchor = state.at, state.proximal, state.anchor
         point = evaluate(problem, lam, at)
-        # A safe round's own variable is the multiplier w for which at.rows = anchor.fitted + step·w.
-        multiplier = jnp.where(safe, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
+        # A proximal round's own variable is the multiplier w for which at.rows = anchor.fitted + step·w.
+        multiplier = jnp.where(proximal, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
         linear = problem.completed(point.coef, multiplier)
         gap = gaps(problem, point, linear, _emphasis(problem, point, budget.tol))
         cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
-        met = ~safe & satisfied(problem, point, gap, budget.tol, cap, state.scale)
+        met = ~proximal & satisfied(problem, point, gap, budget.tol, cap, state.scale)
         moving = jnp.array(False)
         if coupled:
             moving = met & ~at_rest(problem.by_row(point.fitted), problem.by_row(point.fitted - state.fitted), levelled)
@@ -156,27 +157,27 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         converged = met & ~blurred
 
         error = jnp.hypot(gap[0] * state.scale, gap[1])
-        count = jnp.where(~safe & (error < 0.8 * state.least_error), 0, state.streak + 1)
+        count = jnp.where(~proximal & (error < 0.8 * state.least_error), 0, state.streak + 1)
         patience = (
             jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * state.crowded
         )
-        stalled = ~safe & ~met & ~moving & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
+        stalled = ~proximal & ~met & ~moving & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
 
         damping = _damping(problem, state)
         descent = linear.fitted - point.fitted - damping * (multiplier - anchor.multiplier)
-        settled = safe & (_round_ends(problem, state, point, multiplier, descent, damping) | (count > _ROUND_STEPS))
+        settled = proximal & (_round_ends(problem, state, point, multiplier, descent, damping) | (count > _ROUND_STEPS))
 
         stepping = ~(met | stalled | settled)
         at, crowded = jax.lax.cond(
             method.largest(stepping) > 0,
-            lambda: _step(problem, lam, state, point, linear, descent, damping, safe & stepping, method),
+            lambda: _step(problem, lam, state, point, linear, descent, damping, proximal & stepping, method),
             lambda: (at, state.crowded),
         )
 
         failed = (count > _ROUND_STEPS) | ~jnp.isfinite(error)
         advanced = settled & ~failed
         outcome = Point(point.coef, linear.subgradient, point.fitted, multiplier)
-        leap = ~safe & (error < _LEAP * state.record) & (sum(sizes(problem, point)) <= cap)
+        leap = ~proximal & (error < _LEAP * state.record) & (sum(sizes(problem, point)) <= cap)
         anchor = choose(met | leap, point, choose(advanced, outcome, anchor))
         scale = jnp.clip(balance(problem, point, shortest), state.scale / 10, state.scale * 10)
         scale = jnp.where(advanced, scale, state.scale)
@@ -187,11 +188,11 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         growth = jnp.where(settled, jnp.clip(state.growth * factor, 1 / limit, limit), state.growth)
         return _State(
             at=choose(stepping, at, arguments(problem, anchor, jnp.where(stalled, scale * growth, scale))),
-            safe=stalled | (safe & ~settled),
+            proximal=stalled | (proximal & ~settled),
             scale=scale,
             growth=growth,
             anchor=anchor,
-            least_error=jnp.where(safe | blurred, jnp.inf, jnp.minimum(error, state.least_error)),
+            least_error=jnp.where(proximal | blurred, jnp.inf, jnp.minimum(error, state.least_error)),
             record=jnp.where(leap | (state.steps == 0), error, state.record),
             streak=jnp.where(stepping, count, 0),
             steps=state.steps + (stepping | stalled),
@@ -241,21 +242,23 @@ def _step(
     method: Method,
 ) -> tuple[Arguments, Array]:
     """The arguments of the prox maps after one Newton step of either kind, and whether its face was degenerate."""
-    at, safe, growth = state.at, state.safe, state.growth
+    at, proximal, growth = state.at, state.proximal, state.growth
     face = Face.at(problem, lam, at, method, ties=False)
     crowded = face.degenerate
     # The Hessian of a round's dual is the face's system with the curvatures 1/(τd), which are all finite.
     columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / growth)
     rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping, at.row_step / growth)
-    face = dataclasses.replace(face, columns=choose(safe, columns, face.columns), rows=choose(safe, rows, face.rows))
-    p = jnp.where(safe, 0, linear.subgradient - point.subgradient)
-    q = jnp.where(safe, -descent, point.fitted - linear.fitted)
+    face = dataclasses.replace(
+        face, columns=choose(proximal, columns, face.columns), rows=choose(proximal, rows, face.rows)
+    )
+    p = jnp.where(proximal, 0, linear.subgradient - point.subgradient)
+    q = jnp.where(proximal, -descent, point.fitted - linear.fitted)
     coef, multiplier = face.solve(p, q, tolerances(p.dtype).optimality)
-    end = problem.completed(point.coef + coef, jnp.where(safe, 0, point.multiplier) + multiplier)
+    end = problem.completed(point.coef + coef, jnp.where(proximal, 0, point.multiplier) + multiplier)
     direction = at._replace(columns=at.column_step * end.subgradient, rows=at.row_step * multiplier)
     length = line_search(problem, lam, at, point, direction, multiplier @ descent, damping, searching)
     moved = at._replace(columns=at.columns + length * direction.columns, rows=at.rows + length * direction.rows)
-    return choose(safe, moved, arguments(problem, end, state.scale)), crowded
+    return choose(proximal, moved, arguments(problem, end, state.scale)), crowded
 
 
 def _damping(problem: Problem, state: _State) -> Array:

@@ -16,7 +16,7 @@ from alojax._solve.implicit import attach
 from alojax._solve.joint import solve
 from alojax._solve.newton import Budget, Solution
 
-_Trail = tuple[Point, Point, Array, Array]  # The last two solutions, and their λ.
+_WarmStart = tuple[Point, Point, Array, Array]  # The last two solutions, and their λ.
 
 
 def solve_path(
@@ -31,14 +31,14 @@ def solve_path(
 ) -> Solution:
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
-    def step(trail: _Trail, chunk: tuple[Array, Point | None]) -> tuple[_Trail, Solution]:
-        return solve_chunk(problem, trail, *chunk, budget, method)
+    def step(warm: _WarmStart, chunk: tuple[Array, Point | None]) -> tuple[_WarmStart, Solution]:
+        return solve_chunk(problem, warm, *chunk, budget, method)
 
-    return unchunked(scan(step, null_trail(problem), chunked((lambdas, starts), size), label, threads), len(lambdas))
+    return unchunked(scan(step, cold_start(problem), chunked((lambdas, starts), size), label, threads), len(lambdas))
 
 
 @compiled
-def null_trail(problem: Problem) -> _Trail:
+def cold_start(problem: Problem) -> _WarmStart:
     """The start of a path: zero coefficients."""
     problem = stop_gradient(problem)
     null = problem.lifted(jnp.zeros(problem.p, problem.offset.dtype), problem.null_intercept)
@@ -48,10 +48,10 @@ def null_trail(problem: Problem) -> _Trail:
 
 @compiled
 def solve_chunk(
-    problem: Problem, trail: _Trail, lambdas: Array, starts: Point | None, budget: Budget, method: Method
-) -> tuple[_Trail, Solution]:
-    """Solve for a few λ that follow the trail, and extend it."""
-    before, last, lam_before, lam_last = trail
+    problem: Problem, warm: _WarmStart, lambdas: Array, starts: Point | None, budget: Budget, method: Method
+) -> tuple[_WarmStart, Solution]:
+    """Solve for a few λ that follow the last ones, and return the warm start for the next."""
+    before, last, lam_before, lam_last = warm
 
     def one(lam: Array, start: Point | None) -> Solution:
         if start is None:
@@ -63,7 +63,7 @@ def solve_chunk(
 
     solutions = over_lambdas(one, method)(lambdas, starts)
     newest = jax.tree.map(lambda leaf: leaf[-1], solutions)
-    return stop_gradient(choose(newest.converged, (last, newest.point, lam_last, lambdas[-1]), trail)), solutions
+    return stop_gradient(choose(newest.converged, (last, newest.point, lam_last, lambdas[-1]), warm)), solutions
 
 
 @compiled

@@ -17,7 +17,7 @@ from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.sparse import Sparse
 from alojax._solve.face import arguments, evaluate, sizes
 from alojax._solve.newton import Budget
-from alojax._solve.path import null_trail
+from alojax._solve.path import cold_start
 from alojax._tolerances import tolerances
 
 _LARGEST = 8192  # The side of the projection's matrix
@@ -36,7 +36,7 @@ def applies(data: Data) -> bool:
 def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
     """A point near the solution at each λ. Not differentiable."""
     problem, lambdas = jax.lax.stop_gradient((problem, lambdas))
-    project, null = _projection(problem), null_trail(problem)[0]
+    project, null = _projection(problem), cold_start(problem)[0]
 
     def round_(lam: Array, start: Point, scale: Array) -> tuple[Point, Array, Array]:
         at = arguments(problem, start, scale)

@@ -48,8 +48,8 @@ class Directions:
 
     def into(self, x: np.ndarray) -> np.ndarray:
         """Qᵀx, for x on the support."""
-        turned = self.basis.into(x)
-        return turned if self.free.size == len(x) else turned[self.free]
+        rotated = self.basis.into(x)
+        return rotated if self.free.size == len(x) else rotated[self.free]
 
     def out(self, x: np.ndarray) -> np.ndarray:
         """Qx, on the support."""

@@ -36,13 +36,13 @@ def factor(hessian: Hessian, directions: Directions, damping: Any, limit: int) -
 
 
 class Primal:
-    """If every direction of the support is free, the matrix is QMQᵀ, which spares turning X."""
+    """If every direction of the support is free, the matrix is QMQᵀ, which spares rotating X."""
 
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
         added = directions.on_support(directions.curvature + damping)
-        self.turned = added is None
+        self.in_eigenbasis = added is None
         if added is None:
-            matrix = _turned(hessian, directions)
+            matrix = _rotated(hessian, directions)
             matrix.flat[:: len(matrix) + 1] += directions.curvature + damping
         else:
             matrix = hessian.on(directions.support).copy()
@@ -53,7 +53,7 @@ class Primal:
     def solve(self, x: np.ndarray) -> np.ndarray:
         """M⁻¹x, for a vector or a matrix."""
         directions = self.directions
-        return self.cholesky.solve(x) if self.turned else directions.into(self.cholesky.solve(directions.out(x)))
+        return self.cholesky.solve(x) if self.in_eigenbasis else directions.into(self.cholesky.solve(directions.out(x)))
 
     def error(self) -> float:
         return self.cholesky.error()
@@ -62,11 +62,11 @@ class Primal:
         directions, design = self.directions, self.hessian.design
         if design.outputs == 1 and isinstance(design.columns, np.ndarray):
             parts = (design.columns[directions.support, rows] for rows in row_blocks(design.columns))
-            parts = (directions.into(part) if self.turned else part for part in parts)
+            parts = (directions.into(part) if self.in_eigenbasis else part for part in parts)
             hat = self.cholesky.squares(parts, design.columns.shape[1])[:, None, None]
         else:  # The inverse spares writing out a sparse X, or X ⊗ I.
             root = self.cholesky.inverse_root()
-            hat = self.hessian.gathered(directions.support).forms(directions.out(root) if self.turned else root)
+            hat = self.hessian.gathered(directions.support).forms(directions.out(root) if self.in_eigenbasis else root)
         return hat, np.eye(hat.shape[1]) - bent(self.hessian.curvature, hat)
 
 
@@ -76,7 +76,7 @@ class Iterated(Primal):
     That is put off until the leverages or a matrix of solves need it, or until the iteration fails.
     """
 
-    turned = False
+    in_eigenbasis = False
 
     def __init__(self, hessian: Hessian, directions: Directions, damping: Any, jitter: bool = True) -> None:
         self.hessian, self.directions = copy.copy(hessian), directions
@@ -104,8 +104,8 @@ class Iterated(Primal):
         return found[:, 0] if solved and np.isfinite(enough).all() else super().solve(x)
 
 
-def _turned(hessian: Hessian, directions: Directions) -> np.ndarray:
-    """QᵀZᵀFZQ, by turning the smaller of Z and the Hessian."""
+def _rotated(hessian: Hessian, directions: Directions) -> np.ndarray:
+    """QᵀZᵀFZQ, by rotating the smaller of Z and the Hessian."""
     rows, outputs = hessian.curvature.shape[:2]
     if outputs > 1 or rows > directions.support.size or hessian.coupling is not None:
         return np.ascontiguousarray(directions.into(directions.into(hessian.on(directions.support)).T))
