@@ -79,6 +79,7 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
 
     exact = ~open_.any(1)
     floor = xp.where(blind, training, xp.maximum(risk - constants.MARGINS * margin, xp.minimum(training, risk)))
+    floor = xp.minimum(floor, _beside_least(score, exact, freedom / (rows - freedom)))
     floor = xp.maximum(floor, _between(score, exact & xp.isfinite(score.risk), training, lambdas, scoring))
     return Estimate(open_, undefined, outliers, blind, vertex, risk, margin, xp.where(exact, score.risk, floor))
 
@@ -141,6 +142,16 @@ def _departures(optimism: Array, lambdas: Array) -> Array:
     index = xp.arange(lambdas.size)
     pooled = (abs(index[:, None] - index[1:-1]) <= constants.POOLED) & xp.isfinite(departures)
     return xp.sqrt(xp.where(pooled, departures**2, 0).sum(1) / pooled.sum(1, dtype=lambdas.dtype))
+
+
+def _beside_least(score: Score, exact: Array, odds: Array) -> Array:
+    """Next to an exact least risk, what its optimism implies if that follows these `odds` of df; elsewhere +∞.
+
+    An error of ALO that changes slowly with λ leaves no jumps, and would make the one exact λ a false minimum.
+    """
+    xp, best = namespace(score, exact), namespace(score).argmin(score.risk)
+    implied = score.training + (score.risk - score.training)[best] * odds / odds[best]
+    return xp.where(exact[best] & (abs(xp.arange(exact.size) - best) == 1) & xp.isfinite(implied), implied, xp.inf)
 
 
 def _between(score: Score, exact: Array, training: Array, lambdas: Array, scoring: Scoring) -> Array:
