@@ -93,7 +93,7 @@ def applies(job: Job) -> bool:
 def least(job: Job) -> float:
     """The folds that repay the inverse against factoring each one's face, and compiling against the working set."""
     inverse = 4 * _side(job.data) ** 3 / (job.data.X.shape[0] * min(job.data.X.shape) ** 2)
-    return max(inverse, _REPAYING[host.repairs_curved_loss(job)]) if host.applies(job) else inverse
+    return max(inverse, _REPAYING[host.repairs_curved_loss(job)], host.repaying(job)) if host.applies(job) else inverse
 
 
 def size(job: Job) -> int:

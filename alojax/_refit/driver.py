@@ -40,7 +40,6 @@ class Refitter:
         assert job.folds is not None
         self._job, self._folds, self._listener = job, job.folds, listener
         self._per_call, self._carried = Memo(job, problem_of), dict[str, Any]()
-        self._asked = 0
 
     def along_path(self, fits: Fits, indices: np.ndarray, wanted: Values, label: str | None = None) -> Exact:
         """On the host: the `wanted` cases, which have a row for each of the λ at `indices`.
@@ -48,7 +47,6 @@ class Refitter:
         The λ are shared among the threads if they are many, and else the folds of each.
         """
         queues = [np.flatnonzero(self._folds.of_cases(cases)) for cases in wanted]
-        self._asked += sum(queue.size for queue in queues)
         threads = self._methods()[0].threads(self._job)
         many = indices.size >= 2 * threads or max(queue.size for queue in queues) < _SHARED_QUEUE
         outer, data = threads if many else 1, self._job.data
@@ -83,7 +81,6 @@ class Refitter:
     def models(self, fits: Fits, index: int, wanted: np.ndarray) -> None:
         """On the host: refit the `wanted` folds at one λ, for the listener alone."""
         full, threads = self.full_fit(fits, index, self._carried), self._methods()[0].threads(self._job)
-        self._asked += int(np.count_nonzero(wanted))
         self._on_host(full, np.flatnonzero(wanted), threads, lambda _: None)
 
     def traced(self, fits: Fits, index: Any, wanted: Array, record: Callable[[T, Models], T], state: T) -> T:
@@ -129,8 +126,7 @@ class Refitter:
 
         for method in self._methods():
             queue = np.flatnonzero(left).astype(np.int32)
-            worthwhile = queue.size >= max(method.least(self._job), 1) and self._asked >= method.repaying(self._job)
-            if not worthwhile or (run := method.start(full)) is None:
+            if queue.size < max(method.least(self._job), 1) or (run := method.start(full)) is None:
                 continue
             size = method.size(self._job)
             count = max(-(-queue.size // size), threads if queue.size >= _SHARED_QUEUE else 1)

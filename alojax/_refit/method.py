@@ -74,8 +74,6 @@ class RefitMethod(NamedTuple):
     least: Callable[[Job], float] = lambda _: 1
     """How many folds repay the start. For fewer the host skips the method."""
     threads: Callable[[Job], int] = lambda job: job.plan.threads
-    repaying: Callable[[Job], float] = lambda _: 0
-    """How many folds a call must have asked for, at all λ together, before the host compiles the method."""
 
 
 def small_folds(job: Job) -> bool:

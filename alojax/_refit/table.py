@@ -4,13 +4,11 @@ from alojax._refit import downdate, follow, host, kinks, solver, walks
 from alojax._refit.method import RefitMethod
 
 METHODS = [
-    RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size, repaying=walks.repaying),
-    RefitMethod("walk", walks.applies, walks.start, walks.size, repaying=walks.repaying),
+    RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size, walks.least),
+    RefitMethod("walk", walks.applies, walks.start, walks.size, walks.least),
     RefitMethod("near kinks", kinks.applies_nearby, kinks.start_nearby, kinks.size_nearby),
     RefitMethod("kinks", kinks.applies, kinks.start, kinks.size),
-    RefitMethod(
-        "downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads, host.repaying
-    ),
+    RefitMethod("downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads),
     RefitMethod("lockstep", host.in_lockstep, host.start_lockstep, host.width, host.least, host.lockstep_threads),
     RefitMethod("working set", host.applies, host.start_alone, lambda _: 1, threads=host.threads),
     RefitMethod("follow", follow.applies, follow.start, follow.size, follow.size),

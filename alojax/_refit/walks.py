@@ -15,7 +15,6 @@ from alojax.regularizers._elastic_net import L1, ElasticNet
 _WALKED, _REPAIRED = 128, 32  # Rows in a batch: when all are refitted, and when few are.
 # The columns that a wide problem first walks on: at least, and for each row. With fewer, many folds miss one.
 _SCREEN, _SCREEN_PER_ROW = 512, 4
-_WHOLE = 8  # The λ that a wide problem typically refits whole
 _RESCREENS = 2  # A fold that has missed a column walks again, since any other method is slow near saturation.
 
 
@@ -34,10 +33,10 @@ def size(job: Job) -> int:
     return min(_REPAIRED if job.plan.goal == "alo" else _WALKED, job.data.X.shape[0])
 
 
-def repaying(job: Job) -> float:
+def least(job: Job) -> float:
     """A wide problem will want whole λ, and if those repay the compiling, every fold may as well walk."""
     n, p = job.data.X.shape
-    return 0 if n < p and host.repaying(job) <= _WHOLE * n else host.repaying(job)
+    return 1 if host.repaying(job) <= n < p else host.repaying(job)
 
 
 def start(full: FullFit) -> Batch | None:
