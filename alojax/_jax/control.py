@@ -86,12 +86,18 @@ def _any_of_the_batch(_size: int, _batched: list[bool], flags: jax.Array) -> tup
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, label: str | None = None, threads: int = 1
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    label: str | None = None,
+    threads: int = 1,
+    warm: bool = False,
 ) -> Any:
     """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host.
 
     There the items are dealt out in turn to the `threads`, each with a carry of its own. XLA keeps only one core busy
-    with a chain of small steps, and it releases the interpreter's lock.
+    with a chain of small steps, and it releases the interpreter's lock. Unless the step is `warm`, they take their first
+    items in turn, so that only one compiles it.
     """
     if tracing():
         return jax.lax.scan(step, carry, inputs)[1]
@@ -102,7 +108,7 @@ def scan(
     def run(carry: Any, indices: range) -> None:
         _STOPS.set(stops)  # After Ctrl-C the loops inside a step end too, in every thread.
         for index in indices:
-            with lock if index < threads else contextlib.nullcontext():  # So that only one thread compiles.
+            with lock if index < threads and not warm else contextlib.nullcontext():
                 if any(stop.is_set() for stop in stops):
                     raise concurrent.futures.CancelledError
                 result = step(carry, take(inputs, index))
@@ -163,9 +169,11 @@ def alongside() -> Iterator[Callable[..., concurrent.futures.Future[Any]]]:
         yield start
 
 
-def each(function: Callable[[Any], Any], inputs: Any, label: str | None = None, threads: int = 1) -> Any:
+def each(
+    function: Callable[[Any], Any], inputs: Any, label: str | None = None, threads: int = 1, warm: bool = False
+) -> Any:
     """`lax.map`, with the progress bar and the threads of `scan` on the host."""
-    return scan(lambda _, item: (None, function(item)), None, inputs, label, threads)
+    return scan(lambda _, item: (None, function(item)), None, inputs, label, threads, warm)
 
 
 @contextlib.contextmanager

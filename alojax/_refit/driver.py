@@ -1,5 +1,6 @@
 """Takes folds down the table of methods, and predicts their cases from the models that come back."""
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +20,7 @@ from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._refit import table
-from alojax._refit.method import FullFit, Memo, RefitMethod, problem_of
+from alojax._refit.method import Batch, FullFit, Memo, RefitMethod, problem_of
 
 T = TypeVar("T")
 
@@ -40,6 +41,7 @@ class Refitter:
         assert job.folds is not None
         self._job, self._folds, self._listener = job, job.folds, listener
         self._per_call, self._carried = Memo(job, problem_of), dict[str, Any]()
+        self._used: set[str] = set()  # The methods that have been compiled
 
     def along_path(self, fits: Fits, indices: np.ndarray, wanted: Values, label: str | None = None) -> Exact:
         """On the host: the `wanted` cases, which have a row for each of the λ at `indices`.
@@ -49,7 +51,7 @@ class Refitter:
         queues = [np.flatnonzero(self._folds.of_cases(cases)) for cases in wanted]
         threads = self._methods()[0].threads(self._job)
         many = indices.size >= 2 * threads or max(queue.size for queue in queues) < _SHARED_QUEUE
-        outer, data = threads if many else 1, self._job.data
+        outer, data = min(threads, indices.size) if many else 1, self._job.data
         found = Exact(np.zeros((*wanted.shape, *data.outputs), data.weights.dtype), np.zeros(wanted.shape, bool))
 
         def at_lambda(carried: dict[str, Any], k: int) -> tuple[dict[str, Any], None]:
@@ -64,7 +66,7 @@ class Refitter:
             return carried, None
 
         with progress_bar(sum(queue.size for queue in queues), label) as advance:
-            scan(at_lambda, self._carried, np.arange(indices.size), threads=min(outer, indices.size))
+            scan(at_lambda, self._carried, np.arange(indices.size), threads=outer, warm=bool(self._used))
         return found
 
     def at_lambda(self, fits: Fits, index: Any, wanted: Array) -> Exact:
@@ -115,8 +117,8 @@ class Refitter:
         left, lock = np.zeros(self._folds.count, bool), threading.Lock()
         left[queue] = True
 
-        def finish(models: Models) -> None:
-            models = jax.tree.map(np.asarray, models)
+        def finish(run: Batch, batch: np.ndarray) -> None:
+            models = jax.tree.map(np.asarray, run(batch))
             models = take(models, np.flatnonzero(models.converged & (models.folds < left.size)))
             with lock:
                 left[models.folds] = False
@@ -131,7 +133,9 @@ class Refitter:
             size = method.size(self._job)
             count = max(-(-queue.size // size), threads if queue.size >= _SHARED_QUEUE else 1)
             batches = np.pad(queue, (0, count * size - queue.size), constant_values=left.size).reshape(size, count).T
-            each(lambda batch, run=run: finish(run(batch)), batches, threads=min(threads, count))  # type: ignore[misc]
+            step = functools.partial(finish, run)
+            each(step, batches, threads=min(threads, count), warm=method.name in self._used)
+            self._used.add(method.name)
             _log.refits(method.name, queue.size - int(left.sum()), queue.size, full.lam)
 
     def _predicted(self, models: Models, full: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
