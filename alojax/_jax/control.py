@@ -96,8 +96,8 @@ def scan(
     """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host.
 
     There the items are dealt out in turn to the `threads`, each with a carry of its own. XLA keeps only one core busy
-    with a chain of small steps, and it releases the interpreter's lock. Unless the step is `warm`, they take their first
-    items in turn, so that only one compiles it.
+    with a chain of small steps, and it releases the interpreter's lock. Unless the step is `warm`, they take their
+    first items in turn, so that only one compiles it.
     """
     if tracing():
         return jax.lax.scan(step, carry, inputs)[1]

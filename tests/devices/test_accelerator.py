@@ -67,7 +67,7 @@ def test_the_report_runs():
 def test_refits_run_side_by_side(function, monkeypatch):
     X, y = messy("label")
     problem, widths, solve = (
-        (X, y, losses.hinge(), regularizers.group_lasso(np.arange(P) // 3), [1.0]),
+        (X, y, losses.hinge(), regularizers.ridge() + regularizers.linf(), [1.0]),
         [],
         solver.solve_without,
     )
