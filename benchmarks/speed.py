@@ -56,9 +56,12 @@ def glm(row, options, work, X, y, family, ratio, lambdas, intercept, size=1):
     # python-glmnet has neither groups nor the Poisson family.
     rivals = {} if family == "poisson" or size > 1 else {"glmnet": lambda: peers.glmnet(*problem)}
     accuracy = functools.partial(harness.violation, X, y, mean, penalty.prox, lambdas)
-    ours = lambda: alojax.alo_path(X, y, loss, penalty, lambdas, fit_intercept=intercept)
+    ours = functools.partial(alojax.alo_path, X, y, loss, penalty, lambdas, fit_intercept=intercept)
     apart = peers.adelie(options.adelie, *problem, size) if options.adelie else None
     compare(row, f"{work} {X.shape[0]} × {X.shape[1]}", ours, rivals, accuracy, 1 if family == "poisson" else 3, apart)
+    if np.asarray(ours().exact).all(1).any():  # The call has refitted whole λ, which the peers' fits do not.
+        plain = functools.partial(ours, repair=False)
+        compare(row, f"{work} {X.shape[0]} × {X.shape[1]}, repair=False", plain, rivals, accuracy, 2, apart)
 
 
 def lasso(row, options):

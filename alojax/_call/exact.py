@@ -93,7 +93,11 @@ def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
     plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
     smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
     work = kinks.work_along_path(job, fits) if plan.repair and kinks.applies(job) else None
-    policy = Policy(plan.repair, plan.goal == "refine", math.prod(job.data.shape), unrefitted, smoothed, work)
+    size, tied = (
+        math.prod(job.data.shape),
+        any(not term.operator.separable for term in job.data.all_terms if term.operator.kinked),
+    )
+    policy = Policy(plan.repair, plan.goal == "refine", size, tied, unrefitted, smoothed, work)
     left_out = left_out._replace(smoothed=None)  # So that the score shares its program with the pilot's.
     verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
     return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict

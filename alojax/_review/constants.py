@@ -5,6 +5,8 @@ A *share* is of `Scoring.scale`, which for most metrics is the risk itself.
 
 # A row is an outlier if its optimism alone is this share. With less, large tables refit rows that change no choice.
 OUTLIER = 0.003
+# It must also be this part of the noise. With more, rare levels go unrepaired; with less, text refits many rows.
+STANDOUT = 0.5
 # Up to this many outliers are refitted also at a λ that cannot win. Without that the curve has spikes beside its least.
 FEW = 8
 # λ in one round of repairs. A row's refit tells what to expect of it at the λ after, so larger rounds refit more rows.
@@ -28,6 +30,7 @@ WALL = 0.05
 # The default call refits whole λ only if one takes at most this work: folds × rows × (coefficients + `ROW_WORK`).
 BUDGET = 4e8
 ROW_WORK = 64  # The loss of a row costs about as much as its products with this many columns.
+FACTORING = 16  # To factor a face costs a refit as much again as its products, for every so many directions.
 
 # With a piecewise-linear loss the default call spends this work, in about nanoseconds of a CPU, on whole λ.
 ALLOWANCE = 2e9

@@ -53,11 +53,11 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
     blind = vertex | (2 * counted(undefined) > rows)
     counts = scoring.metric is not None and _counts_errors(score.optimism)  # Such a metric cannot be inflated.
 
-    # To refit only the worst of many like rows would bias the risk downward, so an outlier must exceed the noise.
+    # To refit only the worst of many like rows would bias the risk downward, so an outlier must stand out of the noise.
     freedom = xp.minimum(score.leverage.sum(1) + 1, rows - 0.5)
     noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
     level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
-    bar = xp.where(counts, xp.inf, xp.maximum(noise, constants.OUTLIER) * scoring.scale(level))
+    bar = xp.where(counts, xp.inf, xp.maximum(constants.STANDOUT * noise, constants.OUTLIER) * scoring.scale(level))
 
     def split(optimism: Array, undefined: Array, open_: Array, bar: Array) -> tuple[Array, ...]:
         sizes = abs(optimism) * shares

@@ -26,6 +26,7 @@ class Policy(NamedTuple):
     repair: bool
     refine: bool  # Whether the chosen λ must be exact, at any cost.
     coefficients: int
+    tied: bool  # Whether a kinked penalty ties coefficients together, so that a refit factors each face anew
     unrefitted: Array  # The λ at which ALO itself is exact
     smoothed: Array  # Those at which a smoothed step stands in for the plain one
     work: Array | None  # That of refitting each λ whole, if the model has refits that are cheap enough to count on
@@ -54,7 +55,9 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     best = xp.argmin(risk)
     least, known = risk[best], xp.isfinite(risk[best]) & ~found.blind[best]
     scale, refined = scoring.scale(least), policy.refine | (exact & ~xp.asarray(policy.unrefitted)).any()
-    work = score.units * (scoring.weights > 0).sum() * (policy.coefficients + constants.ROW_WORK)
+    rows = (scoring.weights > 0).sum(dtype=risk.dtype)
+    effort = 1 + policy.tied * xp.minimum(rows, policy.coefficients) / constants.FACTORING
+    work = score.units * rows * (effort * policy.coefficients + constants.ROW_WORK)
     affordable = policy.refine | (policy.repair & ((work <= constants.BUDGET) | (policy.work is not None)))
     risen = found.floor - constants.MARGINS * found.margin > least + constants.WALL * scale
     # Under a joint loss one wild score spoils many rows' values. Beyond the least risk the curve is then steep, the
