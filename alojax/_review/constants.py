@@ -5,7 +5,7 @@ A *share* is of `Scoring.scale`, which for most metrics is the risk itself.
 
 # A row is an outlier if its optimism alone is this share. With less, large tables refit rows that change no choice.
 OUTLIER = 0.003
-# It must also be this part of the noise. With more, rare levels go unrepaired; with less, text refits many rows.
+# It must also exceed the noise; or this part of it, for a smooth loss on tall data. Else rare levels go unrepaired.
 STANDOUT = 0.5
 # Up to this many outliers are refitted also at a λ that cannot win. Without that the curve has spikes beside its least.
 FEW = 8

@@ -57,7 +57,8 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
     freedom = xp.minimum(score.leverage.sum(1) + 1, rows - 0.5)
     noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
     level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
-    bar = xp.where(counts, xp.inf, xp.maximum(constants.STANDOUT * noise, constants.OUTLIER) * scoring.scale(level))
+    standout = xp.where((most > rows) | doubt.kinked_loss, 1, constants.STANDOUT)
+    bar = xp.where(counts, xp.inf, xp.maximum(standout * noise, constants.OUTLIER) * scoring.scale(level))
 
     def split(optimism: Array, undefined: Array, open_: Array, bar: Array) -> tuple[Array, ...]:
         sizes = abs(optimism) * shares

@@ -77,7 +77,8 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     if policy.work is not None:
         whole = _rationed(whole, ~exact & ~failed, risk, known, found, scoring, policy)
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    repaired, due = _repairs(found, promising, ~(beaten | steep) & (~noisy | (index < best)), policy.repair & ~failed)
+    dear = steep | (doubt.kinked_loss & ~affordable)  # Then no row is refitted just to smooth the curve.
+    repaired, due = _repairs(found, promising, ~(beaten | dear) & (~noisy | (index < best)), policy.repair & ~failed)
     whole &= ~(repaired | due).any()
     wanted = by_lambda(_chosen, (found.undefined, found.outliers, open_), (repaired, due, whole))
     return Review(given, in_doubt, rivals & (index != best), open_, wanted)

@@ -1,6 +1,7 @@
 """The default grid, hard starts, failure, and recompilation."""
 
 import hypothesis
+import jax
 import numpy as np
 import pytest
 import scipy.special
@@ -128,6 +129,7 @@ def test_ladder_of_sizes(schedule):
     ],
 )
 def test_fresh_objects_and_a_few_more_rows_compile_nothing(model, compilations):
+    jax.clear_caches()  # An earlier test may have compiled the same programs.
     alojax.alo_path(*sample(), *model(1.0), n_lambdas=3)
     assert compilations
     compilations.clear()

@@ -218,9 +218,9 @@ def test_check_estimator(name):
 def test_a_list_of_regularizers_gives_the_best_over_all_of_them_and_their_lambdas():
     candidates = [regularizers.l1(), regularizers.ridge(), regularizers.elastic_net(0.3)]
     alone = [ALORegressor(regularizer=each, lambdas=LAMBDAS).fit(X, Y) for each in candidates]
-    best = np.argmin([each.risk_ for each in alone])
-    model = ALORegressor(regularizer=candidates, lambdas=LAMBDAS).fit(X, Y)
-    assert best > 0 and model.regularizer_ is candidates[best] and model.lambda_ == alone[best].lambda_
+    best, second, third = np.argsort([each.risk_ for each in alone])
+    model = ALORegressor(regularizer=[candidates[k] for k in (third, best, second)], lambdas=LAMBDAS).fit(X, Y)
+    assert model.regularizer_ is candidates[best] and model.lambda_ == alone[best].lambda_
     assert model.penalty == alone[best].penalty and clone(model).penalty is None
     close(model.coef_, alone[best].coef_)
     close(model.predict_interval(X[:3]), alone[best].predict_interval(X[:3]))
