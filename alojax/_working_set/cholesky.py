@@ -12,7 +12,7 @@ from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 from alojax._tolerances import tolerances
 
 _TOLERANCE = tolerances(np.float64)
-_MANY = 4
+_MANY, _SMALL = 4, 64
 
 
 class Cholesky:
@@ -55,9 +55,16 @@ class Cholesky:
         """‖U⁻ᵀx‖² for each of so many columns x, which come in blocks.
 
         BLAS multiplies by a triangle faster than it solves with one, which repays the inverse if the columns are many.
+        A small triangle is faster still as a square, whose product needs no copy.
         """
-        name, triangle = ("dtrmm", self._inverse()) if count > _MANY * len(self.upper) else ("dtrsm", self.upper)
-        whitened = (_applied(name, triangle, block[self.kept], transposed=True) for block in blocks)
+        whitened: Iterable[np.ndarray]
+        if count <= _MANY * len(self.upper):
+            whitened = (self.whitened(block) for block in blocks)
+        elif len(self.upper) <= _SMALL:
+            whitened = map(self.inverse_root().T.__matmul__, blocks)
+        else:
+            inverse = self._inverse()
+            whitened = (_applied("dtrmm", inverse, block[self.kept], transposed=True) for block in blocks)
         return np.concatenate([np.einsum("ji,ji->i", x, x) for x in whitened])
 
     def error(self) -> float:

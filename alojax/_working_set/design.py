@@ -21,7 +21,14 @@ from alojax.losses._base import Expansion, JointLoss
 
 _BLOCK_ENTRIES = 2**20
 _CACHED_ENTRIES = 2**16  # A block of X and its scaled copy then stay in the cache, and take no fresh memory.
+_MOSTLY = 0.8  # On this share of the columns, a copy of them would cost the cache more than the others' work.
+_NARROW = 256  # Up to this many columns, all entries of a Hessian cost less than the products of a proximal round.
 _KEPT = 1e-2  # An update that leaves less than this share of an entry has lost too many of its digits.
+
+
+def times(left: Any, right: np.ndarray) -> np.ndarray:
+    """The product of two matrices. For a small result `@` would hold the interpreter's lock, however long it takes."""
+    return np.dot(left, right) if isinstance(left, np.ndarray) else left @ right
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -41,7 +48,7 @@ def symmetric_gram(columns: Any, weights: np.ndarray) -> np.ndarray:
     if not isinstance(columns, np.ndarray):
         return dense((scaled := columns * roots) @ scaled.T)
     parts = (columns[:, rows] * roots[rows] for rows in row_blocks(columns))
-    return functools.reduce(operator.iadd, (part @ part.T for part in parts))
+    return functools.reduce(operator.iadd, (times(part, part.T) for part in parts))
 
 
 def bent(curvature: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -101,6 +108,15 @@ class Design:
             return np.einsum("ji,ji,i->j", self.columns, self.columns, weights)
         return self.columns.power(2) @ weights
 
+    @property
+    def tall(self) -> bool:
+        """Whether X is dense, has one output, and has more entries than its Gram matrix."""
+        return isinstance(self.columns, np.ndarray) and self.outputs == 1 and operator.lt(*self.columns.shape)
+
+    def mostly(self, support: np.ndarray) -> bool:
+        """Whether work on a support may as well take all columns."""
+        return self.tall and support.size >= _MOSTLY * len(self.columns)
+
     def dot(self, coef: np.ndarray) -> np.ndarray:
         """`(n, K)` for flat coefficients."""
         table = coef.reshape(-1, self.outputs)
@@ -111,7 +127,7 @@ class Design:
         """The transpose of `dot`, which keeps any further axis."""
         if slopes.ndim == 3 and isinstance(self.columns, np.ndarray):
             return (self.columns @ slopes.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, slopes.shape[2])
-        return (self.columns @ slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[2:])
+        return times(self.columns, slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[2:])
 
     def on(self, support: np.ndarray) -> "Gathered":
         index, output = np.divmod(support, self.outputs)
@@ -147,7 +163,7 @@ class Gathered:
     def tdot(self, slopes: np.ndarray) -> np.ndarray:
         """The transpose of `dot`."""
         if len(self.places) == 1:
-            return self.columns @ slopes[:, 0]
+            return times(self.columns, slopes[:, 0])
         result = np.zeros((self.output.size, slopes.shape[2]))
         for k, places in enumerate(self.places):
             result[places] = self._by_output[k] @ slopes[:, k]
@@ -226,9 +242,16 @@ class Hessian:
     def fitted(self, coef: np.ndarray) -> np.ndarray:
         """`Design.dot`, on the columns gathered last if those suffice."""
         support, gathered = self._gathered
-        if gathered is None or np.count_nonzero(coef[support]) < np.count_nonzero(coef):
+        if gathered is None or self.design.mostly(support) or np.count_nonzero(coef[support]) < np.count_nonzero(coef):
             return self.design.dot(coef)
         return gathered.dot(coef[support, None])[..., 0]
+
+    def complete(self, support: np.ndarray | None = None) -> None:
+        """Compute `whole` if that serves this support as cheaply, or else many products."""
+        design = self.design
+        pays = design.tall and len(design.columns) <= _NARROW if support is None else design.mostly(support)
+        if pays and self.whole is None and self.coupling is None:
+            self.whole = symmetric_gram(design.columns, self.curvature.ravel())
 
     def dot(self, coef: np.ndarray, support: np.ndarray | None = None) -> np.ndarray:
         """Its product with `coef`, whole or on a support."""
@@ -259,6 +282,8 @@ class Hessian:
             return self._matrix
         places = np.searchsorted(self._support, support)
         new = np.flatnonzero(np.append(self._support, -1)[places] != support)
+        if 3 * new.size > support.size:
+            self.complete(support)
         if self.whole is not None:
             index, output = np.divmod(support, self.design.outputs)
             matrix = self.whole.take(index, 0).take(index, 1)
@@ -298,5 +323,5 @@ class Hessian:
         other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)
         if self.whole is not None:
-            other.whole = self.whole - symmetric_gram(few.columns, self.curvature[rows, 0])
+            other.whole = self.whole - symmetric_gram(few.columns, self.curvature[rows, 0].ravel())
         return other

@@ -118,7 +118,7 @@ class Model:
         """
         if self.normal:
             return point._replace(coef=coef, gradient=self._gradient_at_zero + hessian.dot(coef))
-        if support is None:
+        if support is None or self.design.mostly(support):
             return self.at(coef, hessian)
         gathered, gradient = hessian.gathered(support), point.gradient.copy()
         fitted = point.fitted + gathered.dot((coef - point.coef)[support, None])[..., 0]

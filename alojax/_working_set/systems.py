@@ -61,7 +61,8 @@ class Primal:
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         directions, design = self.directions, self.hessian.design
         if design.outputs == 1 and isinstance(design.columns, np.ndarray):
-            parts = (design.columns[directions.support, rows] for rows in row_blocks(design.columns))
+            support = slice(None) if directions.support.size == len(design.columns) else directions.support
+            parts = (design.columns[support, rows] for rows in row_blocks(design.columns))
             parts = (directions.into(part) if self.in_eigenbasis else part for part in parts)
             hat = self.cholesky.squares(parts, design.columns.shape[1])[:, None, None]
         else:  # The inverse spares writing out a sparse X, or X ⊗ I.

@@ -40,8 +40,9 @@ class Logistic(Loss):
     piecewise_quadratic = False
 
     def __call__(self, u: Array, y: Array) -> Array:
-        y = jnp.maximum(y, 0.0)
-        return y * jax.nn.softplus(-u) + (1 - y) * jax.nn.softplus(u)
+        # Each side is the whole function, in the form that keeps its digits there.
+        y, above = jnp.maximum(y, 0.0), jnp.greater(u, 0)
+        return jax.nn.softplus(jnp.where(above, -u, u)) + jnp.where(above, 1 - y, -y) * u
 
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         # The slope is convex left of zero and concave right of it, so Newton's steps are monotone from any point
