@@ -115,7 +115,8 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
             found.done[now.places[met]] = not may_run_off(model, tol) or _resting(start, gathered.dot(step[:, met]))
         if not (going := modest & ~met & (error < primal + dual)).any():
             break
-        quick = data.loss.quadratic or np.all((error < _SLOW * now.error)[going])
+        left = (error / now.error)[going]  # Slow folds wait for the quick ones to end, as long as they gain at all.
+        quick = data.loss.quadratic or (left.min() < _SLOW and left.max() < 1)
         keeps = now.curvature is None and quick and _tall(shared)
         now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, now.dropped)
         now = now if keeps else now.curved(*second())
