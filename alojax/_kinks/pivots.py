@@ -34,6 +34,17 @@ class SimplexBasis(NamedTuple):
     free: Array
 
 
+class _State(NamedTuple):
+    """A basis, with the slopes along its directions."""
+
+    basis: SimplexBasis
+    pull: Array  # The gradient of the linear term and of the kinks that are not pinned
+    held: Array  # The multipliers of the pinned kinks, within their ranges
+    excess: Array  # What the slopes have beyond those
+    steepness: Array
+    steps: Array
+
+
 def basis_at(program: Program, coef: Values) -> SimplexBasis:
     """A start at any coefficients, with the axes as its directions."""
     xp, (count, d) = namespace(program, coef), program.rows.shape
@@ -51,14 +62,22 @@ def limit(program: Program, max_iter: Values) -> Values:
 def descend(program: Program, metric: Array | None, basis: SimplexBasis, limit: Array) -> tuple[SimplexBasis, Array]:
     """The basis once it is optimal, or after `limit` steps, and the multipliers. `metric` is the ridge at λ = 1."""
 
-    def step(state: tuple[SimplexBasis, Array, Array, Array]) -> tuple[SimplexBasis, Array, Array, Array]:
-        moved, held, going = _step(program, metric, state[0])
-        return choose(going, moved, state[0]), held, going, state[3] + 1
+    def priced(basis: SimplexBasis, pull: Array, steps: Array) -> _State:
+        gradient = pull if program.ridge is None else pull + program.ridge * basis.coef
+        multipliers, kinks = -(basis.directions @ gradient), basis.kinks
+        if metric is not None:  # A ridge lets the basis come near to dependent columns, so the slopes are refined.
+            first = jnp.where(kinks >= 0, multipliers, 0)
+            multipliers = first - basis.directions @ (gradient + first @ program.rows[kinks])
+        held = jnp.where(kinks >= 0, jnp.clip(multipliers, program.lower[kinks], program.upper[kinks]), 0)
+        steepness = jnp.abs(multipliers - held) / jnp.linalg.norm(basis.directions, axis=1)
+        return _State(basis, pull, held, multipliers - held, steepness, steps)
 
-    start = basis, basis.coef, jnp.array(True), jnp.int32(0)
-    basis, held, _, _ = jax.lax.while_loop(lambda state: state[2] & (state[3] < limit), step, start)
-    multipliers = program.slopes(basis.residuals).at[basis.kinks].add(jnp.where(basis.kinks >= 0, held, 0))
-    return basis, multipliers
+    end = jax.lax.while_loop(
+        lambda state: (state.steepness.max() > _noise(program)) & (state.steps < limit),
+        lambda state: priced(*_step(program, metric, state), state.steps + 1),
+        priced(basis, program.slopes(basis.residuals) @ program.rows + program.linear, jnp.int32(0)),
+    )
+    return end.basis, program.slopes(end.basis.residuals).at[end.basis.kinks].add(end.held)
 
 
 def refreshed(program: Program, basis: SimplexBasis) -> SimplexBasis:
@@ -73,20 +92,20 @@ def unmoved(program: Program, basis: SimplexBasis) -> Values:
     return basis.coef - (missed * (basis.kinks >= 0)) @ basis.directions
 
 
-def _step(program: Program, metric: Array | None, basis: SimplexBasis) -> tuple[SimplexBasis, Array, Array]:
-    """The basis after one step, the multipliers of the pinned kinks before it, and whether it was called for."""
-    coef, residuals, directions, kinks, free = basis
-    tolerance, slots, index = tolerances(coef.dtype), jnp.arange(program.d), jnp.arange(residuals.size)
-    noise = tolerance.jitter * program.force
+def _noise(program: Program) -> Array:
+    """The slope that counts as none."""
+    return tolerances(program.rows.dtype).jitter * program.force
 
-    multipliers = -(directions @ program.gradient(coef, program.slopes(residuals)))
-    held = jnp.clip(multipliers, program.lower[kinks], program.upper[kinks])
-    excess = multipliers - jnp.where(kinks >= 0, held, 0)
-    steepness = jnp.abs(excess) / jnp.linalg.norm(directions, axis=1)
+
+def _step(program: Program, metric: Array | None, state: _State) -> tuple[SimplexBasis, Array]:
+    """The basis and its pull after one step."""
+    (coef, residuals, directions, kinks, free), pull, _, excess, steepness, _ = state
+    tolerance, slots, index = tolerances(coef.dtype), jnp.arange(program.d), jnp.arange(residuals.size)
+
     slot = jnp.argmax(steepness)
     direction, fall, released = jnp.sign(excess[slot]) * directions[slot], jnp.abs(excess[slot]), slots == slot
     if metric is not None:
-        newton = jnp.any(free & (steepness > noise))
+        newton = jnp.any(free & (steepness > _noise(program)))
 
         def conjugated(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             shares = jnp.where(free, jnp.where(newton, excess, -(directions @ (metric * state[0]))), 0)
@@ -99,29 +118,33 @@ def _step(program: Program, metric: Array | None, basis: SimplexBasis) -> tuple[
     direction, fall = direction / size, fall / size
 
     rates = program.rows @ direction
-    leaves = index == jnp.max(jnp.where(released, kinks, -1))
-    rates = jnp.where(leaves | ((residuals != 0) & (jnp.abs(rates) > tolerance.snap)), rates, 0)
+    leaving = jnp.max(jnp.where(released, kinks, -1))
+    rates = jnp.where((index == leaving) | ((residuals != 0) & (jnp.abs(rates) > tolerance.snap)), rates, 0)
     bend = 0 * fall if program.ridge is None else program.ridge @ direction**2
-    length, kink = _line_search(program, residuals, rates, fall, bend, noise)
+    length, kink, nearest = _line_search(program, residuals, rates, fall, bend)
     moved = residuals + length * rates
     moved = jnp.where(index == kink, 0, jnp.where(moved == 0, _OFF * rates, moved))
+    # Only the nearest kinks change their slopes. Any other that ties with the last of them is put back on its side.
+    changed = jnp.append(jnp.where(nearest == leaving, -1, nearest), leaving)
+    few, after = program.only(changed), moved[changed]
+    pull += jnp.where(changed >= 0, few.slopes(after) - few.slopes(residuals[changed]), 0) @ few.rows
+    moved = (jnp.sign(residuals) * jnp.abs(moved)).at[changed].set(after, mode="drop", wrap_negative_indices=False)
 
     if metric is None:
         directions, taken = _exchanged(directions, direction, program.rows[kink], released), released
     else:
         # Along a direction that the ridge does not see, the step has surely stopped at a kink.
         unit = direction / jnp.sqrt(jnp.maximum(metric @ direction**2, _OFF))
-        directions, free = jnp.where(released[:, None], unit, directions), free | released
+        # What the other directions keep of a free one can grow huge among dependent columns, and spoil their slopes.
+        shared = jnp.where(released.any() & ~free, directions @ (metric * unit), 0)
+        directions, free = jnp.where(released[:, None], unit, directions - shared[:, None] * unit), free | released
         directions, taken = _pinned(directions, free, program.rows[kink], kink >= 0)
     kinks = jnp.where(taken, kink, jnp.where(released, -1, kinks))
-    going = (steepness[slot] > noise) & jnp.isfinite(length)
-    return SimplexBasis(coef + length * direction, moved, directions, kinks, free & ~taken), held, going
+    return SimplexBasis(coef + length * direction, moved, directions, kinks, free & ~taken), pull
 
 
-def _line_search(
-    program: Program, residuals: Array, rates: Array, fall: Array, bend: Array, noise: Array
-) -> tuple[Array, Array]:
-    """How far the objective falls, from a slope of −`fall`, and the kink at which it stops, or −1."""
+def _line_search(program: Program, residuals: Array, rates: Array, fall: Array, bend: Array) -> tuple[Array, ...]:
+    """How far the objective falls from a slope of −`fall`; the kink at which it stops, or −1; and the nearest ones."""
     jumps = jnp.abs(rates) * (program.upper - program.lower)
     times = jnp.where((jnp.sign(residuals) * rates < 0) & (jumps > 0), -residuals / rates, jnp.inf)
     count = min(_CROSSED[0] + times.size // _CROSSED[1], times.size)
@@ -130,10 +153,10 @@ def _line_search(
     times, jumps = times[nearest], jumps[nearest]
     remaining = fall - jumps @ np.triu(np.ones((count, count), times.dtype), 1)
     # On a level stretch there is nothing to gain, and rounding must not send the step along it for ever.
-    falls_on = (remaining - jumps - bend * times > noise / 2) & (np.arange(count) < count - 1)
+    falls_on = (remaining - jumps - bend * times > _noise(program) / 2) & (np.arange(count) < count - 1)
     stop = jnp.argmin(falls_on)
     time, smooth = times[stop], remaining[stop] / bend
-    return jnp.minimum(time, smooth), jnp.where(time <= smooth, nearest[stop], -1)
+    return jnp.minimum(time, smooth), jnp.where(time <= smooth, nearest[stop], -1), nearest
 
 
 def _exchanged(directions: Array, direction: Array, normal: Array, slot: Array) -> Array:

@@ -194,6 +194,9 @@ def _penalty(data: Data, xp: Any) -> tuple[Values, Values | None, Values | None,
     for term in data.terms:
         penalty: Any = unscaled(term.operator)
         weights = xp.asarray(factor(term.operator)) * xp.asarray(1.0 if penalty.weights is None else penalty.weights)
+        if isinstance(penalty, GroupLasso) and weights.size == l1.size:  # Groups of one make the ℓ1 norm.
+            l1 = l1 + weights[xp.asarray(penalty.labels)]
+            continue
         if isinstance(penalty, GroupLasso):
             groups = xp.repeat(xp.asarray(penalty.labels), l1.size // penalty.labels.size)
             bounds = weights[groups]

@@ -9,7 +9,7 @@ from alojax._kinks.program import Frame, Program, is_program, program_of
 from alojax._kinks.solve import Changes, Solved, Start, batch_size, solve, solve_changed, start_at, work
 from alojax._refit.method import Batch, FullFit, small_folds
 
-_COMPILING = 1e9  # The work of one λ from which the near kinks repay compiling a second program
+_COMPILING = 2e7  # The work of one λ from which the near kinks repay compiling a second program
 _SIDE_BY_SIDE_ENTRIES = 2**22
 
 
