@@ -116,7 +116,8 @@ def replay(found, repair=True, refine=False):
     """The last review of a call on this record, and how many rows it has refitted at each λ."""
     values, exact, n = np.array(found["plain"]), np.array(found["exact"]), found["plain"].shape[1]
     scoring, doubt = Scoring(losses.squared(), None, np.zeros(n), np.ones(n)), Doubt(False, bool(found["kinked"]))
-    policy = Policy(repair, refine, int(found["size"]), False, exact.all(1), np.zeros(len(exact), bool), None)
+    work = np.full(len(exact), 2.0 * n * n * (found["size"] + 64))
+    policy = Policy(repair, refine, int(found["size"]), exact.all(1), np.zeros(len(exact), bool), work)
     while True:
         shown = np.where(np.isfinite(values), values, np.inf)
         risk, known = shown.mean(1), np.where(np.isfinite(values), values, 0)

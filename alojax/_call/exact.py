@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._call.smoothed import calibrated
 from alojax._jax.backend import quiet_blas
 from alojax._jax.control import choose, namespace, take, tracing
 from alojax._jax.lapack import unbatched
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
 from alojax._problem.problem import prepare
-from alojax._refit import kinks
 from alojax._refit.derivative import carrier
 from alojax._refit.driver import Exact, Refitter
+from alojax._refit.work import work_along_path
 from alojax._review.review import Policy, Review, review
 from alojax._review.score import score
 from alojax._solve.points import points_of
@@ -32,7 +33,8 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
         with quiet_blas(0 if job.data.lazy else min(job.data.X.shape)):
             return _on_host(job, fits, refitter or Refitter(job))
     assert fits.left_out is not None and job.folds is not None and job.scoring is not None
-    first = _review(job, fits, fits.left_out)
+    policy = _policy(job, fits)
+    first = _review(job, fits, policy, fits.left_out)
     if job.plan.goal == "alo" and not job.plan.repair:
         return first
     # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
@@ -47,15 +49,15 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
     if noisier is not None:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
     left_out = fits.left_out._replace(predictions=predictions, status=exact.status, exact=exact.exact, noisier=noisier)
-    return _review(job, fits, left_out)
+    return _review(job, fits, policy, left_out)
 
 
 def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
     """In rounds, each of which refits what the last review asks for."""
-    left_out, label = fits.left_out, job.plan.label(_LABELS[job.plan.goal])
+    left_out, policy, label = fits.left_out, _policy(job, fits), job.plan.label(_LABELS[job.plan.goal])
     assert left_out is not None
     while True:
-        verdict = _review(job, fits, left_out)
+        verdict = _review(job, fits, policy, left_out)
         if not (wanted := verdict.wanted).any():
             return verdict
         del verdict  # Its arrays are as large as the result.
@@ -71,7 +73,7 @@ def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
 
 def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
     """The same rounds in one loop over λ. Also returns which cases were refitted."""
-    refitter = Refitter(job)
+    refitter, policy = Refitter(job), _policy(job, fits)
 
     def step(state: tuple[LeftOut, Array, Array]) -> tuple[LeftOut, Array, Array]:
         left_out, wanted, refitted = state
@@ -80,7 +82,7 @@ def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
         changed = _recorded(job, take(left_out, index), wanted[index], found)
         left_out = jax.tree.map(lambda whole, part: whole.at[index].set(part), left_out, changed)
         wanted = wanted.at[index].set(False)
-        wanted = jax.lax.cond(wanted.any(), lambda: wanted, lambda: _review(job, fits, left_out).wanted)
+        wanted = jax.lax.cond(wanted.any(), lambda: wanted, lambda: _review(job, fits, policy, left_out).wanted)
         return left_out, wanted, refitted.at[index].max(found.done)
 
     assert fits.left_out is not None
@@ -88,19 +90,19 @@ def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
     return jax.lax.while_loop(lambda state: state[1].any(), step, start)[::2]
 
 
-def _review(job: Job, fits: Fits, left_out: LeftOut) -> Review:
-    assert job.scoring is not None and fits.left_out is not None
+def _policy(job: Job, fits: Fits) -> Policy:
+    assert fits.left_out is not None
     plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
     smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
-    work = kinks.work_along_path(job, fits) if plan.repair and kinks.applies(job) else None
-    size, tied = (
-        math.prod(job.data.shape),
-        any(not term.operator.separable for term in job.data.all_terms if term.operator.kinked),
-    )
-    policy = Policy(plan.repair, plan.goal == "refine", size, tied, unrefitted, smoothed, work)
-    left_out = left_out._replace(smoothed=None)  # So that the score shares its program with the pilot's.
-    verdict = review(score(left_out, fits.converged, job.scoring), job.lambdas, job.scoring, job.doubt, policy)
-    return verdict._replace(wanted=verdict.open) if plan.goal == "loo" else verdict
+    size, work = math.prod(job.data.shape), work_along_path(job, fits)
+    return Policy(plan.repair, plan.goal == "refine", size, unrefitted, smoothed, work)
+
+
+def _review(job: Job, fits: Fits, policy: Policy, left_out: LeftOut) -> Review:
+    assert job.scoring is not None and fits.left_out is not None
+    scored = score(calibrated(job, fits.left_out, left_out), fits.converged, job.scoring)
+    verdict = review(scored, job.lambdas, job.scoring, job.doubt, policy)
+    return verdict._replace(wanted=verdict.open) if job.plan.goal == "loo" else verdict
 
 
 def _recorded(job: Job, before: LeftOut, wanted: Array, found: Exact) -> LeftOut:

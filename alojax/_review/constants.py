@@ -5,7 +5,7 @@ A *share* is of `Scoring.scale`, which for most metrics is the risk itself.
 
 # A row is an outlier if its optimism alone is this share. With less, large tables refit rows that change no choice.
 OUTLIER = 0.003
-# It must also exceed the noise; or this part of it, for a smooth loss on tall data. Else rare levels go unrepaired.
+# It must also exceed the noise; or this part of it, for a smooth loss. Else rare levels and words go unrepaired.
 STANDOUT = 0.5
 # Up to this many outliers are refitted also at a λ that cannot win. Without that the curve has spikes beside its least.
 FEW = 8
@@ -16,6 +16,8 @@ ROUND = 2
 POOLED = 2
 # Parts of the error that theory expects: what a level path may still hide, and what kinks add if nothing is measured.
 UNSEEN, UNMEASURED = 0.04, 0.5
+# The margin of a smoothed step, as a part of its optimism. With less, the dips of the exact curve are missed.
+JAGGED = 0.5
 
 # A floor lies this many margins below the estimate. With fewer, a better λ is missed now and then.
 MARGINS = 1.5
@@ -27,14 +29,7 @@ SETTLED = 0.005
 # back. Without that every large wide problem would be in doubt, for its λ that nearly interpolate.
 WALL = 0.05
 
-# The default call refits whole λ only if one takes at most this work: folds × rows × (coefficients + `ROW_WORK`).
-BUDGET = 4e8
-ROW_WORK = 64  # The loss of a row costs about as much as its products with this many columns.
-FACTORING = 16  # To factor a face costs a refit as much again as its products, for every so many directions.
-
-# With a piecewise-linear loss the default call spends this work, in about nanoseconds of a CPU, on whole λ.
-ALLOWANCE = 2e9
-# It may spend this much more on a least risk that is not exact. Smoothed risks near interpolation are far too low.
-OVERDRAFT = 1e10
-# What is left goes to the λ whose margin is above this share. No step follows the jagged risk of a small table.
-CURVE = 0.01
+# Work is in about nanoseconds of a CPU. The default call begins to refit whole λ only if one takes at most this.
+BUDGET = 8e8
+# It stops once they add up to this. With less, a kinked loss on a table of dummies misses the dips of its curve.
+ALLOWANCE = 1.2e10

@@ -43,8 +43,8 @@ class Estimate(NamedTuple):
     floor: Array
 
 
-def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoothed: Array, most: int) -> Estimate:
-    """`lambdas` fall. At some the steps are `smoothed`, and a fit has at `most` so many degrees of freedom."""
+def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoothed: Array, choosy: Array) -> Estimate:
+    """`lambdas` fall. At some the steps are `smoothed`. Where it is `choosy`, an outlier exceeds the whole noise."""
     xp, present = namespace(score, scoring.weights), scoring.weights > 0
     rows, training, open_ = present.sum(dtype=lambdas.dtype), score.training, present & ~score.exact
     shares = scoring.weights / scoring.weights.sum()
@@ -57,7 +57,7 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
     freedom = xp.minimum(score.leverage.sum(1) + 1, rows - 0.5)
     noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
     level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
-    standout = xp.where((most > rows) | doubt.kinked_loss, 1, constants.STANDOUT)
+    standout = xp.where(choosy, 1, constants.STANDOUT)
     bar = xp.where(counts, xp.inf, xp.maximum(standout * noise, constants.OUTLIER) * scoring.scale(level))
 
     def split(optimism: Array, undefined: Array, open_: Array, bar: Array) -> tuple[Array, ...]:
@@ -76,12 +76,13 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
     measured = xp.where(xp.isfinite(measured), measured, stand_in) + constants.UNSEEN * theory
     margin = xp.sqrt(theory * measured) * inexact / xp.where(usual > 0, usual, 1)
     # The exact risk at a vertex hangs on the few rows that pin it. A smoothed curve does not show that noise.
-    margin = xp.where(smoothed, xp.maximum(margin, inexact / xp.sqrt(xp.minimum(freedom, most))), margin)
+    margin = xp.where(smoothed, xp.maximum(margin, constants.JAGGED * inexact), margin)
 
     exact = ~open_.any(1)
     floor = xp.where(blind, training, xp.maximum(risk - constants.MARGINS * margin, xp.minimum(training, risk)))
     floor = xp.minimum(floor, _beside_least(score, exact, freedom / (rows - freedom)))
-    floor = xp.maximum(floor, _between(score, exact & xp.isfinite(score.risk), training, lambdas, scoring))
+    bridged = _between(score, exact & xp.isfinite(score.risk), training, lambdas, scoring)
+    floor = xp.where(smoothed, floor, xp.maximum(floor, bridged))  # From one vertex to the next all rows jump together.
     return Estimate(open_, undefined, outliers, blind, vertex, risk, margin, xp.where(exact, score.risk, floor))
 
 

@@ -26,10 +26,9 @@ class Policy(NamedTuple):
     repair: bool
     refine: bool  # Whether the chosen λ must be exact, at any cost.
     coefficients: int
-    tied: bool  # Whether a kinked penalty ties coefficients together, so that a refit factors each face anew
     unrefitted: Array  # The λ at which ALO itself is exact
     smoothed: Array  # Those at which a smoothed step stands in for the plain one
-    work: Array | None  # That of refitting each λ whole, if the model has refits that are cheap enough to count on
+    work: Array  # That of refitting each λ whole
 
 
 class Review(NamedTuple):
@@ -46,66 +45,57 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     given, xp = score, namespace(score, lambdas, scoring, policy)
     fixed = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
     score, lambdas, scoring = jax.tree.map(fixed, (score, lambdas, scoring))
-    risk, index = score.risk, xp.arange(lambdas.size)
-    found = estimate(score, lambdas, scoring, doubt, policy.smoothed, policy.coefficients + 1)
+    risk, index, (repair, refine, coefficients, unrefitted, smoothed, work) = (
+        score.risk,
+        xp.arange(lambdas.size),
+        policy,
+    )
+    small = work <= constants.BUDGET
+    # A wide problem has many like rows, so there it is better to refit whole λ, if those are cheap.
+    choosy = doubt.kinked_loss | (small & (coefficients >= (scoring.weights > 0).sum()))
+    found = estimate(score, lambdas, scoring, doubt, smoothed, choosy)
     exact, failed = ~found.open.any(1), score.status == Status.NOT_CONVERGED
     noisy = constants.MARGINS * found.margin > constants.DOUBT * scoring.scale(found.risk)
-    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk) | (policy.smoothed & ~exact)
+    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk) | (smoothed & ~exact)
 
-    best = xp.argmin(risk)
+    best, refitted = xp.argmin(risk), exact & ~unrefitted
     least, known = risk[best], xp.isfinite(risk[best]) & ~found.blind[best]
-    scale, refined = scoring.scale(least), policy.refine | (exact & ~xp.asarray(policy.unrefitted)).any()
-    rows = (scoring.weights > 0).sum(dtype=risk.dtype)
-    effort = 1 + policy.tied * xp.minimum(rows, policy.coefficients) / constants.FACTORING
-    work = score.units * rows * (effort * policy.coefficients + constants.ROW_WORK)
-    affordable = policy.refine | (policy.repair & ((work <= constants.BUDGET) | (policy.work is not None)))
-    risen = found.floor - constants.MARGINS * found.margin > least + constants.WALL * scale
+    scale, refined = scoring.scale(least), refine | refitted.any()
+    cheap = refine | (repair & (small | smoothed))  # A smoothed step is too rough to go by.
     # Under a joint loss one wild score spoils many rows' values. Beyond the least risk the curve is then steep, the
     # floors say nothing, and refits are at their dearest, so the default call takes the estimate's word there.
-    steep = xp.asarray(scoring.joint) & ~xp.asarray(policy.refine)
-    risen |= steep & (found.risk > least + constants.WALL * scale)
-    beaten = known & (xp.cumsum((index > best) & risen) > 0)
+    steep = scoring.joint and not refine
+    surely = found.risk if steep else found.floor - constants.MARGINS * found.margin
+    beaten = known & (xp.cumsum((index > best) & (surely > least + constants.WALL * scale)) > 0)
     ceiling = least + found.margin[best] / 2 - xp.where(refined, constants.SETTLED, constants.DOUBT) * scale
-    rivals = ((affordable & ~steep) | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
+    rivals = ((cheap & (not steep)) | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
+
+    # Beyond its allowance the default call refits whole λ only if ALO cannot answer at all.
+    spent, pending = xp.sum(work * refitted), ~exact & ~failed
+    affordable = refine | (
+        repair & (~known | found.vertex | ((cheap | refined) & (spent + work <= constants.ALLOWANCE)))
+    )
+    needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
+    # Rows that tie on a kink hide a jump from the smoothed step, so a small margin spares only a dear refit.
+    needed |= (index == best) & smoothed & pending & (small | (found.floor < least - constants.SETTLED * scale))
+    candidates = (rivals | (index == best)) & pending & affordable & (refine | (needed & affordable).any())
+    whole = index == _next(found, candidates, best, known, exact, smoothed, score, scoring)
+    whole |= ~whole.any() & _roughest(found.margin / scoring.scale(risk), smoothed & pending & noisy, work, spent)
 
     promising = ~beaten & (~known | (index == best) | (found.risk < least - constants.SETTLED * scale))
-    # Beyond its budget the default call refits whole λ only if ALO cannot answer at all.
-    needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
-    refines = policy.refine | (policy.repair & (needed & (affordable | found.vertex | ~known | refined)).any())
-    following = _next(found, (rivals | (index == best)) & ~exact & ~failed, best, known, exact, score, scoring)
-    whole = refines & (index == following)
-    if policy.work is not None:
-        whole = _rationed(whole, ~exact & ~failed, risk, known, found, scoring, policy)
-    open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    dear = steep | (doubt.kinked_loss & ~affordable)  # Then no row is refitted just to smooth the curve.
-    repaired, due = _repairs(found, promising, ~(beaten | dear) & (~noisy | (index < best)), policy.repair & ~failed)
+    shown = ~beaten & (not steep) & (cheap | (not doubt.kinked_loss)) & (~noisy | (index < best))
+    repaired, due = _repairs(found, promising, shown, repair & ~failed)
     whole &= ~(repaired | due).any()
+    open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
     wanted = by_lambda(_chosen, (found.undefined, found.outliers, open_), (repaired, due, whole))
     return Review(given, in_doubt, rivals & (index != best), open_, wanted)
 
 
-def _rationed(
-    asked: Array, pending: Array, risk: Array, known: Array, found: Estimate, scoring: Scoring, policy: Policy
-) -> Array:
-    """The λ to refit whole, where refits are cheap and steps are rough, so that it pays to count the work.
-
-    The allowance goes first to the λ `asked` for, and then to those with the widest margins. A smoothed least risk
-    and an unknown one may overdraw it.
-    """
-    assert policy.work is not None
-    xp, work, scales = namespace(found, policy), policy.work, scoring.scale(risk)
-    left, chosen = constants.ALLOWANCE - xp.sum(work * ~pending), xp.arange(risk.size) == xp.argmin(risk)
-    gains = risk + constants.SETTLED * scales < xp.where(pending, xp.inf, risk).min()
-    within, on_credit = work <= left, work <= left + constants.OVERDRAFT
-    first = chosen & pending & (policy.smoothed | asked) & (within | (on_credit & gains))
-    first = xp.where(first.any(), first, asked & (policy.refine | ~known | within))
-
-    errors = xp.where(found.blind, xp.inf, xp.nan_to_num(found.margin / scales, nan=xp.inf))
-    small = work.sum() <= constants.ALLOWANCE  # Then the order is of no account, and threads can share the λ.
-    rough = pending & ((errors > constants.CURVE) | (small & policy.smoothed))
+def _roughest(errors: Array, rough: Array, work: Array, spent: Array) -> Array:
+    """The `rough` λ with the largest errors, as far as the budget goes. No step follows the risk of a small table."""
+    xp = namespace(errors, rough, work)
     order = xp.argsort(xp.where(rough, -errors, 1))
-    further = (xp.cumsum(work[order]) <= left + found.blind[order] * constants.OVERDRAFT)[xp.argsort(order)]
-    return first | (rough & further & (small | ~first.any()))
+    return rough & (spent + xp.cumsum(work[order]) <= constants.BUDGET)[xp.argsort(order)]
 
 
 def _chosen(rows: tuple[Array, ...], lambdas: tuple[Array, ...]) -> Array:
@@ -126,16 +116,23 @@ def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) ->
 
 
 def _next(
-    found: Estimate, candidates: Array, best: Array, known: Array, exact: Array, score: Score, scoring: Scoring
+    found: Estimate,
+    candidates: Array,
+    best: Array,
+    known: Array,
+    exact: Array,
+    smoothed: Array,
+    score: Score,
+    scoring: Scoring,
 ) -> Array:
     """The index of the λ to refit whole, or −1.
 
-    First comes the chosen one; then the lowest floor among those between exact ones; then the far ends, which bracket
-    all the rest.
+    First comes the chosen one; then the lowest floor among those that are smoothed or between exact ones; then the far
+    ends, which bracket all the rest.
     """
     xp, index = namespace(found), namespace(found).arange(candidates.size)
     above, below = xp.cumsum(exact) > 0, xp.cumsum(exact[::-1])[::-1] > 0
-    inner, tail = candidates & above & below, candidates & above & ~below
+    inner, tail = candidates & ((above & below) | smoothed), candidates & above & ~below
     rough = xp.nan_to_num(rough_risk(score, scoring), nan=xp.finfo(score.risk.dtype).max)
     return xp.select(
         [
