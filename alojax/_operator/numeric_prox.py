@@ -13,7 +13,7 @@ from alojax._tolerances import tolerances
 
 Function = Callable[[Array], Array]
 
-_NEWTON_STEPS = 100
+_NEWTON_STEPS, _GUESSES = 100, 4
 
 
 def derivative(function: Function) -> Function:
@@ -47,7 +47,9 @@ def scalar_prox(function: Function, z: Array, t: Array) -> Array:
     """The prox of any convex elementwise function, with or without kinks."""
     tolerance, slope = tolerances(z.dtype), derivative(function)
     z0, t0 = stop_gradient(z), stop_gradient(t)
-    x = _bisect(lambda x: stop_gradient(function(x)), lambda x: stop_gradient(slope(x)), z0, t0)
+    guess, right = stop_gradient(_guessed(function, slope, z0, t0))
+    x = _bisect(lambda x: stop_gradient(function(x)), lambda x: stop_gradient(slope(x)), z0, t0, ~right.all())
+    x = jnp.where(right, guess, x)
 
     size = jnp.abs(x) + jnp.abs(z0) + jnp.finfo(z.dtype).tiny ** 0.25
     width = tolerance.rounding * size
@@ -66,7 +68,7 @@ def scalar_prox(function: Function, z: Array, t: Array) -> Array:
     return jnp.where(pinned, moved, jnp.where(t0 > 0, smooth, z))
 
 
-def _bisect(function: Function, slope: Function, z: Array, t: Array) -> Array:
+def _bisect(function: Function, slope: Function, z: Array, t: Array, needed: Array) -> Array:
     """The root of x + t·slope(x) = z, by bisection on the bits of x, which needs no bracket and ends on a float."""
     bits = jnp.finfo(z.dtype).bits
     integer = jnp.dtype(f"int{bits}")
@@ -92,8 +94,23 @@ def _bisect(function: Function, slope: Function, z: Array, t: Array) -> Array:
         return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
 
     limit = jax.lax.bitcast_convert_type(jnp.full_like(z, jnp.finfo(z.dtype).max ** 0.4), integer)
-    low, high = jax.lax.fori_loop(0, bits, halve, (-limit, limit))
+    low, high = jax.lax.fori_loop(0, jnp.where(needed, bits, 0), halve, (-limit, limit))
     return jnp.where(jnp.isfinite(function(number(high))), number(high), number(low))
+
+
+def _guessed(function: Function, slope: Function, z: Array, t: Array) -> tuple[Array, Array]:
+    """Newton's root on z's side of zero, or else zero; and whether it is right. Most penalties have no other kink."""
+
+    def step(_: int, x: Array) -> Array:
+        first, second = stop_gradient(jax.jvp(slope, (x,), (jnp.ones_like(x),)))
+        end = x - (x - z + t * first) / (1 + t * second)
+        return jnp.where((x != 0) & (jnp.sign(end) == jnp.sign(z)), end, 0)
+
+    x, numbers = jax.lax.fori_loop(0, _GUESSES, step, z), jnp.finfo(z.dtype)
+    width = 2 * numbers.eps * (jnp.abs(x) + jnp.abs(z)) + numbers.tiny**0.4
+    below, above = x - width, x + width
+    crosses = (below - z + t * slope(below) <= 0) & (above - z + t * slope(above) >= 0)
+    return x, crosses & jnp.isfinite(function(below) + function(above))
 
 
 def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array) -> Array:
