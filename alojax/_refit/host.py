@@ -1,7 +1,6 @@
 """Refits by the working set: many folds in lockstep, or one at a time from the full fit's factorization."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +18,7 @@ from alojax._working_set.preconditioner import has_preconditioner, preconditione
 
 _FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
 _COMPILING, _FOLD_OVERHEAD = 5e6, 2e4  # In entries of X that a refit passes over
+_IN_LOCKSTEP = 8  # So many times cheaper is a fold in lockstep, unless the fit can saturate.
 _THREADS = 2  # More threads would mostly wait for the interpreter's lock.
 
 
@@ -48,7 +48,10 @@ def repaying(job: Job) -> float:
     """The folds at one λ from which the default call compiles a faster method. On a small table that takes longer than
     all its refits do here.
     """
-    return _COMPILING / (math.prod(job.data.X.shape) + _FOLD_OVERHEAD) if job.plan.goal == "alo" and applies(job) else 1
+    if job.plan.goal != "alo" or not applies(job):
+        return 1
+    n, p = job.data.X.shape
+    return _COMPILING * (_IN_LOCKSTEP if n >= p and in_lockstep(job) else 1) / (n * p + _FOLD_OVERHEAD)
 
 
 def lockstep_threads(_: Job) -> int:
