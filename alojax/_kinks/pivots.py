@@ -124,11 +124,15 @@ def _step(program: Program, metric: Array | None, state: _State) -> tuple[Simple
     length, kink, nearest = _line_search(program, residuals, rates, fall, bend)
     moved = residuals + length * rates
     moved = jnp.where(index == kink, 0, jnp.where(moved == 0, _OFF * rates, moved))
-    # Only the nearest kinks change their slopes. Any other that ties with the last of them is put back on its side.
+    # Only the nearest kinks change their slopes, unless others tie with the last of them.
     changed = jnp.append(jnp.where(nearest == leaving, -1, nearest), leaving)
-    few, after = program.only(changed), moved[changed]
-    pull += jnp.where(changed >= 0, few.slopes(after) - few.slopes(residuals[changed]), 0) @ few.rows
-    moved = (jnp.sign(residuals) * jnp.abs(moved)).at[changed].set(after, mode="drop", wrap_negative_indices=False)
+    jumps = program.slopes(moved) - program.slopes(residuals)
+    few = jnp.where(changed >= 0, jumps[changed], 0)
+    pull += jax.lax.cond(
+        jnp.count_nonzero(few) == jnp.count_nonzero(jumps),
+        lambda: few @ program.rows[changed],
+        lambda: jumps @ program.rows,
+    )
 
     if metric is None:
         directions, taken = _exchanged(directions, direction, program.rows[kink], released), released
@@ -136,7 +140,8 @@ def _step(program: Program, metric: Array | None, state: _State) -> tuple[Simple
         # Along a direction that the ridge does not see, the step has surely stopped at a kink.
         unit = direction / jnp.sqrt(jnp.maximum(metric @ direction**2, _OFF))
         # What the other directions keep of a free one can grow huge among dependent columns, and spoil their slopes.
-        shared = jnp.where(released.any() & ~free, directions @ (metric * unit), 0)
+        seen = metric @ direction**2 > tolerance.stiff * metric.max()
+        shared = jnp.where(released.any() & seen & ~free, directions @ (metric * unit), 0)
         directions, free = jnp.where(released[:, None], unit, directions - shared[:, None] * unit), free | released
         directions, taken = _pinned(directions, free, program.rows[kink], kink >= 0)
     kinks = jnp.where(taken, kink, jnp.where(released, -1, kinks))
