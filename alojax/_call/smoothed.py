@@ -1,14 +1,22 @@
 """The stage that gives a piecewise-linear loss the paper's smoothed step, at the λ where the plain one is undefined."""
 
+import dataclasses
+import functools
+
+import jax
 import numpy as np
 
 from alojax._jax.backend import quiet_blas
-from alojax._jax.control import Values, choose, each, namespace, take
+from alojax._jax.control import Values, choose, each, namespace, take, tracing
 from alojax._job import Fits, Job
+from alojax._kinks.pieces import pieces, piecewise_linear
 from alojax._kinks.program import is_program, program_of
-from alojax._kinks.steps import smoothed_steps
+from alojax._kinks.steps import smoothed_steps, spread
 from alojax._leave_out.approximate import LeftOut
+from alojax._routes import general
 from alojax._status import Status
+from alojax._tolerances import tolerances
+from alojax.losses._smooth import Squared
 
 _BLOCK_ENTRIES = 2**24  # The blocks of all folds are held at once.
 _RUNAWAY = 2  # Near a vertex the plain steps grow without bound. From this multiple of the smoothed ones they are void.
@@ -22,27 +30,57 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
 
     At a vertex the rows off the kinks have a plain step of zero, although most of the optimism is theirs.
     """
+    assert fits.left_out is not None
     if not _applies(job):
         return fits
-    (program, frame), folds = program_of(job.data), job.folds
-    assert fits.left_out is not None and folds is not None
-    xp, coef = namespace(program, fits), frame.joined(fits.coef, fits.intercept, program.d)
-
-    def at(fit: tuple[Values, Values, Values]) -> tuple[Values, Values]:
-        lam, coef, slopes = fit
-        return smoothed_steps(program.at(lam), xp.nan_to_num(coef), slopes, folds)
-
-    with quiet_blas(program.d), np.errstate(all="ignore"):
-        steps, vertex = each(at, (job.lambdas, coef, fits.multipliers))
-    left_out = take(fits.left_out, slice(None))
-    plain = abs(left_out.predictions - left_out.fitted).sum(1)
+    left_out, program = take(fits.left_out, slice(None)), is_program(job.data)
+    xp, plain = namespace(job.data, fits), abs(left_out.predictions - left_out.fitted).sum(1)
+    if not (program or tracing() or np.isinf(plain).any()):
+        return fits
+    with quiet_blas(min(job.data.X.shape)):
+        at = functools.partial(_of_program if program else _of_surrogate, job)
+        steps, vertex = each(at, (job.lambdas, fits._replace(left_out=None), left_out.fitted))
     # On a wide table it is the smoothed step that fails, since too few rows are left off the kinks.
-    runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & (2 * program.d < program.n)
+    runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & (2 * job.data.X.shape[1] < job.data.X.shape[0])
     undefined = vertex | xp.isinf(plain) | runaway
     smoothed = undefined & (left_out.status == Status.OK) & xp.isfinite(steps).all(1)
     predictions = choose(smoothed, left_out.fitted + steps, left_out.predictions)
     exact = left_out.exact & ~smoothed[:, None]
     return fits._replace(left_out=left_out._replace(predictions=predictions, exact=exact, smoothed=smoothed))
+
+
+def _of_program(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:
+    """The steps at one λ, and whether the fit is a vertex. On the host this compiles nothing."""
+    assert job.folds is not None
+    (program, frame), (lam, fit, _) = program_of(job.data), at
+    coef = namespace(program, fit).nan_to_num(frame.joined(fit.coef, fit.intercept, program.d))
+    return smoothed_steps(program.at(lam), coef, fit.multipliers, job.folds)
+
+
+def _of_surrogate(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:
+    """The same for any penalty: the plain steps of a squared loss with the fit's slopes and the smoothed curvatures."""
+    (lam, fit, fitted), data, (kinks, slopes) = at, job.data, pieces(job.data)
+    xp = namespace(data.weights, kinks, slopes, at)
+    residuals, jumps = abs(fitted - kinks), xp.asarray(data.weights) * xp.diff(slopes, axis=0)
+    slight = tolerances(fitted.dtype).root * (residuals.mean() + abs(fitted).mean())
+    bends = spread(residuals, jumps, xp.count_nonzero(fit.coef) + 1, slight)[0].astype(fitted.dtype)
+    y = fitted - xp.asarray(fit.multipliers)[: fitted.size] / xp.where(bends > 0, bends, 1)
+    surrogate = dataclasses.replace(
+        job,
+        data=dataclasses.replace(data, loss=Squared(), y=y, weights=bends),
+        lambdas=lam[None],
+        request=dataclasses.replace(job.request, diagnose=False),
+        plan=dataclasses.replace(
+            job.plan,
+            kernel=dataclasses.replace(job.plan.kernel, batched=False),
+            kernel_chunk=1,
+            threads=1,
+            progress=False,
+        ),
+    )
+    found = general.completed(surrogate, jax.tree.map(lambda leaf: leaf[None], fit)).left_out
+    assert found is not None
+    return take(choose(found.status == Status.OK, found.predictions - found.fitted, xp.nan), 0), xp.asarray(False)
 
 
 def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
@@ -54,23 +92,23 @@ def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
     if first.smoothed is None:
         return now
     assert job.scoring is not None
-    xp, weights = namespace(first, now, job.scoring.weights), job.scoring.weights
-    measured = first.smoothed & (now.exact | (xp.asarray(weights) == 0)).all(1)
+    xp, scoring = namespace(first, now, job.scoring.weights), job.scoring
+    measured = first.smoothed & (now.exact | (xp.asarray(scoring.weights) == 0)).all(1)
     steps, moves = (choose(first.smoothed, x.predictions, first.fitted) - first.fitted for x in (first, now))
     position = xp.log(xp.maximum(job.lambdas, xp.finfo(steps.dtype).tiny))
     nearness = measured / (1 + ((position[:, None] - position) / _REACH) ** 2)
     usual = abs(steps) <= abs(moves).max(1, keepdims=True)  # The others are outliers, which are refitted.
 
     def factors(rows: Values) -> Values:
-        smooth, exact = (job.scoring.mean((rows & usual) * abs(x)) for x in (steps, moves))
+        smooth, exact = (scoring.mean((rows & usual) * abs(x)) for x in (steps, moves))
         prior = _PRIOR * smooth + xp.finfo(steps.dtype).tiny ** 0.25
         return ((nearness @ exact + prior) / (nearness @ smooth + prior))[:, None]
 
     on_kink = first.leverage > 0.5
+    steps = steps * xp.where(on_kink, factors(on_kink), factors(~on_kink))
     kept = now.exact | ~first.smoothed[:, None]
     # Without its marks, the score shares its program with the pilot's.
-    predictions = xp.where(kept, now.predictions, first.fitted + xp.where(on_kink, factors(on_kink), factors(~on_kink)) * steps)
-    return now._replace(predictions=predictions, smoothed=None)
+    return now._replace(predictions=xp.where(kept, now.predictions, first.fitted + steps), smoothed=None)
 
 
 def _applies(job: Job) -> bool:
@@ -80,4 +118,6 @@ def _applies(job: Job) -> bool:
     other = request.bandwidth is not None or request.automatic or request.probes is not None
     stepped = job.plan.repair and job.plan.goal != "loo" and not request.refitted and job.unstepped is None
     small = folds.count * folds.largest * max(folds.largest, job.data.X.shape[1]) <= _BLOCK_ENTRIES
-    return stepped and not other and (small or folds.single) and is_program(job.data)
+    if not stepped or other or job.data.sharded or job.data.outputs or not piecewise_linear(job.data):
+        return False
+    return (small or folds.single) if is_program(job.data) else folds.case_rows is None

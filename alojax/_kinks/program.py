@@ -17,6 +17,7 @@ from alojax._jax.pytree import pytree, static
 from alojax._kinks.pieces import pieces, piecewise_linear
 from alojax._problem.fusion import factor, unscaled
 from alojax._problem.problem import Data
+from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
 from alojax.regularizers._group import GroupLasso
@@ -132,7 +133,7 @@ def is_program(data: Data) -> bool:
     known = set(kinds) <= {L1, Ridge, ElasticNet, GroupLasso} and kinds.count(GroupLasso) <= 1
     n, p = data.X.shape
     small = p <= _MOST_COLUMNS and n * p <= _MOST_ENTRIES
-    plain = not data.lazy and data.constraint is None and data.X.dtype == np.float64
+    plain = not (data.sharded or data.outputs) and data.constraint is None and data.X.dtype == np.float64
     return known and small and plain and piecewise_linear(data)
 
 
@@ -147,7 +148,7 @@ def program_of(data: Data) -> tuple[Program, Frame]:
 
 def _written(data: Data) -> tuple[Program, Frame]:
     xp, (n, p), d = namespace(data), data.X.shape, data.X.shape[1] + data.intercept
-    X, weights, offset = map(xp.asarray, (data.X, data.weights, data.offset))
+    X, weights, offset = map(xp.asarray, (_dense(data.X, xp), data.weights, data.offset))
     l1, ridge, groups, bounds = _penalty(data, xp)
 
     share = weights / weights.sum()
@@ -186,6 +187,12 @@ def _written(data: Data) -> tuple[Program, Frame]:
         n=n,
     )
     return program, Frame(means, scales, level)
+
+
+def _dense(X: Any, xp: Any) -> Values:
+    if not isinstance(X, Sparse):
+        return X
+    return X.to_scipy().toarray() if xp is np else xp.zeros(X.shape, X.dtype).at[X.rows, X.columns].add(X.values)
 
 
 def _penalty(data: Data, xp: Any) -> tuple[Values, Values | None, Values | None, Values | None]:

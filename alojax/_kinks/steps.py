@@ -34,7 +34,9 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     inverse, null = (vectors * held / xp.where(held, values, 1)) @ vectors.T, vectors * ~held
     unit = jumps.sum() / program.sizes[-1]
     bent = null.T @ curvature @ null
-    response = null @ xp.linalg.solve(bent + xp.diag(held + tolerance.eps * (unit + xp.diag(bent))), null.T)
+    response = null @ xp.linalg.solve(
+        bent + xp.diag(held + tolerance.eps * unit + tolerance.jitter * xp.diag(bent)), null.T
+    )
     sizes = xp.sum(design @ response * design, axis=1) if xp is not np or not held.all() else np.zeros(program.n)
 
     # A pinned row's step is the inverse of the least curvature with which it can move alone. It cannot if others,
@@ -50,24 +52,29 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     return sizes, on_kink, sizes * jumps.sum(0) * tolerance.saturation > program.sizes[-1]
 
 
-def smoothed_steps(program: Program, coef: Values, slopes: Values, folds: Folds) -> tuple[Values, Values]:
-    """The smoothed step of each case, and whether the fit is a vertex.
+def spread(residuals: Values, jumps: Values, directions: Values, slight: Values) -> tuple[Values, Values]:
+    """Each row's curvature once its kinks are smoothed, from its distances to them; and how many rows lie on one.
 
     The bandwidth is the distance within which enough rows lie to estimate the density of the residuals at the kink.
     """
+    xp = namespace(residuals, jumps, directions)
+    distances = xp.sort(xp.where(jumps > 0, residuals, xp.inf).min(0))
+    rows, pinned = xp.isfinite(distances).sum(), (distances <= slight).sum()
+    freedom = xp.minimum(pinned, directions)
+    others = xp.minimum(xp.maximum(freedom, rows**_WINDOW), _MOST_IN_WINDOW * (rows - freedom))
+    bandwidth = xp.maximum(distances[xp.minimum(freedom + others, rows - 1).astype("int32")], slight)
+    return xp.sum(jumps * _kernel(residuals / bandwidth), axis=0) / bandwidth, pinned
+
+
+def smoothed_steps(program: Program, coef: Values, slopes: Values, folds: Folds) -> tuple[Values, Values]:
+    """The smoothed step of each case, and whether the fit is a vertex."""
     xp, tolerance = namespace(program, coef), tolerances(coef.dtype)
     design, curvature, free = _face(program, coef, smoothed=True)
-    residuals, jumps = _by_row(program, coef)
-    distances = xp.sort(xp.where(jumps > 0, residuals, xp.inf).min(0))
-    rows, pinned = xp.isfinite(distances).sum(), (distances <= program.slight).sum()
-    freedom = xp.minimum(pinned, free.sum())
-    others = xp.minimum(xp.maximum(freedom, rows**_WINDOW), _MOST_IN_WINDOW * (rows - freedom))
-    bandwidth = xp.maximum(distances[xp.minimum(freedom + others, rows - 1).astype("int32")], program.slight)
-
-    bends = xp.sum(jumps * _kernel(residuals / bandwidth), axis=0) / bandwidth
+    bends, pinned = spread(*_by_row(program, coef), free.sum(), program.slight)
     gram = (design.T * bends) @ design
     jitter = xp.diag(tolerance.jitter * (xp.diag(gram) + bends.sum()))
     rank = xp.trace(xp.linalg.solve(gram + jitter / tolerance.stiff, gram))
+    jitter += tolerance.jitter * xp.diag(xp.diag(curvature))
     steps = _steps(design, xp.linalg.inv(gram + curvature + jitter), bends, slopes, folds)
     return steps, (pinned > 0) & (pinned > rank - 0.5)
 
@@ -96,15 +103,15 @@ def _face(program: Program, coef: Values, smoothed: bool = False) -> tuple[Value
     Smoothing spreads the kink of a norm over its distance from zero, which is as far as a step toward it can go.
     """
     xp, bounds = namespace(program, coef), program.upper[-program.d :]
-    free, spread = (coef != 0) | (bounds == 0), smoothed * 2 * _kernel(1.0)
-    diagonal = spread * bounds / xp.where(coef != 0, abs(coef), 1)
+    free, height = (coef != 0) | (bounds == 0), smoothed * 2 * _kernel(1.0)
+    diagonal = height * bounds / xp.where(coef != 0, abs(coef), 1)
     curvature = xp.diag(diagonal if program.ridge is None else diagonal + program.ridge)
     if program.groups is not None:
         squares = program.in_groups(coef**2)
         free &= (squares > 0) | (program.bounds == 0)
         squares = xp.where(squares > 0, squares, 1)
         along = (program.groups[:, None] == program.groups) * xp.outer(coef, coef) / squares
-        curvature = curvature + (np.eye(program.d) - (1 - spread) * along) * program.bounds / xp.sqrt(squares)
+        curvature = curvature + (np.eye(program.d) - (1 - height) * along) * program.bounds / xp.sqrt(squares)
     if xp is np:
         return program.rows[: program.n, free], curvature[np.ix_(free, free)], free[free]
     return program.rows[: program.n] * free, curvature * xp.outer(free, free), free

@@ -12,6 +12,7 @@ from alojax._refit import kinks
 _ENTRY = 2  # For an entry of X, over all the steps of a refit
 _ROW = 64  # The loss of a row costs about as much as its products with this many columns.
 _FACTORING = 16  # To factor a face costs a refit as much again as its products, for every so many directions.
+_VERTEX = 200  # From one vertex to another, Newton's method takes so many times its usual steps.
 
 
 def work_along_path(job: Job, fits: Fits) -> Values:
@@ -23,4 +24,10 @@ def work_along_path(job: Job, fits: Fits) -> Values:
     # A kinked penalty that ties coefficients together has each face factored anew.
     tied = any(term.operator.kinked and not term.operator.separable for term in data.all_terms)
     effort = 1 + tied * xp.minimum(rows, size) / _FACTORING
-    return xp.full(len(job.lambdas), _ENTRY * job.folds.count * rows * (effort * size + _ROW))
+    work = xp.full(len(job.lambdas), _ENTRY * job.folds.count * rows * (effort * size + _ROW))
+    assert fits.left_out is not None
+    return (
+        work
+        if fits.left_out.smoothed is None
+        else namespace(work, fits).where(fits.left_out.smoothed, _VERTEX * work, work)
+    )

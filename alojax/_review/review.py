@@ -76,8 +76,8 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
         repair & (~known | found.vertex | ((cheap | refined) & (spent + work <= constants.ALLOWANCE)))
     )
     needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
-    # Rows that tie on a kink hide a jump from the smoothed step, so a small margin spares only a dear refit.
-    needed |= (index == best) & smoothed & pending & (small | (found.floor < least - constants.SETTLED * scale))
+    # The steps of a kinked loss make false dips, and where rows tie on a kink no margin shows that.
+    needed |= (index == best) & pending & ((doubt.kinked_loss & noisy) | (smoothed.any() & small))
     candidates = (rivals | (index == best)) & pending & affordable & (refine | (needed & affordable).any())
     whole = index == _next(found, candidates, best, known, exact, smoothed, score, scoring)
     whole |= ~whole.any() & _roughest(found.margin / scoring.scale(risk), smoothed & pending & noisy, work, spent)
