@@ -39,56 +39,77 @@ class Review(NamedTuple):
     wanted: Array  # `(L, n)`, those to refit next
 
 
+class _Standing(NamedTuple):
+    """How each λ stands to the chosen one."""
+
+    chosen: Array
+    known: Array  # Whether ALO says anything there
+    exact: Array
+    refitted: Array  # Exact by refits of all rows
+    noisy: Array
+    cheap: Array  # Whether a search by whole refits may begin with it
+    beaten: Array  # Whether it lies beyond a wall, which is taken not to come down again
+    rivals: Array
+    promising: Array  # Whether it is chosen, or expected to win once its outliers are refitted
+
+
 @np.errstate(all="ignore")
 def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy: Policy) -> Review:
     """`lambdas` fall."""
     given, xp = score, namespace(score, lambdas, scoring, policy)
     fixed = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
     score, lambdas, scoring = jax.tree.map(fixed, (score, lambdas, scoring))
-    risk, index, (repair, refine, coefficients, unrefitted, smoothed, work) = (
-        score.risk,
-        xp.arange(lambdas.size),
-        policy,
-    )
-    small = work <= constants.BUDGET
-    # A wide problem has many like rows, so there it is better to refit whole λ, if those are cheap.
-    choosy = doubt.kinked_loss | (small & (coefficients >= (scoring.weights > 0).sum()))
-    found = estimate(score, lambdas, scoring, doubt, smoothed, choosy)
-    exact, failed = ~found.open.any(1), score.status == Status.NOT_CONVERGED
-    noisy = constants.MARGINS * found.margin > constants.DOUBT * scoring.scale(found.risk)
-    in_doubt = noisy | found.blind | found.outliers.any(1) | ~xp.isfinite(risk) | (smoothed & ~exact)
+    # A wide problem has many like rows, so it is better off with whole λ, if those are within the budget.
+    wide = (policy.coefficients >= (scoring.weights > 0).sum()) & (policy.work <= constants.BUDGET)
+    found = estimate(score, lambdas, scoring, doubt, policy.smoothed, doubt.kinked_loss | wide)
+    now, failed = _standing(found, score, scoring, policy), score.status == Status.NOT_CONVERGED
+    unsure = now.noisy | found.blind | found.outliers.any(1) | (policy.smoothed & ~now.exact)
 
-    best, refitted = xp.argmin(risk), exact & ~unrefitted
-    least, known = risk[best], xp.isfinite(risk[best]) & ~found.blind[best]
-    scale, refined = scoring.scale(least), refine | refitted.any()
-    cheap = refine | (repair & (small | smoothed))  # A smoothed step is too rough to go by.
-    # Under a joint loss one wild score spoils many rows' values. Beyond the least risk the curve is then steep, the
-    # floors say nothing, and refits are at their dearest, so the default call takes the estimate's word there.
-    steep = scoring.joint and not refine
+    repaired, due = _repairs(found, now, _steep(scoring, policy), doubt, policy.repair & ~failed)
+    whole = _whole(found, now, score, scoring, doubt, policy) & ~(repaired | due).any()
+    open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
+    wanted = by_lambda(_marked, (found.undefined, found.outliers, open_), (repaired, due, whole))
+    return Review(given, unsure | ~xp.isfinite(score.risk), now.rivals & ~now.chosen, open_, wanted)
+
+
+def _steep(scoring: Scoring, policy: Policy) -> bool:
+    """Under a joint loss one wild score spoils many rows' values. Beyond the least risk the curve is then steep, the
+    floors say nothing, and refits are at their dearest, so the default call takes the estimate's word there.
+    """
+    return scoring.joint and not policy.refine
+
+
+def _standing(found: Estimate, score: Score, scoring: Scoring, policy: Policy) -> _Standing:
+    xp, risk, steep = namespace(found, score), score.risk, _steep(scoring, policy)
+    index, best, exact = xp.arange(risk.size), xp.argmin(risk), ~found.open.any(1)
+    least, known, scale = risk[best], xp.isfinite(risk[best]) & ~found.blind[best], scoring.scale(risk[best])
+    chosen, refitted = index == best, exact & ~policy.unrefitted
+    noisy = constants.MARGINS * found.margin > constants.DOUBT * scoring.scale(found.risk)
+    cheap = policy.refine | (policy.repair & ((policy.work <= constants.BUDGET) | policy.smoothed))
+
     surely = found.risk if steep else found.floor - constants.MARGINS * found.margin
     beaten = known & (xp.cumsum((index > best) & (surely > least + constants.WALL * scale)) > 0)
-    ceiling = least + found.margin[best] / 2 - xp.where(refined, constants.SETTLED, constants.DOUBT) * scale
-    rivals = ((cheap & (not steep)) | ~beaten) & (~known | ((found.floor < ceiling) & (index != best)))
+    gain = xp.where(policy.refine | refitted.any(), constants.SETTLED, constants.DOUBT) * scale
+    lower = (found.floor < least + found.margin[best] / 2 - gain) & ~chosen
+    rivals = ((cheap & (not steep)) | ~beaten) & (~known | lower)
+    promising = ~beaten & (~known | chosen | (found.risk < least - constants.SETTLED * scale))
+    return _Standing(chosen, known, exact, refitted, noisy, cheap, beaten, rivals, promising)
 
-    # Beyond its allowance the default call refits whole λ only if ALO cannot answer at all.
-    spent, pending = xp.sum(work * refitted), ~exact & ~failed
-    affordable = refine | (
-        repair & (~known | found.vertex | ((cheap | refined) & (spent + work <= constants.ALLOWANCE)))
-    )
-    needed = rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
+
+def _whole(found: Estimate, now: _Standing, score: Score, scoring: Scoring, doubt: Doubt, policy: Policy) -> Array:
+    """The λ at which to refit all rows: one for the sake of the choice, or else some for the sake of the curve."""
+    xp, work, smoothed = namespace(found, now), policy.work, policy.smoothed
+    spent, pending = xp.sum(work * now.refitted), ~now.exact & (score.status != Status.NOT_CONVERGED)
+    allowed = (now.cheap | now.refitted.any()) & (spent + work <= constants.ALLOWANCE)
+    allowed = policy.refine | (policy.repair & (allowed | ~now.known | found.vertex))  # Else ALO has no answer.
+
+    needed = now.rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
     # The steps of a kinked loss make false dips, and where rows tie on a kink no margin shows that.
-    needed |= (index == best) & pending & ((doubt.kinked_loss & noisy) | (smoothed.any() & small))
-    candidates = (rivals | (index == best)) & pending & affordable & (refine | (needed & affordable).any())
-    whole = index == _next(found, candidates, best, known, exact, smoothed, score, scoring)
-    whole |= ~whole.any() & _roughest(found.margin / scoring.scale(risk), smoothed & pending & noisy, work, spent)
-
-    promising = ~beaten & (~known | (index == best) | (found.risk < least - constants.SETTLED * scale))
-    shown = ~beaten & (not steep) & (cheap | (not doubt.kinked_loss)) & (~noisy | (index < best))
-    repaired, due = _repairs(found, promising, shown, repair & ~failed)
-    whole &= ~(repaired | due).any()
-    open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    wanted = by_lambda(_chosen, (found.undefined, found.outliers, open_), (repaired, due, whole))
-    return Review(given, in_doubt, rivals & (index != best), open_, wanted)
+    needed |= now.chosen & pending & ((doubt.kinked_loss & now.noisy) | (smoothed.any() & (work <= constants.BUDGET)))
+    candidates = (now.rivals | now.chosen) & pending & allowed & (policy.refine | (needed & allowed).any())
+    errors, rough = found.margin / scoring.scale(score.risk), smoothed & pending & now.noisy
+    following = xp.arange(work.size) == _next(found, now, candidates, smoothed, score, scoring)
+    return xp.where(candidates.any(), following, _roughest(errors, rough, work, spent))
 
 
 def _roughest(errors: Array, rough: Array, work: Array, spent: Array) -> Array:
@@ -98,56 +119,39 @@ def _roughest(errors: Array, rough: Array, work: Array, spent: Array) -> Array:
     return rough & (spent + xp.cumsum(work[order]) <= constants.BUDGET)[xp.argsort(order)]
 
 
-def _chosen(rows: tuple[Array, ...], lambdas: tuple[Array, ...]) -> Array:
+def _marked(rows: tuple[Array, ...], lambdas: tuple[Array, ...]) -> Array:
     """The rows of each kind, at the λ that are marked for that kind."""
     return functools.reduce(operator.or_, (kind & marked[:, None] for kind, marked in zip(rows, lambdas, strict=True)))
 
 
-def _repairs(found: Estimate, promising: Array, shown: Array, allowed: Array) -> tuple[Array, Array]:
+def _repairs(found: Estimate, now: _Standing, steep: bool, doubt: Doubt, allowed: Array) -> tuple[Array, Array]:
     """The λ at which to refit undefined rows, which is all; and outliers: the first few that promise to win, and those
-    with few.
+    with few, unless it is dear to smooth the curve.
     """
     xp, undefined, allowed = namespace(found), counted(found.undefined), allowed & ~found.blind
+    shown = ~now.beaten & (~now.noisy | (xp.cumsum(now.chosen) == 0))
+    dear = steep | (doubt.kinked_loss & ~now.cheap)
     counts = xp.where(found.blind, 0, counted(found.outliers) - undefined)
-    few = shown & (counts <= constants.FEW)
-    promising &= (counts > 0) & ~few
+    few = shown & ~dear & (counts <= constants.FEW)
+    promising = now.promising & (counts > 0) & ~few
     due = few | (promising & (xp.cumsum(promising) <= constants.ROUND))
     return allowed & (undefined > 0), allowed & due & (counts > 0)
 
 
-def _next(
-    found: Estimate,
-    candidates: Array,
-    best: Array,
-    known: Array,
-    exact: Array,
-    smoothed: Array,
-    score: Score,
-    scoring: Scoring,
-) -> Array:
-    """The index of the λ to refit whole, or −1.
+def _next(found: Estimate, now: _Standing, candidates: Array, smoothed: Array, score: Score, scoring: Scoring) -> Array:
+    """The index of the candidate to refit whole.
 
     First comes the chosen one; then the lowest floor among those that are smoothed or between exact ones; then the far
     ends, which bracket all the rest.
     """
     xp, index = namespace(found), namespace(found).arange(candidates.size)
-    above, below = xp.cumsum(exact) > 0, xp.cumsum(exact[::-1])[::-1] > 0
+    above, below = xp.cumsum(now.exact) > 0, xp.cumsum(now.exact[::-1])[::-1] > 0
     inner, tail = candidates & ((above & below) | smoothed), candidates & above & ~below
     rough = xp.nan_to_num(rough_risk(score, scoring), nan=xp.finfo(score.risk.dtype).max)
-    return xp.select(
-        [
-            ~candidates.any(),
-            ~known & ~exact.any(),
-            candidates[best] & xp.isfinite(score.risk[best]),
-            inner.any(),
-            tail.any(),
-        ],
-        [
-            -1,
-            xp.argmin(xp.where(candidates, rough, xp.inf)),
-            best,
-            xp.argmin(xp.where(inner, found.floor, xp.inf)),
-            xp.max(xp.where(tail, index, 0)),
-        ],
-        xp.argmax(candidates),
-    )
+    rules = [
+        (~now.known & ~now.exact.any(), xp.argmin(xp.where(candidates, rough, xp.inf))),
+        ((candidates & now.chosen & xp.isfinite(score.risk)).any(), xp.argmax(now.chosen)),
+        (inner.any(), xp.argmin(xp.where(inner, found.floor, xp.inf))),
+        (tail.any(), xp.max(xp.where(tail, index, 0))),
+    ]
+    return xp.select(*map(list, zip(*rules, strict=True)), xp.argmax(candidates))
