@@ -15,6 +15,7 @@ import harness
 import numpy as np
 import peers
 import scipy.optimize
+import survey
 import tables
 
 import alojax
@@ -26,6 +27,11 @@ QUANTILE = {
     "beauty": ("wooldridge/beauty", "lwage", ["wage"]),
 }
 CLASSES = {"Pima": ("MASS/Pima.te", "type", []), "SwissLabor": ("AER/SwissLabor", "participation", [])}
+KINKED = {
+    "hinge": lambda y: losses.hinge(),
+    "median": lambda y: losses.quantile(0.5),
+    "ε-insensitive": lambda y: losses.epsilon_insensitive(float(y.std()) / 4),
+}
 
 _QUANTREG = """
 suppressMessages(library(quantreg)); given <- commandArgs(TRUE)
@@ -162,7 +168,23 @@ def processes():
         row(name, whole, whole / start)
 
 
-PARTS = {part.__name__: part for part in (beside_peers, exact, processes)}
+def random_tables(count=16, seed=11):
+    """The default call on tables drawn as in `survey.py`, with the nearest kinked loss, against exact leave-one-out."""
+    row = harness.table("table and model", "n × p", "warm, s", "λ refitted", "regret", "median error of the curve")
+    for index in range(count):
+        name, X, y, family, penalty, variable = survey.draw(seed, index, most_rows=1000)
+        if family == "multinomial":
+            continue
+        loss = "hinge" if family == "logistic" else "median" if index % 3 else "ε-insensitive"
+        problem = X, y, KINKED[loss](y), survey.PENALTIES[penalty](variable)
+        _, warm, path = harness.race(functools.partial(alojax.alo_path, *problem), repeats=1)[0]
+        risk = np.asarray(alojax.loo_path(*problem, path.lambdas).risk)
+        errors = risk[alojax.select(path)] / risk.min() - 1, np.median(np.abs(path.risk / risk - 1))
+        cells = "{} × {}".format(*X.shape), warm, int(path.exact.all(1).sum()), *(f"{error:.1%}" for error in errors)
+        row(f"{name}, {loss} {penalty}", *cells)
+
+
+PARTS = {part.__name__: part for part in (beside_peers, exact, processes, random_tables)}
 
 if __name__ == "__main__":
     harness.machine()

@@ -35,13 +35,14 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
         return fits
     left_out, program = take(fits.left_out, slice(None)), is_program(job.data)
     xp, plain = namespace(job.data, fits), abs(left_out.predictions - left_out.fitted).sum(1)
-    if not (program or tracing() or np.isinf(plain).any()):
+    # On a wide table it is the smoothed step that fails near a vertex, since too few rows are left off the kinks.
+    tall = 2 * job.data.X.shape[1] < job.data.X.shape[0]
+    if not (program or tall or tracing() or np.isinf(plain).any()):
         return fits
     with quiet_blas(min(job.data.X.shape)):
         at = functools.partial(_of_program if program else _of_surrogate, job)
         steps, vertex = each(at, (job.lambdas, fits._replace(left_out=None), left_out.fitted))
-    # On a wide table it is the smoothed step that fails, since too few rows are left off the kinks.
-    runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & (2 * job.data.X.shape[1] < job.data.X.shape[0])
+    runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & tall
     undefined = vertex | xp.isinf(plain) | runaway
     smoothed = undefined & (left_out.status == Status.OK) & xp.isfinite(steps).all(1)
     predictions = choose(smoothed, left_out.fitted + steps, left_out.predictions)
