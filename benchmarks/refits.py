@@ -23,7 +23,6 @@ PROBLEMS = {
     "downdate": ((1000, 60), "binomial", losses.logistic(), GROUPS, 0.05),
     "lockstep": ((150, 600), "binomial", losses.logistic(), regularizers.l1(), 0.1),
     "working set": ((100, 60), "gaussian", losses.squared(), GROUPS, 0.05),
-    "follow": ((300, 60), "binomial", losses.hinge(), regularizers.separable(lambda b: abs(b) + b**4), 0.05),
 }
 
 

@@ -22,11 +22,11 @@ def size(job: Job) -> int:
 def start(full: FullFit) -> Batch:
     count = size(full.job)
     starts = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (count, leaf.size)), full.point)
-    return functools.partial(solved, full, starts)
+    return functools.partial(_solved, full, starts)
 
 
-def solved(full: FullFit, starts: Point, batch: Values) -> Models:
-    """From these starts. An empty place costs nothing. On the sequential schedule the program is that of the fits."""
+def _solved(full: FullFit, starts: Point, batch: Values) -> Models:
+    """An empty place costs nothing. On the sequential schedule the program is that of the fits."""
     job, problem, dropped = full.job, full.problem, full.folds.leaving(batch)
     if job.plan.solver.batched:
         solution = solve_without(problem, full.lam, starts, dropped, job.budget, job.plan.solver)

@@ -1,6 +1,6 @@
 """Every way to refit a fold. Each fold goes down this table until a method that applies has solved it."""
 
-from alojax._refit import downdate, follow, host, kinks, solver, walks
+from alojax._refit import downdate, host, kinks, solver, walks
 from alojax._refit.method import RefitMethod
 
 METHODS = [
@@ -11,6 +11,5 @@ METHODS = [
     RefitMethod("downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads),
     RefitMethod("lockstep", host.in_lockstep, host.start_lockstep, host.width, host.least, host.lockstep_threads),
     RefitMethod("working set", host.applies, host.start_alone, lambda _: 1, threads=host.threads),
-    RefitMethod("follow", follow.applies, follow.start, follow.size, follow.size),
     RefitMethod("solver", lambda _: True, solver.start, solver.size),
 ]

@@ -1,8 +1,5 @@
 """Exact leave-out, groups, the diagnostic and refinement."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import oracles
 import pytest
@@ -13,7 +10,6 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import alojax
 from alojax import losses, regularizers
-from alojax._refit import solver
 
 UNEVEN = np.array([f"site {k}" for k in np.random.default_rng(0).integers(0, 14, N) // 2 * 2 % 11])
 LASSO = losses.squared(), regularizers.l1()
@@ -58,29 +54,19 @@ def test_loo_path_equals_refits(loss, penalty, constraint, groups):
         ("huber", "elastic_net", None, None),
         pytest.param("logistic", "l1", None, np.arange(N) // 3, marks=slow),
         ("logistic", "group_lasso", None, None),
-        pytest.param("hinge", "ridge", None, None, marks=slow),
         pytest.param("squared", "slope", None, None, marks=slow),
         pytest.param("poisson", "ridge", "ball", None, marks=slow),
         pytest.param("squared", "fused_lasso", "box", None, marks=slow),
-        pytest.param("quantile", "l1", None, None, marks=[slow, pytest.mark.filterwarnings("ignore:Status SAT")]),
     ],
 )
 @pytest.mark.usefixtures("general_route")
-def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint, groups, monkeypatch):
-    """The solver may check each start, but take no step from it."""
-    solved = solver.solved
-
-    def checked(full, *rest):
-        full, budget = copy.copy(full), replace(full.job.budget, max_iter=0 * full.job.budget.max_iter)
-        full.job = replace(full.job, budget=budget)
-        return solved(full, *rest)
-
-    monkeypatch.setattr(solver, "solved", checked)
+def test_changes_of_face_are_followed_without_a_refit(loss, penalty, constraint, groups, log):
     loss, penalty, constraint = LOSSES[loss], REGULARIZERS[penalty], CONSTRAINTS.get(constraint)
     (X, y), labels = sample(loss.kind), np.arange(N) if groups is None else groups
     problem, options = (X, y, loss.loss, penalty.operator, [2.0]), {"constraint": constraint and constraint.operator}
     path = alojax.loo_path(*problem, groups=groups, **options)
     close(path.predictions[0], oracles.refits(X, y, loss, penalty, 2.0, labels, constraint=constraint), 1e-4)
+    assert set(log.refits) == {"downdate"}
     assert (
         np.abs(alojax.alo_path(*problem, groups=groups, repair=False, **options).predictions - path.predictions).max()
         > 1e-3
