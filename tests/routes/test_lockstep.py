@@ -48,7 +48,7 @@ def without(rows, X, y, *model, weights=1.0, offset=None, **options):
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (k > 2)) for k, n in enumerate(MODELS)])
 @hypothesis.settings(suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture])
 @hypothesis.given(seed=strategies.integers(0, 10**6), lam=strategies.floats(1.5, 5), size=strategies.integers(1, 2))
-def test_equal_separate_fits(done, name, seed, lam, size):
+def test_equal_separate_fits(done, log, name, seed, lam, size):
     kind, loss, penalty, constraint = MODELS[name]
     (X, y), options = sample(kind, *WIDE, seed), {"constraint": constraint} | weights_and_offset(40, seed)
     if loss.coupled:
@@ -56,7 +56,7 @@ def test_equal_separate_fits(done, name, seed, lam, size):
     groups = np.arange(40) // size
     done.clear()
     path = alojax.loo_path(X, y, loss, penalty, [lam], groups=groups if size > 1 else None, **options)
-    assert np.mean(done) > 0.8
+    assert np.mean(done) > 0.8 and log.refits["lockstep"] > 0
     for group in (0, 7, 19):
         rows = np.flatnonzero(groups == group)
         error = np.asarray(path.predictions)[0, rows] - without(rows, X, y, loss, penalty, [lam], **options)
@@ -99,3 +99,11 @@ def test_a_fold_without_a_solution_is_not_taken_for_solved(done):
     with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
         alojax.loo_path(X, y, losses.logistic(), regularizers.l1(np.arange(60) > 0), [3.0])
     assert done.count(False) == 1
+
+
+def test_folds_too_large_for_lockstep_go_one_at_a_time(log):
+    (X, y), groups = sample("label", n=100), np.arange(100) // 25
+    model = losses.logistic(), regularizers.l1(), [2.0]
+    path = alojax.loo_path(X, y, *model, groups=groups)
+    close(path.predictions[0, :25], without(np.arange(25), X, y, *model))
+    assert log.refits == {"working set": 4}
