@@ -24,6 +24,7 @@ from alojax.regularizers._group import GroupLasso
 
 _MOST_COLUMNS = 1024  # Each step works on a square matrix of this side, however few columns the fit uses.
 _MOST_ENTRIES = 2**26  # X is copied for each kink of the loss, and a copy of this size takes 0.5 GB.
+_MOST_SPARSE = 2**22  # A sparse X is written out, which beyond this size would undo what its user meant by it.
 # Both solvers end with residuals of about the tolerance for optimality. These multiples allow for their conditioning.
 _GAP, _SLIGHT = 10, 1000
 
@@ -132,7 +133,7 @@ def is_program(data: Data) -> bool:
     kinds = [type(unscaled(term.operator)) if term.matrix is None else None for term in data.terms]
     known = set(kinds) <= {L1, Ridge, ElasticNet, GroupLasso} and kinds.count(GroupLasso) <= 1
     n, p = data.X.shape
-    small = p <= _MOST_COLUMNS and n * p <= _MOST_ENTRIES
+    small = p <= _MOST_COLUMNS and n * p <= (_MOST_SPARSE if isinstance(data.X, Sparse) else _MOST_ENTRIES)
     plain = not (data.sharded or data.outputs) and data.constraint is None and data.X.dtype == np.float64
     return known and small and plain and piecewise_linear(data)
 
