@@ -94,7 +94,7 @@ def _policy(job: Job, fits: Fits) -> Policy:
     assert fits.left_out is not None
     plan, unrefitted = job.plan, namespace(fits.left_out).asarray(fits.left_out.exact).all(1)
     smoothed = unrefitted & False if fits.left_out.smoothed is None else fits.left_out.smoothed
-    size, work = math.prod(job.data.shape), work_along_path(job, fits)
+    size, work = math.prod(job.data.shape), work_along_path(job, fits, smoothed)
     return Policy(plan.repair, plan.goal == "refine", size, unrefitted, smoothed, work)
 
 

@@ -13,6 +13,7 @@ from alojax._kinks.pieces import pieces, piecewise_linear
 from alojax._kinks.program import is_program, program_of
 from alojax._kinks.steps import smoothed_steps, spread
 from alojax._leave_out.approximate import LeftOut
+from alojax._review import constants
 from alojax._routes import general
 from alojax._status import Status
 from alojax._tolerances import tolerances
@@ -20,9 +21,6 @@ from alojax.losses._smooth import Squared
 
 _BLOCK_ENTRIES = 2**24  # The blocks of all folds are held at once.
 _RUNAWAY = 2  # Near a vertex the plain steps grow without bound. From this multiple of the smoothed ones they are void.
-# A refitted λ counts half at this distance in log λ, and the kernel's own length as this share of one. A single refit
-# is jagged, so with less of either the curve takes on its noise.
-_REACH, _PRIOR = 0.4, 0.2
 
 
 def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
@@ -31,7 +29,7 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
     At a vertex the rows off the kinks have a plain step of zero, although most of the optimism is theirs.
     """
     assert fits.left_out is not None
-    if not _applies(job):
+    if fits.multipliers is None or not _applies(job):
         return fits
     left_out, program = take(fits.left_out, slice(None)), is_program(job.data)
     xp, plain = namespace(job.data, fits), abs(left_out.predictions - left_out.fitted).sum(1)
@@ -66,19 +64,11 @@ def _of_surrogate(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Va
     slight = tolerances(fitted.dtype).root * (residuals.mean() + abs(fitted).mean())
     bends = spread(residuals, jumps, xp.count_nonzero(fit.coef) + 1, slight)[0].astype(fitted.dtype)
     y = fitted - xp.asarray(fit.multipliers)[: fitted.size] / xp.where(bends > 0, bends, 1)
-    surrogate = dataclasses.replace(
-        job,
-        data=dataclasses.replace(data, loss=Squared(), y=y, weights=bends),
-        lambdas=lam[None],
-        request=dataclasses.replace(job.request, diagnose=False),
-        plan=dataclasses.replace(
-            job.plan,
-            kernel=dataclasses.replace(job.plan.kernel, batched=False),
-            kernel_chunk=1,
-            threads=1,
-            progress=False,
-        ),
-    )
+    data = dataclasses.replace(data, loss=Squared(), y=y, weights=bends)
+    kernel = dataclasses.replace(job.plan.kernel, batched=False)
+    plan = dataclasses.replace(job.plan, kernel=kernel, kernel_chunk=1, threads=1, progress=False)
+    request = dataclasses.replace(job.request, diagnose=False)
+    surrogate = dataclasses.replace(job, data=data, lambdas=lam[None], request=request, plan=plan)
     found = general.completed(surrogate, jax.tree.map(lambda leaf: leaf[None], fit)).left_out
     assert found is not None
     return take(choose(found.status == Status.OK, found.predictions - found.fitted, xp.nan), 0), xp.asarray(False)
@@ -95,14 +85,14 @@ def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
     assert job.scoring is not None
     xp, scoring = namespace(first, now, job.scoring.weights), job.scoring
     measured = first.smoothed & (now.exact | (xp.asarray(scoring.weights) == 0)).all(1)
-    steps, moves = (choose(first.smoothed, x.predictions, first.fitted) - first.fitted for x in (first, now))
+    steps, moves = (choose(first.smoothed, x.predictions - first.fitted, 0.0) for x in (first, now))
     position = xp.log(xp.maximum(job.lambdas, xp.finfo(steps.dtype).tiny))
-    nearness = measured / (1 + ((position[:, None] - position) / _REACH) ** 2)
+    nearness = measured / (1 + ((position[:, None] - position) / constants.REACH) ** 2)
     usual = abs(steps) <= abs(moves).max(1, keepdims=True)  # The others are outliers, which are refitted.
 
     def factors(rows: Values) -> Values:
         smooth, exact = (scoring.mean((rows & usual) * abs(x)) for x in (steps, moves))
-        prior = _PRIOR * smooth + xp.finfo(steps.dtype).tiny ** 0.25
+        prior = constants.PRIOR * smooth + xp.finfo(steps.dtype).tiny ** 0.25
         return ((nearness @ exact + prior) / (nearness @ smooth + prior))[:, None]
 
     on_kink = first.leverage > 0.5

@@ -5,7 +5,7 @@ It follows from sizes and not from the method that will run, so that a call refi
 
 import math
 
-from alojax._jax.control import Values, namespace
+from alojax._jax.control import Values, choose, namespace
 from alojax._job import Fits, Job
 from alojax._refit import kinks
 
@@ -15,7 +15,8 @@ _FACTORING = 16  # To factor a face costs a refit as much again as its products,
 _VERTEX = 200  # From one vertex to another, Newton's method takes so many times its usual steps.
 
 
-def work_along_path(job: Job, fits: Fits) -> Values:
+def work_along_path(job: Job, fits: Fits, smoothed: Values) -> Values:
+    """The fits are at or near a vertex where their steps are `smoothed`."""
     assert job.folds is not None
     if kinks.applies(job):
         return kinks.work_along_path(job, fits)
@@ -25,9 +26,4 @@ def work_along_path(job: Job, fits: Fits) -> Values:
     tied = any(term.operator.kinked and not term.operator.separable for term in data.all_terms)
     effort = 1 + tied * xp.minimum(rows, size) / _FACTORING
     work = xp.full(len(job.lambdas), _ENTRY * job.folds.count * rows * (effort * size + _ROW))
-    assert fits.left_out is not None
-    return (
-        work
-        if fits.left_out.smoothed is None
-        else namespace(work, fits).where(fits.left_out.smoothed, _VERTEX * work, work)
-    )
+    return choose(smoothed, _VERTEX * work, work)

@@ -3,9 +3,7 @@
 A *share* is of `Scoring.scale`, which for most metrics is the risk itself.
 """
 
-# A row is an outlier if its optimism alone is this share. With less, large tables refit rows that change no choice.
-OUTLIER = 0.003
-# It must also exceed the noise; or this part of it, for a smooth loss. Else rare levels and words go unrepaired.
+# An outlier exceeds the noise; or this part of it, for a smooth loss. Else rare levels and words go unrepaired.
 STANDOUT = 0.5
 # Up to this many outliers are refitted also at a λ that cannot win. Without that the curve has spikes beside its least.
 FEW = 8
@@ -18,12 +16,16 @@ POOLED = 2
 UNSEEN, UNMEASURED = 0.04, 0.5
 # The margin of a smoothed step, as a part of its optimism. With less, the dips of the exact curve are missed.
 JAGGED = 0.5
+# For the length of a smoothed step, a refitted λ counts half at this distance in log λ, and the kernel as this share of
+# one. A single refit is jagged, so with less of either the curve takes on its noise.
+REACH, PRIOR = 0.4, 0.2
 
 # A floor lies this many margins below the estimate. With fewer, a better λ is missed now and then.
 MARGINS = 1.5
 # The gain, as a share, that puts a choice in doubt. With less, most small tables refit every row at several λ.
 DOUBT = 0.02
-# The same once some λ has been refitted whole. Further λ then compile nothing, and wide curves have close rivals.
+# The same once some λ has been refitted whole, since wide curves have close rivals. Less counts as nothing: a row whose
+# optimism is below this share is no outlier, or large tables would refit rows that change no choice.
 SETTLED = 0.005
 # Where refits are too dear to tell, a curve that has surely risen by this share toward smaller λ is taken not to come
 # back. Without that every large wide problem would be in doubt, for its λ that nearly interpolate.

@@ -58,7 +58,7 @@ def estimate(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, smoot
     noise = xp.sqrt(freedom * rows / score.units) / (rows - freedom)
     level = xp.maximum(training, xp.where(xp.isfinite(score.risk).any(), score.risk.min(), training.max()))
     standout = xp.where(choosy, 1, constants.STANDOUT)
-    bar = xp.where(counts, xp.inf, xp.maximum(standout * noise, constants.OUTLIER) * scoring.scale(level))
+    bar = xp.where(counts, xp.inf, xp.maximum(standout * noise, constants.SETTLED) * scoring.scale(level))
 
     def split(optimism: Array, undefined: Array, open_: Array, bar: Array) -> tuple[Array, ...]:
         sizes = abs(optimism) * shares

@@ -66,7 +66,7 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     unsure = now.noisy | found.blind | found.outliers.any(1) | (policy.smoothed & ~now.exact)
 
     repaired, due = _repairs(found, now, _steep(scoring, policy), doubt, policy.repair & ~failed)
-    whole = _whole(found, now, score, scoring, doubt, policy) & ~(repaired | due).any()
+    whole = _whole(found, now, score, scoring, policy) & ~(repaired | due).any()
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
     wanted = by_lambda(_marked, (found.undefined, found.outliers, open_), (repaired, due, whole))
     return Review(given, unsure | ~xp.isfinite(score.risk), now.rivals & ~now.chosen, open_, wanted)
@@ -96,7 +96,7 @@ def _standing(found: Estimate, score: Score, scoring: Scoring, policy: Policy) -
     return _Standing(chosen, known, exact, refitted, noisy, cheap, beaten, rivals, promising)
 
 
-def _whole(found: Estimate, now: _Standing, score: Score, scoring: Scoring, doubt: Doubt, policy: Policy) -> Array:
+def _whole(found: Estimate, now: _Standing, score: Score, scoring: Scoring, policy: Policy) -> Array:
     """The λ at which to refit all rows: one for the sake of the choice, or else some for the sake of the curve."""
     xp, work, smoothed = namespace(found, now), policy.work, policy.smoothed
     spent, pending = xp.sum(work * now.refitted), ~now.exact & (score.status != Status.NOT_CONVERGED)
@@ -104,8 +104,8 @@ def _whole(found: Estimate, now: _Standing, score: Score, scoring: Scoring, doub
     allowed = policy.refine | (policy.repair & (allowed | ~now.known | found.vertex))  # Else ALO has no answer.
 
     needed = now.rivals & ((score.status == Status.OK) | (score.status == Status.SATURATED))
-    # The steps of a kinked loss make false dips, and where rows tie on a kink no margin shows that.
-    needed |= now.chosen & pending & ((doubt.kinked_loss & now.noisy) | (smoothed.any() & (work <= constants.BUDGET)))
+    # Steps at and near a vertex make false dips, and where rows tie on a kink no margin shows that.
+    needed |= now.chosen & pending & smoothed.any() & (now.noisy | (work <= constants.BUDGET))
     candidates = (now.rivals | now.chosen) & pending & allowed & (policy.refine | (needed & allowed).any())
     errors, rough = found.margin / scoring.scale(score.risk), smoothed & pending & now.noisy
     following = xp.arange(work.size) == _next(found, now, candidates, smoothed, score, scoring)
