@@ -2,7 +2,6 @@
 
 import re
 import sys
-import types
 
 import jax
 import numpy as np
@@ -44,15 +43,7 @@ def check(n, p, loss, regularizer, everything):
     program = jax.jit(run).lower(spread(X), spread(y), lambdas).compile()
     whole = re.findall(rf"f64\[(?:{n},(?:{p}|{p + 1})|(?:{p}|{p + 1}),{n})\]", program.as_text())
     assert not whole, f"a device holds all of X: {whole[0]}"
-    got = program(spread(X), spread(y), lambdas)
-    if loss.kinked:  # A sharded X has no cheap refits, so it makes fewer λ exact.
-        exact = np.asarray(got.exact)
-        assert exact[alojax.select(got)].all() and want.exact.all()
-        plain = alojax.alo_path(X, y, loss, regularizer, lambdas, repair=False)
-        predictions = np.where(exact, want.predictions, plain.predictions)
-        risk = np.maximum(1 - (2 * y - 1) * predictions, 0).mean(1)
-        want = types.SimpleNamespace(coef=want.coef, predictions=predictions, risk=risk)
-    agree(got, want)
+    agree(program(spread(X), spread(y), lambdas), want)
     if everything:
         agree(run(spread(X, AxisType.Explicit), spread(y, AxisType.Explicit), lambdas), want)
         agree(run(X, y, spread(lambdas)), want)
