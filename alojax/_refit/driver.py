@@ -46,11 +46,12 @@ class Refitter:
     def along_path(self, fits: Fits, indices: np.ndarray, wanted: Values, label: str | None = None) -> Exact:
         """On the host: the `wanted` cases, which have a row for each of the λ at `indices`.
 
-        The λ are shared among the threads if they are many, and else the folds of each.
+        The threads share the λ if those are many beside the batches of each, and else those batches.
         """
         queues = [np.flatnonzero(self._folds.of_cases(cases)) for cases in wanted]
-        threads = self._methods()[0].threads(self._job)
-        many = indices.size >= 2 * threads or max(queue.size for queue in queues) < _SHARED_QUEUE
+        first, longest = self._methods()[0], max(queue.size for queue in queues)
+        threads, batches = first.threads(self._job), longest / first.size(self._job)
+        many = indices.size >= max(2 * threads, batches / 4) or longest < _SHARED_QUEUE
         outer, data = min(threads, indices.size) if many else 1, self._job.data
         found = Exact(np.zeros((*wanted.shape, *data.outputs), data.weights.dtype), np.zeros(wanted.shape, bool))
 
