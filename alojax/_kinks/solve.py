@@ -20,7 +20,7 @@ from alojax._kinks.program import Program
 
 Start = pivots.SimplexBasis | Values  # Pivots go on from a basis, and the interior-point method from coefficients.
 
-_BATCH_ENTRIES, _MOST_IN_TURN = 2**16, 64  # A batch shares the cost of a call, but a fit pays for its empty places.
+_BATCH_ENTRIES, _MOST_IN_TURN = 2**16, 320  # A batch shares the cost of a call, but a fit pays for its empty places.
 
 
 class Solved(NamedTuple):
@@ -74,9 +74,10 @@ def solve(program: Program, lam: Values, start: Start, max_iter: Values) -> tupl
 def solve_changed(
     program: Program, lam: Values, start: Start, changes: Changes, max_iter: Values, side_by_side: bool
 ) -> Solved:
-    """The solutions of a batch."""
-    coef, multipliers = _run(program, lam, start, changes, max_iter, side_by_side)[1]
-    batch = _changed(program, lam, changes.kept, changes.linear)
+    """The solutions of a batch; on the host, without its empty places."""
+    found = *_run(program, lam, start, changes, max_iter, side_by_side)[1], changes.kept, changes.linear
+    coef, multipliers, kept, linear = found if tracing() else take(found, slice(changes.count))
+    batch = _changed(program, lam, kept, linear)
     return Solved(batch.with_zeros(coef), multipliers, batch.solved_by(coef, multipliers))
 
 

@@ -92,4 +92,4 @@ def _without(full: FullFit, program: Program, origin: Start, batch: Values, kept
 
 
 def _models(frame: Frame, batch: Values, solved: Solved) -> Models:
-    return Models(batch, *frame.lowered(solved.coef), solved.optimal)
+    return Models(batch[: len(solved.coef)], *frame.lowered(solved.coef), solved.optimal)
