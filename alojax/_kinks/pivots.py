@@ -72,8 +72,12 @@ def descend(program: Program, metric: Array | None, basis: SimplexBasis, limit: 
         steepness = jnp.abs(multipliers - held) / jnp.linalg.norm(basis.directions, axis=1)
         return _State(basis, pull, held, multipliers - held, steepness, steps)
 
+    def going(state: _State) -> Array:
+        # Without its far kinks a program can be unbounded, and then takes one infinite step.
+        return (state.steepness.max() > _noise(program)) & (state.steps < limit) & jnp.isfinite(state.basis.coef[0])
+
     end = jax.lax.while_loop(
-        lambda state: (state.steepness.max() > _noise(program)) & (state.steps < limit),
+        going,
         lambda state: priced(*_step(program, metric, state), state.steps + 1),
         priced(basis, program.slopes(basis.residuals) @ program.rows + program.linear, jnp.int32(0)),
     )

@@ -15,6 +15,8 @@ from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, regularizers
+from alojax._kinks import pivots
+from alojax._kinks.program import Program
 from alojax._refit import kinks
 from alojax._review import constants
 
@@ -244,3 +246,15 @@ def test_slope_with_many_clusters_stays_on_the_working_set(log):
     assert (np.cumsum(np.sort(np.abs(gradient))[::-1]) <= np.cumsum(weights) + 1e-7).all()
     close(-gradient @ path.coef[-1], weights @ np.sort(np.abs(path.coef[-1]))[::-1])
     assert log.routes == {"working set"} and not log.fallbacks
+
+
+def test_pivots_stop_where_a_program_is_unbounded(monkeypatch):
+    """|a − 1| + |b − 1| + 3a + 2b, with no penalty. The near kinks of a rare category's fold can be like this."""
+    ends, rows = np.array([1.0, 1, 0, 0]), np.vstack([np.eye(2)] * 2)
+    fields = rows, ends, -ends, ends, np.array([0, 1, 2, 2]), np.ones(4), np.array([3.0, 2]), np.array(2.0)
+    program, steps, step = Program(*fields, None, None, None, 2), [], pivots._step
+    monkeypatch.setattr(pivots, "_step", lambda *given: steps.append(given) or step(*given))
+    program, start = jax.tree.map(jnp.asarray, (program, pivots.basis_at(program, np.zeros(2))))
+    with jax.disable_jit():
+        basis, multipliers = pivots.descend(program, None, start, 20)
+    assert len(steps) == 1 and not program.solved_by(basis.coef, multipliers)
