@@ -51,7 +51,9 @@ def repaying(job: Job) -> float:
     if job.plan.goal != "alo" or not applies(job):
         return 1
     n, p = job.data.X.shape
-    return _COMPILING * (_IN_LOCKSTEP if n >= p and in_lockstep(job) else 1) / (n * p + _FOLD_OVERHEAD)
+    # Lockstep begins each λ with a Hessian, which on a large table costs more than its few folds.
+    quick = n >= p and n * p**2 < _IN_LOCKSTEP * _COMPILING and in_lockstep(job)
+    return _COMPILING * (_IN_LOCKSTEP if quick else 1) / (n * p + _FOLD_OVERHEAD)
 
 
 def lockstep_threads(_: Job) -> int:
