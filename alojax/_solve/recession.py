@@ -33,9 +33,13 @@ class _Search(NamedTuple):
 
 
 def at_rest(fitted: Any, change: Any, ignores_level: Any) -> Any:
-    """Whether a Newton step has hardly changed the predictions, `(n, K)`. Those that run off keep their pace."""
+    """Whether a Newton step has hardly changed the predictions, `(n, K)`. Those that run off keep their pace.
+
+    Taking out their level spreads the rounding in one output's step over all, so the largest of a row counts for each.
+    """
     change = change - ignores_level * change.mean(1, keepdims=True)
-    return (abs(change) <= tolerances(fitted.dtype).stiff * (1 + abs(fitted))).all()
+    size = 1 + abs(fitted) + ignores_level * abs(fitted).max(1, keepdims=True)
+    return (abs(change) <= tolerances(fitted.dtype).stiff * size).all()
 
 
 def runs_off(
