@@ -89,6 +89,7 @@ class Job:
     fits: Fits | None = None
     packs: Packs | None = None  # For whole left-out models
     unstepped: Values | None = None  # The cases of folds that are too large for a step, if only some are
+    start: Fits | None = None  # The fit at the first λ, from which a route may begin
 
     @property
     def doubt(self) -> Doubt:

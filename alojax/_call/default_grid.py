@@ -13,7 +13,7 @@ import numpy as np
 
 from alojax._call.pipeline import fitted
 from alojax._call.plan import FACTORED_LIMIT
-from alojax._jax.control import Values
+from alojax._jax.control import Values, take
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import Request
 from alojax._leave_out.packs import packs_for
@@ -76,8 +76,8 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     if top > start:
         return dataclasses.replace(job, lambdas=grid(top, start * _STRETCH))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
-        end = pilots[-1].lambdas[-1]
-        pilots.append(_pilot(rough, grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
+        end, fit = take((pilots[-1].lambdas, pilots[-1].fits._replace(left_out=None)), -1)
+        pilots.append(_pilot(dataclasses.replace(rough, start=fit), grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
 
     first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):

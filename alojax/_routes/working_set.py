@@ -47,9 +47,10 @@ def _fits(job: Job) -> tuple[Fits, bool]:
     if (model := model_of(job)) is None:
         raise GaveUpError("the loss has no curvature at the null model")
     count, shape = len(job.lambdas), job.data.offset.shape
-    last, futures, coef = path.null(model), [], np.zeros((count, model.null.size))
+    futures, coef = [], np.zeros((count, model.null.size))
     left_out = _empty(count, shape) if job.plain_alo else None
     with quiet_blas(min(job.data.X.shape)), alongside() as start:
+        last = (job.start and optimum_at(job, float(job.lambdas[0]), job.start)) or path.null(model)
         for index, lam in enumerate(counted(np.asarray(job.lambdas).tolist(), job.plan.label("path"))):
             if (solution := path.reach(model, lam, last, job.budget)) is None:
                 raise GaveUpError(f"its Newton steps do not converge at λ = {lam:.4g}, or the face is too large")
