@@ -77,7 +77,9 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
         return dataclasses.replace(job, lambdas=grid(top, start * _STRETCH))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
         end, fit = take((pilots[-1].lambdas, pilots[-1].fits._replace(left_out=None)), -1)
-        pilots.append(_pilot(dataclasses.replace(rough, start=fit), grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
+        pilots.append(
+            _pilot(dataclasses.replace(rough, start=fit), grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS)))
+        )
 
     first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):

@@ -105,9 +105,9 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     # Exact refits must not be mixed with ALO steps from coefficients that are not the solution.
     polish = bool(options.polish)
     repair = checks.flag("repair", options.repair) and polish
-    return Plan(
-        goal, solver, kernel, size if batched else 1, size, room if batched else 1, threads, polish, progress, repair
-    )
+    # Refits take the path's own chunks if those are nearly full, and so need no program of their own.
+    lambdas, folds = (size, size if room / 2 < size <= room else room) if batched else (1, 1)
+    return Plan(goal, solver, kernel, lambdas, size, folds, threads, polish, progress, repair)
 
 
 def _scratch_bytes(data: Data, limit: int) -> int:

@@ -22,8 +22,8 @@ _MODEL_ENTRIES = 2**22
 
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
     """`quick_fit` may give the solution at a λ, which spares compiling the general solver."""
-    problem, method = prepare(job.data), job.plan.single
-    return default_range(problem, job.budget, method, lambda lam: quick_fit and quick_fit(problem, lam))
+    problem, chunks = prepare(job.data), (job.plan.solver, job.plan.solver_chunk)
+    return default_range(problem, job.budget, *chunks, lambda lam: quick_fit and quick_fit(problem, lam))
 
 
 def fits(job: Job) -> Fits:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from alojax._jax.control import Values, choose, take, tracing
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method, arguments, evaluate
 from alojax._solve.newton import Budget, gaps
-from alojax._solve.path import cold_start, solve_chunk
+from alojax._solve.path import Chunk, cold_start, no_rows, solve_chunk
 from alojax._tolerances import tolerances
 
 _DECADES, _STEPS = 18, 4  # On each side of the gradient's size, and in each decade
@@ -53,17 +52,20 @@ def _bisected(is_null: Callable[[Values], Values], low: Values, high: Values, st
 
 
 def default_range(
-    problem: Problem, budget: Budget, method: Method, quick_fit: Callable[[float], Point | None]
+    problem: Problem, budget: Budget, method: Method, size: int, quick_fit: Callable[[float], Point | None]
 ) -> tuple[float, float]:
-    """The largest and the smallest λ of the default grid. `quick_fit` may spare compiling the general solver."""
+    """The largest and the smallest λ of the default grid.
+
+    `quick_fit` may spare compiling the general solver. Else its fits share the program of the path's chunks.
+    """
     dtype = problem.offset.dtype
     n, p = int(jnp.sum(problem.loss.weights > 0)) // math.prod(problem.outputs), problem.means.size
-    warm = cold_start(problem)
-    weak, half, strong, widening = (float(value) for value in _turning_points(problem, warm[0]))
+    cold = cold_start(problem)
+    weak, half, strong, widening = (float(value) for value in _turning_points(problem, cold))
 
     def fit(lam: float, start: Point) -> tuple[Point, bool]:
-        lambdas: Any = np.array([lam], dtype)
-        solution = take(solve_chunk(problem, (start, start, warm[2], warm[3]), lambdas, None, budget, method)[1], 0)
+        chunk = Chunk.at(np.array(lam, dtype), start, no_rows(problem, size), np.arange(size) == 0)
+        solution = take(solve_chunk(problem, chunk, budget, method), 0)
         return solution.point, bool(solution.converged)
 
     if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
@@ -73,14 +75,14 @@ def default_range(
         half / tolerances(dtype).saturation * _FURTHER ** np.arange(3 if len(problem.rows.operators) > 1 else 1)
     ):
         quick = quick_fit(huge)
-        null, converged = fit(huge, warm[0]) if quick is None else (quick, True)
+        null, converged = fit(huge, cold) if quick is None else (quick, True)
         top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
         if top > 0 or not converged:
             break
     if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
         # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.
-        size = float(np.linalg.norm(problem.column_step * warm[0].subgradient) + np.linalg.norm(null.coef))
-        margin = tolerances(dtype).root * size
+        length = float(np.linalg.norm(problem.column_step * cold.subgradient) + np.linalg.norm(null.coef))
+        margin = tolerances(dtype).root * length
         top = _least_null(lambda lam: np.linalg.norm(fit(lam, null)[0].coef - null.coef) <= margin, top, weak)
     if top <= weak:
         return strong * widening, weak

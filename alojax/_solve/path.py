@@ -1,22 +1,40 @@
 """The two schedules of a path: one λ after another, or chunks of them side by side."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import choose, chunked, scan, unchunked
+from alojax._jax.control import Values, choose, chunked, namespace, scan, take, tracing, unchunked
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import LAMBDA_AXIS, Method
 from alojax._solve.implicit import attach
 from alojax._solve.joint import solve
 from alojax._solve.newton import Budget, Solution
 
-_WarmStart = tuple[Point, Point, Array, Array]  # The last two solutions, and their λ.
+_WarmStart = tuple[Point, Point, Values, Values]  # The last two solutions, and their λ.
+
+
+class Chunk(NamedTuple):
+    """Problems to solve side by side. Fits and refits take this one form, so that they share a compiled program."""
+
+    lambdas: Values
+    starts: Point
+    dropped: Values  # For each, a mask of the rows of X that it leaves out
+    wanted: Values  # The others take no step.
+
+    @staticmethod
+    def at(lam: Values, start: Point, dropped: Values, wanted: Values) -> "Chunk":
+        """All at one λ, and from one start."""
+        xp = namespace(lam, start, dropped)
+        repeated = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(dropped), *xp.shape(leaf))), (lam, start))
+        return Chunk(repeated[0], repeated[1], dropped, wanted)
 
 
 def solve_path(
@@ -32,52 +50,50 @@ def solve_path(
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
     def step(warm: _WarmStart, chunk: tuple[Array, Point | None]) -> tuple[_WarmStart, Solution]:
-        return solve_chunk(problem, warm, *chunk, budget, method)
+        lambdas, starts = chunk[0], chunk[1] or _predicted(warm, chunk[0])
+        solutions = solve_chunk(
+            problem, Chunk(lambdas, starts, no_rows(problem, size), np.ones(size, bool)), budget, method
+        )
+        newest = take(solutions, -1)
+        warm = choose(newest.converged, (warm[1], newest.point, warm[3], lambdas[-1]), warm)
+        return stop_gradient(warm) if tracing() else warm, solutions
 
-    return unchunked(scan(step, cold_start(problem), chunked((lambdas, starts), size), label, threads), len(lambdas))
+    null, unknown = cold_start(problem), np.full((), np.nan, problem.offset.dtype)
+    found = scan(step, (null, null, unknown, unknown), chunked((lambdas, starts), size), label, threads)
+    return unchunked(found, len(lambdas))
+
+
+@np.errstate(all="ignore")
+def _predicted(warm: _WarmStart, lambdas: Values) -> Point:
+    """Paths are smooth in λ between changes of face, so the secant predicts those changes too."""
+    xp = namespace(warm, lambdas)
+    before, last, lam_before, lam_last = jax.tree.map(xp.asarray, warm)
+    reach = xp.clip(xp.nan_to_num((xp.asarray(lambdas) - lam_last) / (lam_last - lam_before)), 0, 1)
+    return jax.tree.map(lambda a, b: b + reach[:, None] * (b - a), before, last)
+
+
+def no_rows(problem: Problem, size: int) -> np.ndarray:
+    """The masks of a chunk of full fits."""
+    return np.zeros((size, problem.n // math.prod(problem.outputs)), bool)
 
 
 @compiled
-def cold_start(problem: Problem) -> _WarmStart:
+def cold_start(problem: Problem) -> Point:
     """The start of a path: zero coefficients."""
     problem = stop_gradient(problem)
-    null = problem.lifted(jnp.zeros(problem.p, problem.offset.dtype), problem.null_intercept)
-    unknown = jnp.full((), jnp.nan, problem.offset.dtype)
-    return null, null, unknown, unknown
+    return problem.lifted(jnp.zeros(problem.p, problem.offset.dtype), problem.null_intercept)
 
 
 @compiled
-def solve_chunk(
-    problem: Problem, warm: _WarmStart, lambdas: Array, starts: Point | None, budget: Budget, method: Method
-) -> tuple[_WarmStart, Solution]:
-    """Solve for a few λ that follow the last ones, and return the warm start for the next."""
-    before, last, lam_before, lam_last = warm
+def solve_chunk(problem: Problem, chunk: Chunk, budget: Budget, method: Method) -> Solution:
+    """The solution of each of its problems."""
 
-    def one(lam: Array, start: Point | None) -> Solution:
-        if start is None:
-            # Paths are smooth in λ between changes of face, so the secant predicts those changes too.
-            reach = jnp.clip(jnp.nan_to_num((lam - lam_last) / (lam_last - lam_before)), 0, 1)
-            start = jax.tree.map(lambda a, b: b + reach * (b - a), before, last)
-        solution = solve(*stop_gradient((problem, lam, start)), budget, method)
-        return solution._replace(point=attach(problem, lam, solution.point, method))
-
-    solutions = over_lambdas(one, method)(lambdas, starts)
-    newest = jax.tree.map(lambda leaf: leaf[-1], solutions)
-    return stop_gradient(choose(newest.converged, (last, newest.point, lam_last, lambdas[-1]), warm)), solutions
-
-
-@compiled
-def solve_without(
-    problem: Problem, lam: Array, starts: Point, dropped: Array, budget: Budget, method: Method
-) -> Solution:
-    """Solve side by side without the rows that each mask of `dropped` marks. Where one marks none, no step is taken."""
-
-    def one(start: Point, rows: Array) -> Solution:
-        fewer, max_iter = problem.without(rows), jnp.where(rows.any(), budget.max_iter, -1)
+    def one(lam: Array, start: Point, dropped: Array, wanted: Array) -> Solution:
+        fewer, max_iter = problem.without(dropped), jnp.where(wanted, budget.max_iter, -1)
         solution = solve(*stop_gradient((fewer, lam, start)), Budget(budget.tol, max_iter), method)
         return solution._replace(point=attach(fewer, lam, solution.point, method))
 
-    return over_lambdas(one, method)(starts, dropped)
+    return over_lambdas(one, method)(*chunk)
 
 
 def over_lambdas(function: Callable[..., Any], method: Method) -> Callable[..., Any]:

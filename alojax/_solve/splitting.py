@@ -36,7 +36,7 @@ def applies(data: Data) -> bool:
 def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
     """A point near the solution at each λ. Not differentiable."""
     problem, lambdas = jax.lax.stop_gradient((problem, lambdas))
-    project, null = _projection(problem), cold_start(problem)[0]
+    project, null = _projection(problem), cold_start(problem)
 
     def round_(lam: Array, start: Point, scale: Array) -> tuple[Point, Array, Array]:
         at = arguments(problem, start, scale)

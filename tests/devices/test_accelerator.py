@@ -13,8 +13,9 @@ from samples import N, P, close, messy, python, same_path, sample
 import alojax
 from alojax import constraints, losses, prox, regularizers
 from alojax._jax import memory
-from alojax._refit import solver
+from alojax._refit import solver, table
 from alojax._routes import general
+from alojax._solve import path as solver_path
 
 slow = pytest.mark.slow
 QUICK = [("hinge", "ridge", None)]
@@ -69,10 +70,10 @@ def test_refits_run_side_by_side(function, monkeypatch):
     problem, widths, solve = (
         (X, y, losses.hinge(), regularizers.ridge() + regularizers.linf(), [1.0]),
         [],
-        solver.solve_without,
+        solver.solve_chunk,
     )
     want = function(*problem, schedule="sequential")
-    monkeypatch.setattr(solver, "solve_without", lambda *given: widths.append(len(given[3])) or solve(*given))
+    monkeypatch.setattr(solver, "solve_chunk", lambda *given: widths.append(len(given[1].dropped)) or solve(*given))
     same_path(function(*problem), want, 1e-6, ("coef", "predictions"))
     assert widths and min(widths) > 1
 
@@ -194,3 +195,15 @@ jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), got, want
 @slow
 def test_results_stay_on_the_device_of_x():
     python("-c", PLACEMENT, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+def test_grid_fits_and_refits_share_one_solver(monkeypatch):
+    """It is the longest part of a first call to compile, and is traced once for each program."""
+    traces, solve = [], solver_path.solve
+    monkeypatch.setattr(solver_path, "solve", lambda *given: traces.append(1) or solve(*given))
+    monkeypatch.setattr(table, "METHODS", table.METHODS[-1:])
+    X, y = sample(n=37, p=11)
+    path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14)
+    assert path.exact.all() and len(traces) == 1
