@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alojax._jax.control import Values, namespace
+from alojax._jax.control import Values, namespace, tracing
 from alojax._job import Fits, Job, Models
 from alojax._kinks.nearby import near_count, nearby
 from alojax._kinks.program import Frame, Program, is_program, program_of
@@ -10,7 +10,7 @@ from alojax._kinks.solve import Changes, Solved, Start, batch_size, solve, solve
 from alojax._refit.method import Batch, FullFit, small_folds
 
 _COMPILING = 2e7  # The work of one λ from which the near kinks repay compiling a second program
-_SIDE_BY_SIDE_ENTRIES = 2**22
+_SIDE_BY_SIDE_ENTRIES, _KEPT_ENTRIES = 2**22, 2**23
 
 
 def applies(job: Job) -> bool:
@@ -81,9 +81,20 @@ def _program(job: Job) -> Program:
 
 def _solved(full: FullFit) -> tuple[Start, Solved]:
     """The full fit once more, from its own coefficients, for the sake of its basis."""
-    program, frame = program_of(full.job.data)
+    (program, frame), known = program_of(full.job.data), full.per_call(_bases)
+    key = None if tracing() else float(full.lam)
+    if key in known:
+        return known[key]
     coef = frame.joined(full.fit.coef, full.fit.intercept, program.d)
-    return solve(program, full.lam, start_at(program, coef), full.job.budget.max_iter)
+    found = solve(program, full.lam, start_at(program, coef), full.job.budget.max_iter)
+    if len(known) * (program.d**2 + 2 * program.targets.size) < _KEPT_ENTRIES:
+        known[key] = found
+    return found
+
+
+def _bases(_: Job) -> dict[float | None, tuple[Start, Solved]]:
+    """By λ. A review comes back to a λ many times, and its basis takes more pivots than a few folds do."""
+    return {}
 
 
 def _without(full: FullFit, program: Program, origin: Start, batch: Values, kept: Values, linear: Values) -> Solved:
