@@ -61,7 +61,7 @@ def general_route(monkeypatch):
     """No faster route applies, nor its refits."""
     monkeypatch.setattr(_routes, "ROUTES", [_routes.GENERAL])
     monkeypatch.setattr("alojax._working_set.job.applies", lambda _: False)
-    general = [method for method in table.METHODS if "walk" not in method.name and "kinks" not in method.name]
+    general = [method for method in table.METHODS if not method.name.endswith(("walk", "kinks", "unmoved"))]
     monkeypatch.setattr(table, "METHODS", general)
 
 

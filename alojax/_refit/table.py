@@ -1,9 +1,10 @@
 """Every way to refit a fold. Each fold goes down this table until a method that applies has solved it."""
 
-from alojax._refit import downdate, host, kinks, solver, walks
+from alojax._refit import downdate, host, kinks, solver, unmoved, walks
 from alojax._refit.method import RefitMethod
 
 METHODS = [
+    RefitMethod("unmoved", unmoved.applies, unmoved.start, unmoved.size),
     RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size, walks.least),
     RefitMethod("walk", walks.applies, walks.start, walks.size, walks.least),
     RefitMethod("near kinks", kinks.applies_nearby, kinks.start_nearby, kinks.size_nearby),

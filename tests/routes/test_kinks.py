@@ -75,7 +75,21 @@ def test_fits_and_refits_are_optimal_among_ties(loss, penalty, seed, power, size
     for row in np.flatnonzero(options["weights"])[::12]:
         without = options | {"weights": options["weights"] * (groups != groups[row])}
         assert_optimal(X, y, loss, penalty, lam, models.coef[row], models.intercept[row], **without)
-    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) == {"kinks"}
+    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) - {"unmoved"} == {"kinks"}
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=slow)])
+def test_only_rows_with_a_slope_are_refitted(traced, log):
+    (X, y), loss, penalty = sample("label"), LOSSES["hinge"], REGULARIZERS["elastic_net"]
+
+    def call(X):
+        return alojax.loo_path(X, y, loss.loss, penalty.operator, [1.0], fit_intercept=False)
+
+    path = jax.jit(call)(X) if traced else call(X)
+    rest = [oracles.fit(X, y, loss, penalty, 1.0, weights=np.arange(N) != i, fit_intercept=False)[0] for i in range(N)]
+    close(path.predictions[0], np.sum(X * np.array(rest), 1), 1e-5)
+    beyond = np.sum(np.where(y > 0, 1, -1) * (X @ path.coef[0]) > 1 + 1e-8)
+    assert traced or (log.refits == {"unmoved": beyond, "kinks": N - beyond} and beyond > 0)
 
 
 def test_a_loss_with_a_curved_part_is_not_taken_for_pieces(log):
@@ -170,7 +184,7 @@ def test_a_ridge_on_columns_that_are_means_of_others_up_to_rounding_stays_on_its
     loss, penalty = LOSSES["hinge"], REGULARIZERS["ridge"]
     path = alojax.loo_path(X, y, loss.loss, penalty.operator, [40, 4.4])
     assert_optimal(X, y, loss, penalty, 4.4, path.coef[1], path.intercept[1], weights=np.ones(len(y)), offset=0)
-    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) <= {"kinks", "near kinks"}
+    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) <= {"unmoved", "kinks", "near kinks"}
 
 
 def test_a_sparse_x_and_groups_of_one_take_the_pivots_of_the_lasso(log):
