@@ -83,7 +83,7 @@ def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> tuple[
     # A further row on the kink, such as a duplicate, would share the multipliers, which only the general route sees.
     resting = jnp.where(dual == 0, -shortfall, shortfall) > tolerance.root
     optimal = jnp.where(on_kink, inside & (jnp.abs(shortfall) <= error * (1 + size / lam)), resting)
-    balanced = jnp.abs(theta.sum(1, keepdims=True)) * data.intercept <= error * size
+    balanced = jnp.abs(theta.sum(1)) * data.intercept <= error * jnp.abs(theta).sum(1)
     coef = (theta / lambdas[:, None]) @ X
     left_out = None
     if leave_out:

@@ -6,6 +6,7 @@ import pytest
 from samples import close, same_path, sample
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import ElasticNet, Lasso, LassoLars, Ridge, RidgeCV
+from sklearn.svm import SVC
 
 import alojax
 from alojax import losses, regularizers
@@ -19,6 +20,15 @@ def test_svm_with_duplicate_rows_equals_the_general_route():
     X, y = (np.concatenate([array, array[:20]]) for array in sample("label", n=40, p=40))
     problem = X, y, losses.hinge(), regularizers.ridge(), [10.0, 2.0, 0.01]
     same_path(alojax.alo_path(*problem), alojax.alo(*problem, np.zeros((3, 40)), intercept=0.0), 1e-6)
+
+
+def test_svm_keeps_its_route_along_a_long_path(log):
+    """The sum of the multipliers holds the rounding of all rows, over thousands of pivots."""
+    (X, y), lambdas = sample("label", n=500, p=260), np.geomspace(1e6, 0.1, 12)
+    path = alojax.fit_path(X, y, losses.hinge(), regularizers.ridge(), lambdas)
+    assert log.routes == {"svm"} and not log.fallbacks
+    for index in (3, 11):
+        close(path.coef[index], SVC(kernel="linear", C=1 / lambdas[index], tol=1e-9).fit(X, y).coef_[0], 1e-5)
 
 
 @pytest.mark.usefixtures("no_fallback")
