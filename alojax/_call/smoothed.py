@@ -5,13 +5,14 @@ import functools
 
 import jax
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from alojax._jax.backend import quiet_blas
 from alojax._jax.control import Values, choose, each, namespace, take, tracing
 from alojax._job import Fits, Job
 from alojax._kinks.pieces import pieces, piecewise_linear
 from alojax._kinks.program import is_program, program_of
-from alojax._kinks.steps import smoothed_steps, spread
+from alojax._kinks.steps import on_kinks, smoothed_steps, spread
 from alojax._leave_out.approximate import LeftOut
 from alojax._review import constants
 from alojax._routes import general
@@ -39,13 +40,29 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
         return fits
     with quiet_blas(min(job.data.X.shape)):
         at = functools.partial(_of_program if program else _of_surrogate, job)
-        steps, vertex = each(at, (job.lambdas, fits._replace(left_out=None), left_out.fitted))
+        inputs = job.lambdas, fits._replace(left_out=None), left_out.fitted
+        if tracing() or tall or job.doubt.kinked_penalty or not program:
+            steps, vertex = each(at, inputs)
+        else:  # Under a ridge every column is on the face, and to factor it takes far longer than the path did.
+            steps, vertex = np.zeros_like(left_out.fitted), np.zeros(plain.size, bool)
+            for index in np.flatnonzero(np.isinf(plain) | _pin_all(job, fits)):
+                steps[index], vertex[index] = at(take(inputs, index))
     runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & tall
     undefined = vertex | xp.isinf(plain) | runaway
     smoothed = undefined & (left_out.status == Status.OK) & xp.isfinite(steps).all(1)
     predictions = choose(smoothed, left_out.fitted + steps, left_out.predictions)
     exact = left_out.exact & ~smoothed[:, None]
     return fits._replace(left_out=left_out._replace(predictions=predictions, exact=exact, smoothed=smoothed))
+
+
+def _pin_all(job: Job, fits: Fits) -> np.ndarray:
+    """At each λ, whether as many rows lie on a kink as X has clearly independent directions. A vertex needs that."""
+    (program, frame), fits = program_of(job.data), take(fits._replace(left_out=None), slice(None))
+    design = program.rows[: program.n][np.asarray(job.data.weights) > 0]
+    gram = design @ design.T if len(design) < program.d else design.T @ design
+    rank = dpstrf(gram, tolerances(gram.dtype).stiff * gram.diagonal().max())[2]
+    fitted = (frame.joined(*fit, program.d) for fit in zip(fits.coef, fits.intercept, strict=True))
+    return np.array([on_kinks(program, coef).sum() >= rank for coef in fitted])
 
 
 def _of_program(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:

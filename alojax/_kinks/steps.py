@@ -24,8 +24,7 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     """Each row's step size, whether it lies on a kink, and whether its step is infinite."""
     xp, tolerance = namespace(program, coef), tolerances(coef.dtype)
     design, curvature, free = _face(program, coef)
-    residuals, jumps = _by_row(program, coef)
-    on_kink = ((residuals <= program.slight) & (jumps > 0)).any(0)
+    jumps, on_kink = _by_row(program, coef)[1], on_kinks(program, coef)
     pinned = design[on_kink] if xp is np else design * on_kink[:, None]
 
     # The directions that move a pinned row, with the inverse of those rows' Gram matrix there; and all others.
@@ -50,6 +49,12 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     else:
         sizes = xp.where(on_kink, own, sizes)
     return sizes, on_kink, sizes * jumps.sum(0) * tolerance.saturation > program.sizes[-1]
+
+
+def on_kinks(program: Program, coef: Values) -> Values:
+    """Whether each row lies on one."""
+    residuals, jumps = _by_row(program, coef)
+    return ((residuals <= program.slight) & (jumps > 0)).any(0)
 
 
 def spread(residuals: Values, jumps: Values, directions: Values, slight: Values) -> tuple[Values, Values]:

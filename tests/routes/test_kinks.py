@@ -15,6 +15,7 @@ from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, regularizers
+from alojax._call import smoothed
 from alojax._kinks import pivots
 from alojax._kinks.program import Program
 from alojax._refit import kinks
@@ -140,9 +141,21 @@ def test_the_default_call_is_exact_where_it_chooses_and_smoothed_elsewhere(group
     assert exact.risk[best] <= 1.02 * exact.risk.min()
     training = np.mean(MEDIAN[0](alojax.predict(path, problem[0]), problem[1]), axis=1)
     monkeypatch.setattr(constants, "ALLOWANCE", 0)
-    smoothed = alojax.alo_path(*problem, groups=groups)
-    assert not smoothed.exact.all(1).any()
-    assert np.mean(abs(smoothed.risk - exact.risk)) < 0.4 * np.mean(exact.risk - training)
+    stepped = alojax.alo_path(*problem, groups=groups)
+    assert not stepped.exact.all(1).any()
+    assert np.mean(abs(stepped.risk - exact.risk)) < 0.4 * np.mean(exact.risk - training)
+
+
+@pytest.mark.parametrize("rank", [36, 6])
+def test_a_wide_ridge_takes_smoothed_steps_only_at_its_vertices(rank, monkeypatch):
+    (X, y), taken, steps = sample(n=40, p=36), [], smoothed.smoothed_steps
+    problem = X[:, np.arange(36) % rank], y, MEDIAN[0], regularizers.ridge(), np.geomspace(1e4, 1e-3, 12)
+    monkeypatch.setattr(smoothed, "smoothed_steps", lambda *given: taken.append(steps(*given)) or taken[-1])
+    monkeypatch.setattr(constants, "ALLOWANCE", 0)
+    path, count, vertices = alojax.alo_path(*problem), len(taken), sum(vertex for _, vertex in taken)
+    monkeypatch.setattr(smoothed, "_pin_all", lambda *_: True)
+    close(path.predictions, alojax.alo_path(*problem).predictions)
+    assert 0 < vertices <= count < 12 and sum(vertex for _, vertex in taken) == 2 * vertices
 
 
 def test_a_small_table_is_exact_at_every_vertex():
