@@ -19,7 +19,7 @@ def test_two_processes():
         port = probe.getsockname()[1]
 
     def process(rank):
-        return python(SCRIPT, port, rank, timeout=400, JAX_NUM_CPU_DEVICES="2", no_proxy="127.0.0.1")
+        return python(SCRIPT, port, rank, JAX_NUM_CPU_DEVICES="2", no_proxy="127.0.0.1")
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         assert all("agreed" in output for output in pool.map(process, range(2)))
