@@ -18,6 +18,7 @@ from alojax._refit import table
 GROUPS = regularizers.group_lasso(np.arange(60) // 4)
 # The method, then the shape, the family, the model, and λ as a share of the largest.
 PROBLEMS = {
+    "unmoved": ((2000, 100), "gaussian", losses.epsilon_insensitive(1.5), regularizers.l1(), 0.01),
     "coarse walk": ((200, 800), "gaussian", losses.squared(), regularizers.l1(), 0.02),
     "walk": ((600, 300), "gaussian", losses.squared(), regularizers.l1(), 0.01),
     "downdate": ((1000, 60), "binomial", losses.logistic(), GROUPS, 0.05),
