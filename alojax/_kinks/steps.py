@@ -24,7 +24,7 @@ def plain_sizes(program: Program, coef: Values) -> tuple[Values, Values, Values]
     """Each row's step size, whether it lies on a kink, and whether its step is infinite."""
     xp, tolerance = namespace(program, coef), tolerances(coef.dtype)
     design, curvature, free = _face(program, coef)
-    jumps, on_kink = _by_row(program, coef)[1], on_kinks(program, coef)
+    jumps, on_kink = _jumps(program), on_kinks(program, coef)
     pinned = design[on_kink] if xp is np else design * on_kink[:, None]
 
     # The directions that move a pinned row, with the inverse of those rows' Gram matrix there; and all others.
@@ -124,5 +124,9 @@ def _face(program: Program, coef: Values, smoothed: bool = False) -> tuple[Value
 
 def _by_row(program: Program, coef: Values) -> tuple[Any, Any]:
     """Each row's distances from its kinks, and the jumps of its slope there, `(K, n)`."""
-    targets, jumps = (x[: -program.d].reshape(-1, program.n) for x in (program.targets, program.upper - program.lower))
-    return abs(program.rows[: program.n] @ coef - targets), jumps
+    targets = program.targets[: -program.d].reshape(-1, program.n)
+    return abs(program.rows[: program.n] @ coef - targets), _jumps(program)
+
+
+def _jumps(program: Program) -> Values:
+    return (program.upper - program.lower)[: -program.d].reshape(-1, program.n)
