@@ -14,7 +14,7 @@ from alojax._status import Status, StatusWarning
 from alojax._tune import Tuning, tune
 from alojax.losses._survival import survival
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LeftOutModels",

@@ -4,17 +4,19 @@ Take the oldest JAX and scikit-learn that it supports, since a pickle loads in n
 file is named after the version, or after the first argument.
 """
 
+import functools
 import pathlib
 import pickle
 import sys
 
 import numpy as np
 import scipy.sparse
-from samples import P, sample
+from samples import N, P, sample
+from studies import study
 
 import alojax
 from alojax import constraints, losses, metrics, regularizers
-from alojax.sklearn import ALOClassifier, ALORegressor
+from alojax.sklearn import ALOClassifier, ALORegressor, ALOSurvival
 
 FOLDER = pathlib.Path(__file__).parent / "workflow" / "pickles"
 X, Y = sample()
@@ -22,6 +24,8 @@ LAMBDAS = [30.0, 3.0, 0.3]
 CLASSES = np.array(["cat", "dog", "eel"])[np.digitize(Y, [-0.5, 1])]
 SEVERAL = np.column_stack([Y, X[:, 1] - Y])
 WIDE = scipy.sparse.csr_array(np.tile(X, 8) * (np.random.default_rng(0).random((len(X), 8 * P)) < 0.2))
+COHORTS = np.array(["2020-01-01", "2021-06-01"], "M8[ns]")[np.arange(N) % 2]
+TIMES = [0.5, 1.0, 2.0, 7.5]
 
 
 def models():
@@ -29,6 +33,7 @@ def models():
     weights, differences = np.linspace(2, 1, P), np.diff(np.eye(P), axis=0)
     return {
         "absolute": losses.absolute(),
+        "cox": losses.cox("breslow"),
         "epsilon_insensitive": losses.epsilon_insensitive(0.2),
         "gamma": losses.gamma(),
         "hinge": losses.hinge(),
@@ -63,14 +68,35 @@ def models():
     }
 
 
+def values():
+    """Those of `survival` and `buffered`."""
+    plain, days = study()[1], np.datetime64("2024-01-01") + np.arange(N)
+    return {
+        "survival": plain,
+        "intervals": study(strata=3, late=True)[1],
+        "cohorts": alojax.survival(plain.time, plain.event, strata=COHORTS),
+        "buffered": alojax.buffered(days, np.timedelta64(2, "D")),
+    }
+
+
+def curves(path, predict):
+    """For the first rows of X, in the last stratum if there are any."""
+    labels = path._baseline.labels
+    strata = None if labels is None else ["c"] * 4 if "c" in labels else COHORTS[[1] * 4]
+    return {"curves": np.asarray(predict(X[:4], TIMES, strata=strata))}
+
+
 def outputs(fitted):
     """All that a path, the left-out models or an estimator predict."""
+    if isinstance(fitted, ALOSurvival):
+        return {"predict": fitted.predict(X)} | curves(fitted.path_, fitted.predict_survival)
     if isinstance(fitted, alojax.LeftOutModels):
         ends = alojax.predict_interval(fitted, X if fitted.coef.shape[1] == P else WIDE)
         return {"coef": np.asarray(fitted.coef), "intercept": np.asarray(fitted.intercept), "ends": np.asarray(ends)}
     if isinstance(fitted, alojax.Path):
         shape = fitted.coef.shape[1 : fitted.coef.ndim - fitted.intercept.ndim + 1]
-        return {"predict": np.asarray(alojax.predict(fitted, X.reshape(len(X), *shape)))}
+        found = {"predict": np.asarray(alojax.predict(fitted, X.reshape(len(X), *shape)))}
+        return found | (curves(fitted, functools.partial(alojax.predict_survival, fitted)) if fitted._baseline else {})
     names = ("predict", "predict_proba", "decision_function")
     # Intervals fit again, which for other models would compile.
     names += ("predict_interval",) * (getattr(fitted, "_training", None) is not None and fitted.loss is None)
@@ -78,7 +104,7 @@ def outputs(fitted):
 
 
 if __name__ == "__main__":
-    m = models()
+    m, v, patients = models(), values(), study()[0]
     robust = {"constraint": m["box"], "metric": metrics.absolute_error, "rule": "1se"}
     fitted = {
         "path": alojax.alo_path(X, Y, m["squared"], m["l1"], LAMBDAS),
@@ -96,7 +122,16 @@ if __name__ == "__main__":
         "folds": ALORegressor(regularizer=m["ridge"], lambdas=LAMBDAS, cv=4).fit(X, Y),
         "tweedie": ALORegressor(m["tweedie"], m["ridge"], LAMBDAS).fit(*sample("count")),
         "multinomial": ALOClassifier(m["multinomial"], lambdas=LAMBDAS).fit(X, CLASSES),
+        "cox": alojax.alo_path(patients, v["survival"], m["cox"], m["l1"], LAMBDAS),
+        "stratified": alojax.alo_path(patients, v["intervals"], losses.cox(), m["ridge"], LAMBDAS),
+        "cohorts": alojax.alo_path(patients, v["cohorts"], losses.cox(), m["ridge"], LAMBDAS),
+        "hazards": ALOSurvival(lambdas=LAMBDAS).fit(patients, v["intervals"]),
+        "series": alojax.alo_path(X, Y, m["squared"], m["ridge"], LAMBDAS, folds=v["buffered"]),
+        "neighbours": ALORegressor(m["squared"], m["ridge"], LAMBDAS, cv=v["buffered"]).fit(X, Y),
+        "each": ALORegressor(m["squared"], m["ridge"], LAMBDAS, per_output=True).fit(X, SEVERAL),
     }
+    rivals = {"lasso": fitted["path"], "ridge": alojax.alo_path(X, Y, m["squared"], m["ridge"], LAMBDAS)}
     kept = {"models": m, "fitted": fitted, "outputs": {name: outputs(value) for name, value in fitted.items()}}
+    kept |= {"values": v, "rivals": rivals, "comparison": alojax.compare(rivals, Y, metrics.squared_error)}
     with open(FOLDER / f"{[*sys.argv, alojax.__version__][1]}.pickle", "xb") as file:
         pickle.dump(kept, file)

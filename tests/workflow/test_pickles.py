@@ -5,11 +5,13 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from pickled import CLASSES, FOLDER, X, Y, models, outputs
+from pickled import CLASSES, FOLDER, LAMBDAS, X, Y, models, outputs, values
 from samples import close
 from sklearn.base import clone
+from studies import study
 
 import alojax
+from alojax import losses, metrics, regularizers
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning", "ignore:The chosen λ")
 
@@ -48,7 +50,24 @@ def test_paths_still_work(kept):
 @pytest.mark.parametrize(("name", "y"), [("lasso", Y), ("logistic", CLASSES)], ids=["regressor", "classifier"])
 def test_estimators_print_clone_and_fit_again(kept, name, y):
     old = kept["fitted"][name]
-    coef = old.coef_
     assert "lambdas=" in repr(old) and old.get_params()["repair"] is True
-    close(clone(old).set_params(repair=False).fit(X, y).coef_, coef)
+    new = clone(old).set_params(repair=False).fit(X, y)
+    close(*([path.coef for path in getattr(each, "paths_", None) or [each.path_]] for each in (new, old)))
     close(old.fit(X, y).coef_, clone(old).fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.pickle"))[2:], ids=lambda file: file.stem)
+def test_responses_buffers_and_comparisons_still_serve(file):
+    kept, new = pickle.loads(file.read_bytes()), values()
+    old, fitted, cox = kept["values"], kept["fitted"], (losses.cox(), regularizers.ridge(), LAMBDAS)
+    for name in ("survival", "intervals", "cohorts"):
+        assert repr(old[name][5:]) == repr(new[name][5:])
+        close(*(alojax.fit_path(study()[0], y[name], *cox).coef for y in (old, new)))
+    close(clone(fitted["hazards"]).fit(study()[0], old["intervals"]).coef_, fitted["hazards"].coef_)
+
+    series = alojax.alo_path(X, Y, losses.squared(), models()["ridge"], LAMBDAS, folds=new["buffered"])
+    assert [train.tolist() for train, _ in old["buffered"]] == [train.tolist() for train, _ in new["buffered"]]
+    close(alojax.compare({"old": fitted["series"], "new": series}, Y, metrics.squared_error).excess, [0, 0], 1e-5)
+    again = alojax.compare(kept["rivals"], Y, metrics.squared_error)
+    assert repr(again) == repr(kept["comparison"])
+    jax.tree.map(lambda *pair: close(*pair, 1e-6), again, kept["comparison"])
