@@ -1,6 +1,8 @@
 """Conversion and checking of arrays as people bring them. Errors name the argument and the place."""
 
 import dataclasses
+import datetime
+import re
 import sys
 from typing import Any
 
@@ -37,6 +39,21 @@ def scipy_if_sparse(name: str, value: Any) -> Any:
     return scipy.sparse.coo_array((data[stored], tuple(indices[stored].T)), value.shape)
 
 
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """Those of a frame. The `columns` of a pyarrow table are its data."""
+    attribute = "column_names" if hasattr(type(value), "column_names") else "columns"
+    return tuple(map(str, getattr(value, attribute))) if hasattr(value, attribute) else None
+
+
+def no_dates(name: str, frame: Any) -> None:
+    """Raise at a frame's first column of dates, which polars would hand over as counts of whatever unit it keeps."""
+    if not hasattr(type(frame), "schema") or (names := column_names(frame)) is None:
+        return
+    for column, kind in zip(names, frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types, strict=True):
+        if re.match("date|time|duration", str(kind), re.IGNORECASE):
+            raise ValueError(f"{name}'s column {column!r} holds dates or durations; convert them to numbers first.")
+
+
 def as_array(name: str, value: Any) -> Any:
     """A JAX array as it is, and anything else as a NumPy array of any dtype."""
     if isinstance(value, jax.Array):
@@ -45,6 +62,7 @@ def as_array(name: str, value: Any) -> Any:
         return value.toarray()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked entry at {place(np.ma.getmaskarray(value))}; fill or drop it.")
+    no_dates(name, value)
     try:
         return np.asarray(value)
     except jax.errors.TracerArrayConversionError:
@@ -59,7 +77,7 @@ def numbers(name: str, value: Any, ndim: int | None = None) -> Any:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise ValueError(f"{name} is complex; only real numbers are supported.")
     if isinstance(array, np.ndarray) and not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
-        array = _from_objects(name, array, getattr(value, "columns", None))
+        array = _from_objects(name, array, column_names(value))
     if ndim is not None and array.ndim != ndim:
         expected = ["a single number", "one-dimensional", "two-dimensional"][ndim]
         raise ValueError(f"{name} must be {expected}, but has shape {array.shape}.")
@@ -70,7 +88,7 @@ def finite(name: str, value: Any, ndim: int | None = None) -> Any:
     """`value` as an array of finite real numbers."""
     array = numbers(name, value, ndim)
     if readable(array) and not _surely_finite(array):
-        host, columns = np.asarray(array), getattr(value, "columns", None)
+        host, columns = np.asarray(array), column_names(value)
         reject(name, host, np.isnan(host), "must not hold NaN or missing values", columns)
         reject(name, host, np.isinf(host), "must be finite, without infinity", columns)
     return array
@@ -172,7 +190,8 @@ def place(bad: np.ndarray, columns: Any = None) -> str:
 
 def labels(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels in sorted order, and each entry's position among them."""
-    array = as_array(name, value)
+    tuples = isinstance(value, list | tuple) and any(isinstance(entry, tuple) for entry in value)
+    array = np.fromiter(value, object) if tuples else as_array(name, value)
     if not readable(array):
         raise ValueError(f"{name} fixes the structure of the problem, so it cannot be traced; close over it instead.")
     array = np.asarray(array)
@@ -180,7 +199,7 @@ def labels(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"{name} must be one-dimensional, a label for each entry, but has shape {array.shape}.")
     if array.dtype.kind in "US" and isinstance(value, list | tuple):
         array = np.array(value, dtype=object)  # NumPy would turn a NaN among strings into the label "nan".
-    missing = np.array([_is_missing(v) for v in array], bool) if array.dtype == object else array != array
+    missing = np.array([is_missing(v) for v in array], bool) if array.dtype == object else array != array
     reject(name, array, missing, "must not hold NaN or missing values")
     try:
         return np.unique(array, return_inverse=True)
@@ -188,7 +207,34 @@ def labels(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"{name} mixes labels that cannot be sorted, such as text and numbers.") from cause
 
 
-def _is_missing(value: Any) -> bool:
+def as_python(names: np.ndarray) -> tuple[Any, ...]:
+    """Labels as Python's own values. `tolist` alone would give integers for dates and durations in nanoseconds."""
+    if names.dtype.kind in "mM" and np.datetime_data(names.dtype)[0] == "ns":
+        coarser = names.astype(f"{names.dtype.kind}8[us]")
+        names = coarser if np.array_equal(coarser, names) else names
+    return tuple(names.tolist())
+
+
+def label_key(label: Any) -> Any:
+    """The same for a date or a duration in any unit, class or time zone."""
+    if isinstance(label, tuple):
+        return tuple(map(label_key, label))
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        label = as_python(np.array([label]))[0]
+    return in_utc(label) if isinstance(label, datetime.date) else label
+
+
+def in_utc(date: datetime.date) -> datetime.datetime:
+    """With a time of day, and without a zone, as NumPy has dates."""
+    if not isinstance(date, datetime.datetime):
+        return datetime.datetime.combine(date, datetime.time())
+    return date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
+
+
+def is_missing(value: Any) -> bool:
+    """Whether an object is any library's mark for a missing value, or a tuple with one."""
+    if isinstance(value, tuple):
+        return any(map(is_missing, value))
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
 
 
@@ -199,7 +245,7 @@ def _from_objects(name: str, array: np.ndarray, columns: Any) -> np.ndarray:
     converted, bad = np.zeros(len(flat)), np.zeros(len(flat), bool)
     for index, value in enumerate(flat):
         try:
-            converted[index] = np.nan if _is_missing(value) else float(value)
+            converted[index] = np.nan if is_missing(value) else float(value)
         except (TypeError, ValueError):
             bad[index] = True
     # Digits in quotes are text too, but text that is no number is the better thing to point at.

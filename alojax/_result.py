@@ -154,7 +154,7 @@ def predict(path: Path, X: Any, offset: Any = None) -> Array:
         >>> predict(path, X[:3]).shape
         (50, 3)
     """
-    require_columns(path._columns, inputs.column_names(X))
+    require_columns(path._columns, checks.column_names(X))
     X, device = inputs.features(X), sharding.committed_device(X) or sharding.committed_device(path.coef)
     outputs = path.intercept.shape[path.lambdas.ndim :]
     require_rows(X, path.coef.shape[path.lambdas.ndim : path.coef.ndim - len(outputs)])
@@ -201,7 +201,8 @@ def require_rows(X: Any, shape: tuple[int, ...]) -> None:
 
 def require_columns(fitted: tuple[str, ...] | None, given: tuple[str, ...] | None) -> None:
     """Raise unless two DataFrames have the same names, in the same order."""
-    if fitted is None or given is None or fitted == given:
+    # Of a pyarrow table 0.2.0 kept the printed columns in place of their names.
+    if fitted is None or given is None or fitted == given or fitted[0].startswith("[\n"):
         return
     missing, unseen = (sorted(set(a) - set(b)) for a, b in ((fitted, given), (given, fitted)))
     faults = [f"{words} {names[:5]}" for words, names in (("lacks", missing), ("has the new", unseen)) if names]

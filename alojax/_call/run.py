@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax import _checks as checks
 from alojax._call.keywords import build
 from alojax._call.pipeline import Job, run
 from alojax._call.plan import Goal, Options
@@ -91,7 +92,7 @@ def opened(
     """The checked call, within the settings of JAX that it needs. A caller that is `summing` can take differences."""
     device = sharding.committed_device(X)
     with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
-        names, X, loss = inputs.column_names(X), inputs.features(X), inputs.as_loss(loss)
+        names, X, loss = checks.column_names(X), inputs.features(X), inputs.as_loss(loss)
         if platform() == "tpu" and X.dtype == np.float64:
             warnings.warn("X is float64, which a TPU lacks, so it is computed in float32.", stacklevel=5)
         returned, n = jax.dtypes.canonicalize_dtype(inputs.working_dtype(X)), X.shape[0]

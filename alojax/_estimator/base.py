@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from alojax import _checks as checks
 from alojax._estimator.folds import leaving
 from alojax._parameters import parameters, with_parameters
 from alojax._path import alo_path
@@ -37,6 +38,7 @@ class Estimator(BaseEstimator):
     _training: Any = None  # The arguments of `left_out_models`
 
     _default_regularizer: Any
+    _default_loss: Any = None  # If it has parameters
 
     def __init__(
         self,
@@ -85,7 +87,9 @@ class Estimator(BaseEstimator):
         for name in _MODELS:
             keys = [key for key in params if key.startswith(f"{name}__")]
             if changes := {key.partition("__")[2]: params.pop(key) for key in keys}:
-                params[name] = with_parameters(name, params.get(name, getattr(self, name)), changes)
+                model = params.get(name, getattr(self, name))
+                model = self._default_loss if name == "loss" and model is None else model
+                params[name] = with_parameters(name, model, changes)
         return super().set_params(**params)
 
     def get_metadata_routing(self) -> Any:
@@ -108,6 +112,7 @@ class Estimator(BaseEstimator):
 
     def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
         """scikit-learn's checks, then ours: it would read text and dates as numbers, and drop a mask."""
+        checks.no_dates("X", X)
         checked = validate_data(self, X, *y, **options, **_INPUT)
         features(X)
         return checked

@@ -50,8 +50,10 @@ def buffered(positions: Any, radius: Any) -> Buffered:
     In a time series or a map, neighbours give a row away, so that leaving out the row alone flatters a small λ.
 
     Args:
-        positions: `(n,)` numbers, dates or durations, or `(n, d)` coordinates, whose distance is the Euclidean one.
-        radius: A number ≥ 0; for dates a duration, such as `np.timedelta64(7, "D")`.
+        positions: `(n,)` numbers, dates, durations or pandas' periods; or `(n, d)` coordinates, whose distance is the
+            Euclidean one.
+        radius: A number ≥ 0; for dates and durations a duration, such as `np.timedelta64(7, "D")`. For periods it is
+            a number of them, or a duration between their beginnings.
 
     Examples:
         >>> [train.tolist() for train, test in buffered([0, 1, 2, 3], 1)]
@@ -63,29 +65,52 @@ def buffered(positions: Any, radius: Any) -> Buffered:
     array = np.asarray(array)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"positions must have shape (rows,) or (rows, dimensions), but has shape {array.shape}.")
-    if array.dtype == object and isinstance(array.flat[0], datetime.date):
-        in_utc = (d.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(d, "tzinfo", None) else d for d in array)
-        array = np.array([d if d == d else None for d in in_utc], "datetime64[us]")
     is_duration = isinstance(radius, np.timedelta64 | datetime.timedelta)
+    if array.dtype == object:
+        array, radius = _from_objects(array, radius, is_duration)
     if is_duration != (array.dtype.kind in "mM"):
         raise TypeError(
-            f'radius must be a duration, such as np.timedelta64(7, "D"), if positions holds dates, and else a number; '
-            f"but it is {radius!r}, and positions has the dtype {array.dtype}."
+            f'radius must be a duration, such as np.timedelta64(7, "D"), if positions holds dates or durations, and '
+            f"else a number; but it is {radius!r}, and positions has the dtype {array.dtype}."
         )
     array, radius = _as_counts(array, radius) if is_duration else (checks.finite("positions", array), radius)
     radius = float(checks.parameter("radius", radius, 0, low=0))
     points = array.reshape(len(array), -1)
     if points.dtype.kind in "iu":  # Their differences are exact, however large they are.
-        points = points - points.min(0)
+        points = points.astype(np.uint64) - points.min(0).astype(np.uint64)
     # A row at exactly the radius must not be lost to the rounding of its position.
     eps = np.finfo(points.dtype if points.dtype == np.float32 else float).eps
     return Buffered(points.astype(float), radius + 2 * float(eps) * (float(np.abs(points).max()) + radius))
 
 
+def _from_objects(array: np.ndarray, radius: Any, is_duration: bool) -> tuple[np.ndarray, Any]:
+    """Python's and pandas' dates, durations and periods as NumPy's; periods as their numbers, if the radius is one."""
+    missing = np.reshape([checks.is_missing(entry) for entry in array.flat], array.shape)
+    checks.reject("positions", array, missing, "must not hold NaN, NaT or missing values")
+    entries: list[Any] = list(array.flat)
+    if all(hasattr(entry, "ordinal") and hasattr(entry, "freq") for entry in entries):
+        if len(lengths := sorted({entry.freqstr for entry in entries})) > 1:
+            raise ValueError(f"positions holds periods of different lengths, {lengths}; give them one frequency.")
+        if not is_duration:
+            # A period's number counts the unit of its frequency, and a difference of periods is a number of those.
+            unit = entries[0].freq
+            radius = (
+                radius.n if getattr(radius, "base", None) == unit.base else checks.numbers("radius", radius) * unit.n
+            )
+            return np.reshape([entry.ordinal for entry in entries], array.shape), radius
+        entries = [entry.start_time for entry in entries]
+    if all(isinstance(entry, datetime.date | np.datetime64) for entry in entries):
+        entries = [checks.in_utc(entry) if isinstance(entry, datetime.date) else entry for entry in entries]
+        return np.array(entries, "M8[us]").reshape(array.shape), radius
+    if all(isinstance(entry, datetime.timedelta | np.timedelta64) for entry in entries):
+        return np.array(entries, "m8[us]").reshape(array.shape), radius
+    return array, radius
+
+
 def _as_counts(dates: np.ndarray, radius: Any) -> tuple[np.ndarray, int]:
     """Both as whole numbers of their common unit."""
     checks.reject("positions", dates, np.isnat(dates), "must not hold NaT or missing values")
-    elapsed, radius = dates - dates.min(), np.timedelta64(radius)
+    elapsed, radius = dates - dates.min(), radius.to_numpy() if hasattr(radius, "to_numpy") else np.timedelta64(radius)
     try:
         unit = np.result_type(elapsed, radius)
     except TypeError as cause:

@@ -85,11 +85,6 @@ def flattened(X: Any, dtype: Any) -> Any:
     return X if X.ndim == 2 else X.reshape(len(X), -1)
 
 
-def column_names(X: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame."""
-    return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
-
-
 def per_row(name: str, value: Any, n: int, default: float, dtype: np.dtype) -> Any:
     """A finite number for each row, as `precise` gives it; one number serves for all."""
     array = checks.finite(name, default if value is None else value)
