@@ -18,7 +18,8 @@ from alojax._problem.sparse import Sparse
 from alojax._result import Path, predict, select
 from alojax._status import Status
 from alojax.losses._cox import Cox, PartialLikelihood
-from alojax.losses._survival import Survival, as_times
+from alojax.losses._survival import Survival
+from alojax.losses._times import Times, as_times, rest_of
 
 _BLOCK_ENTRIES = 2**20
 
@@ -31,6 +32,8 @@ class Baseline:
     strata: Values
     log_hazard: Values  # `(L, n)`; −∞ before a stratum's first event
     labels: tuple[Any, ...] | None = static()
+    rest: Values | None = None  # What float32 lacks of `time`
+    weighted: Values | None = None  # Whether the row has weight
 
     @staticmethod
     def of(y: Survival, data: Data, coef: Values, intercept: Values) -> "Baseline":
@@ -45,18 +48,44 @@ class Baseline:
                 found = np.concatenate([loss.log_hazard(np.nan_to_num(u[:, :n])) for u in scores])
         else:
             found = sharding.call_automatically(_log_hazards, loss, data.X, data.offset, coef, intercept)
-        return Baseline(xp.asarray(y.time)[loss.rows.order], xp.asarray(y.strata)[loss.rows.order], found, y.labels)
+        time, rest = (xp.asarray(part)[:n] for part in y.clock())
+        blur = 0 if y._blur is None else y._blur  # So a curve has taken its step at the time that was meant.
+        rest = rest_of(time := xp.maximum(time - blur, 0)) if time.dtype == np.float64 else rest - blur
+        by_row = time, xp.asarray(y.strata), rest, xp.asarray(data.weights)[:n] > 0
+        time, strata, rest, weighted = (xp.asarray(part)[loss.rows.order] for part in by_row)
+        return Baseline(time, strata, found, y.labels, rest, weighted)
 
-    def at(self, index: Any, times: Values) -> Values:
-        """log H₀ at one λ, for each stratum and each of these times."""
-        xp, count = namespace(self, index, times), 1 if self.labels is None else len(self.labels)
-        strata, times = xp.asarray(self.strata), xp.asarray(times).astype(self.time.dtype)
-        order = xp.argsort(times)
-        places = strata * (times.size + 1) + xp.searchsorted(times[order], xp.asarray(self.time))
-        passed = sum_by(places, xp.ones_like(strata), count * (times.size + 1)).astype(strata.dtype).reshape(count, -1)
-        passed = xp.cumsum(passed, axis=1)[:, xp.argsort(order)]
+    @property
+    def count(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    @property
+    def fitted(self) -> Values:
+        """Whether each stratum had a row. A slice of y keeps the labels of all."""
+        xp = namespace(self)
+        weighted = xp.ones(self.strata.shape, int) if self.weighted is None else xp.asarray(self.weighted) * 1
+        return sum_by(xp.asarray(self.strata), weighted, self.count) > 0
+
+    def times(self) -> np.ndarray:
+        """With all their digits, on the host."""
+        time = np.asarray(self.time)
+        return time.astype(float) + (np.asarray(self.rest) if self.rest is not None and time.dtype != float else 0)
+
+    def at(self, index: Any, times: Times) -> Values:
+        """log H₀ at one λ, for each stratum and each of these times; NaN for a stratum that was not fitted."""
+        xp, count, size = namespace(self, index, times.values), self.count, times.values.size
+        strata, own = xp.asarray(self.strata), xp.asarray(self.time)
+        keys = [xp.append(own, xp.asarray(times.values).astype(own.dtype))]
+        if self.rest is not None and own.dtype == np.float32 and times.eps < np.finfo(np.float32).eps:
+            keys.insert(0, xp.append(xp.asarray(self.rest), xp.asarray(times.rest).astype(own.dtype)))
+        # The sort is stable, so a row comes before a time that equals its own.
+        merged = xp.lexsort(keys)
+        earlier = xp.cumsum(merged >= own.size)[xp.argsort(merged)]
+        passed = sum_by(strata * (size + 1) + earlier[: own.size], xp.ones_like(strata), count * (size + 1))
+        passed = xp.cumsum(passed.reshape(count, -1), axis=1)[:, earlier[own.size :] - 1]
         last = xp.searchsorted(strata, xp.arange(count))[:, None] + passed - 1
-        return xp.where(passed > 0, xp.asarray(self.log_hazard)[index][last], -np.inf)
+        found = xp.where(passed > 0, xp.asarray(self.log_hazard)[index][last], -np.inf)
+        return xp.where(xp.asarray(self.fitted)[:, None], found, np.nan)
 
     def codes(self, strata: Any, m: int) -> np.ndarray:
         """The position of each new row's stratum among those fitted."""
@@ -66,13 +95,25 @@ class Baseline:
             return np.zeros(m, int)
         if strata is None:
             raise ValueError("strata is needed for the new rows, since the model was fitted with strata.")
-        names, index = checks.labels("strata", [strata] * m if np.isscalar(strata) else strata)
+        if isinstance(strata, tuple):  # It is one label if the labels are tuples, unless it holds tuples itself.
+            one = isinstance(self.labels[0], tuple) and not all(isinstance(part, tuple) for part in strata)
+        else:
+            one = not isinstance(strata, list) and np.ndim(strata) == 0
+        names, index = checks.labels("strata", [strata] * m if one else strata)
         if index.size != m:
             raise ValueError(f"strata has {index.size} labels, but X has {m} rows; their lengths must match.")
-        known = {self.labels[code]: code for code in range(len(self.labels))}
-        if unseen := [name for name in names.tolist() if name not in known]:
-            raise ValueError(f"strata has the label {unseen[0]!r}, which was not fitted and so has no baseline hazard.")
-        return np.array([known[name] for name in names.tolist()])[index]
+        fitted = np.flatnonzero(self.fitted) if readable(self) else range(self.count)
+        known = {checks.label_key(self.labels[code]): code for code in fitted}
+        # 0.2.0 kept dates and durations in nanoseconds as the integers that `tolist` gives.
+        found = [
+            known.get(checks.label_key(name), known.get(raw)) for name, raw in zip(names, names.tolist(), strict=True)
+        ]
+        if None in found:
+            name = checks.as_python(names)[found.index(None)]
+            raise ValueError(
+                f"strata has the label {name!r}, of which no row was fitted, so it has no baseline hazard."
+            )
+        return np.array(found)[index]
 
 
 @compiled
@@ -123,11 +164,11 @@ def predict_survival(
         index = checks.whole("index", np.asarray(index)[()], -count)
         if index >= count:
             raise ValueError(f"index is {index}, but path has only {count} λ.")
-    times = as_times("times", times if np.ndim(times) else [times])[0]
-    if readable(times):
-        checks.reject("times", times, times < 0, "must not be negative")
+    times = as_times("times", times if np.ndim(times) else [times])
+    if readable(values := times.values):
+        checks.reject("times", values, values < 0, "must not be negative")
     scores = predict(path, X, offset)
-    xp = namespace(path, scores, index, times)
+    xp = namespace(path, scores, index, values)
     status, u = xp.asarray(path.status)[index], xp.asarray(scores)[index]
     failed = (status == Status.NOT_CONVERGED) | (status == Status.INVALID_INPUT)
     if readable(failed) and failed:

@@ -10,6 +10,7 @@ import numpy as np
 from alojax import constraints, losses, regularizers
 from alojax.constraints._polyhedral import Box, Polyhedron
 from alojax.constraints._round import Ball
+from alojax.losses._cox import Cox
 from alojax.losses._kinked import EpsilonInsensitive, Quantile
 from alojax.losses._log_link import NegativeBinomial, Tweedie
 from alojax.losses._smooth import Huber
@@ -20,6 +21,7 @@ from alojax.regularizers._sorted import Slope
 
 # Each of these keeps its factory's arguments in fields of the same names.
 _FACTORIES: dict[type, Callable[..., Any]] = {
+    Cox: losses.cox,
     Huber: losses.huber,
     Quantile: losses.quantile,
     EpsilonInsensitive: losses.epsilon_insensitive,

@@ -21,7 +21,7 @@ from alojax import _checks as checks
 from alojax import losses
 from alojax._concordance import concordance
 from alojax._jax.control import readable
-from alojax.losses._survival import Survival, as_survival, survival
+from alojax.losses._survival import as_survival, holds_survival, survival
 
 __all__ = [
     "absolute_error",
@@ -95,7 +95,7 @@ def discordance(u: Array, y: Any) -> float:
     """
     if not readable(u, y):
         raise ValueError("discordance ranks its rows on the host, so u and y cannot be traced; pass it as metric=.")
-    if isinstance(y, Survival) or getattr(getattr(y, "dtype", None), "names", None):
+    if holds_survival(y):
         y = as_survival(y)
     else:
         names, positive = checks.labels("y", y)

@@ -10,7 +10,7 @@ from alojax._compare import comparable
 from alojax._curves import baseline_of, predict_survival
 from alojax._report import entering
 from alojax._result import Path, predict, select
-from alojax.losses._survival import as_times
+from alojax.losses._times import as_times
 
 try:
     import matplotlib.pyplot as plt
@@ -197,8 +197,9 @@ def survival(
         >>> len(survival(path, [[0.0], [1.0]], labels=["placebo", "treated"]).lines)
         2
     """
-    times = np.append(0, baseline_of(path).time) if times is None else times
-    times = np.unique(as_times("times", times)[0])
+    if times is None:
+        times = np.append(0, baseline_of(path).times())
+    times = np.unique(as_times("times", times).values)
     curves = np.asarray(predict_survival(path, X, times, index=index, strata=strata, offset=offset))
     if labels is None and len(curves) <= _NAMED_COLUMNS:
         labels = X.index if hasattr(X, "columns") and hasattr(X, "index") else [f"row {i}" for i in range(len(curves))]

@@ -287,7 +287,7 @@ class ALOSurvival(Estimator):
     """Cox's proportional hazards model, with λ chosen from one fit. The default is the lasso, with Efron's ties.
 
     The arguments are those of `ALORegressor`, and `loss` is a `losses.cox`. y comes from `alojax.survival`, or is
-    scikit-survival's structured array.
+    a structured array, such as scikit-survival's.
 
     Attributes:
         coef_: `(p,)`, the log hazard ratios.
@@ -309,6 +309,7 @@ class ALOSurvival(Estimator):
     """
 
     _default_regularizer = regularizers.l1()
+    _default_loss = losses.cox()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -317,7 +318,7 @@ class ALOSurvival(Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the path and choose λ. Rows that share a label in `groups`, such as a patient's, leave together."""
-        loss = losses.cox() if self.loss is None else self.loss
+        loss = self._default_loss if self.loss is None else self.loss
         if as_loss(loss).response is not Response.SURVIVAL:
             raise ValueError("loss must be a losses.cox(), since y holds survival times.")
         X = self._validated(X, ensure_min_samples=2)

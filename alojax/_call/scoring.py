@@ -23,6 +23,7 @@ from alojax._problem.splits import read_folds
 from alojax._problem.translation import of_difference
 from alojax._review.risk import Scoring
 from alojax.losses._base import JointLoss, Loss
+from alojax.losses._risk_sets import timeline
 
 BUILT_IN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))
 
@@ -143,6 +144,7 @@ def _outcomes(data: Data, rows: inputs.Rows, present: np.ndarray) -> Outcomes:
     if not readable(y):
         raise ValueError("metric is discordance, whose pairs follow from y, so y cannot be traced; close over it.")
     if rows.survival is not None:
+        y = timeline(y).ranked(y)
         start = np.full(len(y), -np.inf) if y.start is None else y.start
         return Outcomes(*map(np.asarray, (y.time, y.event, start, y.strata)))
     levels = np.unique(np.asarray(y)[present[: len(y)]])

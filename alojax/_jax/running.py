@@ -63,5 +63,6 @@ def sum_by(labels: Values, x: Values, count: int) -> Values:
     if isinstance(x, np.ndarray):
         size = math.prod(leading)
         places = labels.ravel() + count * np.arange(size)[:, None] if leading else labels
-        return np.bincount(places.ravel(), x.ravel(), size * count).reshape(*leading, count)
+        sums = np.bincount(places.ravel(), x.ravel(), size * count).reshape(*leading, count)
+        return sums.astype(x.dtype, copy=False)
     return jnp.zeros((*leading, count), x.dtype).at[..., labels].add(x)

@@ -9,7 +9,7 @@ from alojax import _checks as checks
 from alojax._jax.control import namespace, readable
 from alojax._problem.sharding import automatic
 from alojax.losses._base import Loss, Response
-from alojax.losses._survival import Survival, as_survival
+from alojax.losses._survival import Survival, as_survival, holds_survival
 from alojax.losses._vector import Vector
 
 
@@ -50,7 +50,7 @@ def _bounded(target: Target, kind: Response, weights: Any) -> Any:
 
 
 def _read(y: Any, loss: Loss, n: int, weights: Any) -> Target:
-    if isinstance(y, Survival) or getattr(getattr(y, "dtype", None), "names", None):
+    if holds_survival(y):
         raise ValueError("y holds survival times, so loss must be losses.cox().")
     array, kind = automatic(checks.as_array("y", y)), loss.response
     if kind is not Response.ANY and array.ndim == 2 and array.shape[1] == 1:

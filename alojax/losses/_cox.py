@@ -4,7 +4,6 @@ Under Breslow's rule mᵢ = wᵢ, and Dᵢ = Σⱼ wⱼ exp uⱼ over those at r
 events at that time, and the l-th of them, from zero, counts those events in Dᵢ only with the share 1 − l/d.
 """
 
-import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -48,9 +47,7 @@ class Cox(Loss):
         event = xp.asarray(y.event)
         tied = not readable(y) or np.bincount(line.tie[event], minlength=1).max() > 1
         sets = RiskSets.of(y, line, 2 if self.ties == "efron" and tied else 1)
-        # Ranks keep the order of the times in any dtype.
-        ranked = dataclasses.replace(y, time=line.tie, start=None if y.start is None else line.first // 2 - 1)
-        rows = _Rows(ranked, sets, line.order, xp.argsort(line.order))
+        rows = _Rows(line.ranked(y), sets, line.order, xp.argsort(line.order))
         return PartialLikelihood(rows, rows.weighted(weights))
 
 

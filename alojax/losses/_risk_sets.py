@@ -31,17 +31,22 @@ class Timeline(NamedTuple):
     first: Values
     end: Values
 
+    def ranked(self, y: Survival) -> Survival:
+        """With whole numbers for its times, which keep their order within a stratum in any dtype."""
+        return Survival(self.tie, y.event, None if y.start is None else self.first // 2 - 1, y.strata, y.labels)
+
 
 def timeline(y: Survival) -> Timeline:
     xp, n = namespace(y), len(y)
-    time, event, strata = map(xp.asarray, (y.time, y.event, y.strata))
-    order = xp.lexsort((time, strata))
-    ranks = xp.cumsum(~(same_as_before(time[order]) & same_as_before(strata[order])))
+    (values, rest), event, strata = y.clock(), xp.asarray(y.event), xp.asarray(y.strata)
+    keys = (rest, values) if values.dtype == np.float32 else (values,)
+    order = xp.lexsort([*(key[:n] for key in keys), strata])
+    ranks = xp.cumsum(~xp.stack([same_as_before(key[order]) for key in (*keys, strata)]).all(0))
     tie = xp.searchsorted(ranks, ranks)[xp.argsort(order)]
     if y.start is None:
         before = xp.searchsorted(strata[order], strata)
     else:  # The sort is stable, so a time comes before a start that equals it.
-        merged = xp.lexsort((xp.append(time, xp.asarray(y.start)), xp.tile(strata, 2)))
+        merged = xp.lexsort([*keys, xp.tile(strata, 2)])
         before = xp.cumsum(merged < n)[xp.argsort(merged)[n:]]
     return Timeline(order, tie, 2 * before, 2 * tie + 2 - event)
 
