@@ -127,9 +127,10 @@ class Operator:
 
 
 def snapped(values: Array, noise: Array | float) -> Array:
-    """Eigenvalues within the noise of 0 or 1 are that."""
+    """Eigenvalues within the noise of 0 or 1 are that. A 1 keeps its derivative, since a curvature can grow from 0."""
     xp = library(values)
-    return xp.where(values <= noise, 0, xp.where(values >= 1 - noise, 1, values))
+    one = 1 if xp is np else 1 + (values - jax.lax.stop_gradient(values))
+    return xp.where(values <= noise, 0, xp.where(values >= 1 - noise, one, values))
 
 
 @pytree

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from catalogue import GROUPS, SORTED
-from samples import N, close, sample
+from samples import N, P, close, sample
 
 import alojax
 from alojax import constraints, losses, regularizers
@@ -64,3 +64,21 @@ def test_tune_beats_any_single_lambda_and_returns_its_best_point(optimizer):
 def test_tune_needs_a_path():
     with pytest.raises(TypeError, match="model must return the Path"):
         alojax.tune(lambda params: params, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "p"),
+    [
+        (lambda a: regularizers.elastic_net(1 - a), P),
+        pytest.param(lambda a: regularizers.ridge(jnp.ones(80).at[1].set(a)), 80, marks=pytest.mark.slow),
+        pytest.param(
+            lambda a: regularizers.group_lasso(np.arange(P) // 3) + a * regularizers.ridge(), P, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["lasso", "free column", "groups"],
+)
+def test_gradient_where_a_ridge_part_is_zero(penalty, p):
+    def risk(a):
+        return alojax.alo_path(*sample(p=p), losses.squared(), penalty(a), [5.0], repair=False).risk[0]
+
+    close(jax.jit(jax.grad(risk))(0.0), (4 * risk(1e-5) - risk(2e-5) - 3 * risk(0.0)) / 2e-5, 1e-5)
