@@ -12,7 +12,7 @@ from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 
 _PACK_ENTRIES = 2**21
-_WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # Whole steps factor the face for each pack; smooth ones share a factorization.
+_WHOLE_PACK, _SMOOTH_PACK = 1024, 64  # The most places. Smooth steps share one factorization among all packs.
 
 
 @pytree
@@ -50,7 +50,9 @@ def packs_for(data: Data, folds: Folds | None, diagnosing: bool = False, stepped
     if not folds.single:
         require_matrix(largest, width + largest, "The step of the largest group", "Use smaller groups, or loo_path.")
     kept, outputs = np.repeat(chosen, sizes), np.arange(count)
-    where, shape = _places(count * sizes[chosen], width, _WHOLE_PACK if whole else _SMOOTH_PACK)
+    # Each pack of whole steps factors the face, which should take about as long as the solve among its own places.
+    balanced = int(np.clip(2 * (max(rows, p) * min(rows, p) ** 2) ** (1 / 3), _SMOOTH_PACK, _WHOLE_PACK))
+    where, shape = _places(count * sizes[chosen], width, balanced if whole else _SMOOTH_PACK)
     total = math.prod(shape)
     packs = np.stack([np.full(total, rows), -1 - np.arange(total), np.full(total, folds.case_folds.size * count)])
     packs[0, where] = (count * folds.rows[kept, None] + outputs).ravel()

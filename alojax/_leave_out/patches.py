@@ -74,6 +74,7 @@ def patch_steps(face: Face, fitted: Array, slopes: Array, patches: Patches) -> t
     def one(patch: Patches) -> tuple[Array, Array]:
         rows = jnp.minimum(patch.rows, n - 1)
         hat = features[rows] @ moves[rows].T
+        largest = jnp.diag(hat).max()
 
         def of_fold(leaving: Array) -> tuple[Array, Array]:
             r, g = leaving * roots[rows], leaving * slopes[rows]
@@ -85,7 +86,9 @@ def patch_steps(face: Face, fitted: Array, slopes: Array, patches: Patches) -> t
             z = jax.scipy.sparse.linalg.cg(product, target, tol=tolerance.root, maxiter=2 * rows.size)[0]
             step = (g + r * z) @ hat
             missed, size, length = (jnp.linalg.norm(x) for x in jax.lax.stop_gradient((r * step - z, target, z)))
-            slack = jnp.where(missed <= tolerance.accuracy * length, jnp.where(length > 0, size / length, 1), 0)
+            # The slopes may cancel, as those of a pair do where the model is nearly null, and leave only rounding.
+            solved = missed <= tolerance.accuracy * length + tolerance.rounding * r.sum() * abs(g).sum() * largest
+            slack = jnp.where(solved, jnp.where(length > 0, size / length, 1), 0)
             return fitted[rows] + jnp.where(slack > 0, step, 0), slack
 
         predictions, slack = jax.vmap(of_fold)(patch.leaving)
