@@ -73,6 +73,11 @@ class Traced:
         return self
 
     @property
+    def arguments(self) -> tuple[Spec, ...]:
+        """The shapes and dtypes that it takes."""
+        return tuple(Spec(aval.shape, aval.dtype) for aval in self.program.jaxpr.in_avals[len(self.constants) :])
+
+    @property
     def smooth(self) -> bool:
         """Whether the program has no operation that could make a kink."""
         return self.program.smooth

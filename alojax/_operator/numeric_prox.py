@@ -14,6 +14,7 @@ from alojax._tolerances import tolerances
 Function = Callable[[Array], Array]
 
 _NEWTON_STEPS, _GUESSES = 100, 4
+_REACH = 0.4  # Roots are sought up to this power of the largest float, so that their squares are finite.
 
 
 def derivative(function: Function) -> Function:
@@ -68,6 +69,13 @@ def scalar_prox(function: Function, z: Array, t: Array) -> Array:
     return jnp.where(pinned, moved, jnp.where(t0 > 0, smooth, z))
 
 
+def far_minimizer(function: Function, slope: Function, start: Array) -> tuple[Array, Array]:
+    """The prox with an enormous step, and by how much the function would still fall over as much again of its way."""
+    step = jnp.finfo(start.dtype).max ** _REACH
+    x = _bisect(function, slope, start, step, jnp.array(True))
+    return x, jnp.where(abs(x) < step / 2, (x - start) ** 2 / step, jnp.inf)
+
+
 def _bisect(function: Function, slope: Function, z: Array, t: Array, needed: Array) -> Array:
     """The root of x + t·slope(x) = z, by bisection on the bits of x, which needs no bracket and ends on a float."""
     bits = jnp.finfo(z.dtype).bits
@@ -93,7 +101,7 @@ def _bisect(function: Function, slope: Function, z: Array, t: Array, needed: Arr
         beyond = jnp.where(~known & jnp.isfinite(function(x)) & (jnp.abs(x) < 1), x >= z, beyond)
         return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
 
-    limit = jax.lax.bitcast_convert_type(jnp.full_like(z, jnp.finfo(z.dtype).max ** 0.4), integer)
+    limit = jax.lax.bitcast_convert_type(jnp.full_like(z, jnp.finfo(z.dtype).max ** _REACH), integer)
     low, high = jax.lax.fori_loop(0, jnp.where(needed, bits, 0), halve, (-limit, limit))
     return jnp.where(jnp.isfinite(function(number(high))), number(high), number(low))
 

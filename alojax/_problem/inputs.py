@@ -250,8 +250,10 @@ def padded_rows(n: int) -> int:
 
 
 def in_range(data: Data, lambdas: Array) -> Array:
-    """The checks of values, for those that were traced when they came."""
+    """The checks of values, for those that were traced when they came, and of the user's functions."""
+    data = jax.lax.stop_gradient(data)
     arrays = jax.tree.leaves((data.X, data.y, data.weights, data.offset, lambdas, [term.matrix for term in data.terms]))
     operators: list[Any] = [data.loss, *(term.operator for term in data.all_terms)]
     tests = [jnp.isfinite(array).all() for array in arrays] + [jnp.all(operator.valid()) for operator in operators]
+    tests.append(jnp.asarray(data.loss.convex(data.y)))
     return jnp.stack([*tests, (data.weights >= 0).all(), jnp.sum(data.weights > 0) >= 2, (lambdas >= 0).all()]).all()

@@ -42,6 +42,9 @@ class TracedProjection(Constraint):
     def project(self, z: Array) -> Array:
         return self.function(z, jnp.ones((), z.dtype))
 
+    def valid(self) -> Array:
+        return convexity.passes(convexity.of_prox(self.function))
+
 
 def from_projection(project: Callable[[Array], Array]) -> Constraint:
     """The closed convex set on which `project(z)` projects. Its Jacobian is taken densely, by `jax.jacfwd`.

@@ -32,6 +32,11 @@ class Response(enum.Enum):
     CLASS = enum.auto()
     SURVIVAL = enum.auto()
 
+    @property
+    def link(self) -> str | None:
+        """The function that takes the mean of y to u, unless that is the identity or unknown."""
+        return {Response.PROPORTION: "logit", Response.COUNT: "log", Response.POSITIVE: "log"}.get(self)
+
 
 class Loss:
     """A convex function of u for each row. With K outputs it acts on each, unless it is `coupled`."""
@@ -87,8 +92,18 @@ class Loss:
         """The default measure of a prediction's error."""
         return self(u, y)
 
+    def least(self, y: Values, weights: Values) -> Values | None:
+        """The infimum over u of each of the loss's values; `None` for zero."""
+        del y, weights
+        return None
+
     def valid(self) -> Array | bool:
         """Whether the parameters are in range."""
+        return True
+
+    def convex(self, y: Array) -> Array | bool:
+        """Whether it passes the checks of `bind`, which cannot raise under a trace."""
+        del y
         return True
 
     def bind(self, u: Spec, y: Any) -> "Loss":

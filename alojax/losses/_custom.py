@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
@@ -13,6 +12,7 @@ from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
 from alojax._operator.numeric_prox import scalar_prox
 from alojax.losses._base import Loss, Response
+from alojax.losses._least import least_values
 
 _VALUE_FORM = "a function (u, y) that returns one value for each row, not their sum or mean"
 _PROX_FORM = "a function (z, t, y) that returns one value for each row"
@@ -46,12 +46,11 @@ class CustomLoss(Loss):
             value = value.differentiable("loss")
         if not tracing() and readable(y):
             if value is not None:
-                convexity.check_elementwise("loss", value, u, y)
+                convexity.require("loss", convexity.of_elementwise(value, y))
             if prox is not None:
-                step = np.ones(u.shape, u.dtype)
-                pairs = convexity.check_prox("loss's prox", lambda z: convexity.evaluate(prox, z, step, y), u)
+                convexity.require("loss's prox", convexity.of_prox(prox, y))
                 if value is not None:
-                    convexity.check_prox_value("loss", lambda x: convexity.evaluate(value, x, y), *pairs)
+                    convexity.check_prox_value("loss", prox, value, y)
         return TracedLoss(value, prox)
 
 
@@ -81,6 +80,15 @@ class TracedLoss(Loss):
         if self.prox_function is not None:
             return self.prox_function(z, t, y)
         return _prox_from_value(self.value, z, t, y)
+
+    def least(self, y: Array, weights: Array) -> Array | None:
+        return least_values(self.value, y, weights) if self.differentiable else None
+
+    def convex(self, y: Array) -> Array | bool:
+        if self.prox_function is None:
+            assert self.value is not None
+            return convexity.passes(convexity.of_elementwise(self.value, y))
+        return convexity.passes(convexity.of_prox(self.prox_function, y))
 
 
 @compiled

@@ -15,6 +15,7 @@ from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
 from alojax._operator.numeric_prox import row_prox
 from alojax.losses._base import Derivatives, Loss, Response
+from alojax.losses._least import least_of_outputs
 
 _FORM = "a function of u (n, K) and y (n, ...) that returns one value for each row, not their sum or mean"
 
@@ -83,7 +84,7 @@ class Vector(Loss):
     def bind(self, u: Spec, y: Any) -> Loss:
         value = trace_elementwise("loss", self.function, (u, Spec(y.shape, y.dtype)), _FORM).differentiable("loss")
         if not tracing() and readable(y):
-            convexity.check_by_row("loss", value, u, y)
+            convexity.require("loss", convexity.of_rows(value, y))
         return TracedVector(value)
 
 
@@ -97,6 +98,12 @@ class TracedVector(_Coupled):
 
     def __call__(self, u: Array, y: Array) -> Array:
         return self.value(u, y)
+
+    def least(self, y: Array, weights: Array) -> Array:
+        return least_of_outputs(self, y, weights)
+
+    def convex(self, y: Array) -> Array:
+        return convexity.passes(convexity.of_rows(self.value, y))
 
 
 def multinomial() -> Loss:

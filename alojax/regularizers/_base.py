@@ -97,7 +97,7 @@ class Plain(Regularizer):
         form = "a function of β that returns one number (for a function of each entry, use regularizers.separable)"
         operator = SmoothFunction(trace("regularizer", self.function, (beta,), (), form).differentiable("regularizer"))
         if not tracing():
-            convexity.check_convex("regularizer", operator.function, beta)
+            convexity.require("regularizer", convexity.of_function(operator.function))
             check_smooth(operator, beta)
         return (Term(operator),)
 

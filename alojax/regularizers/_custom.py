@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
@@ -30,7 +29,7 @@ class Separable(Regularizer):
             "separable's r", self.function, (flat,), "a function of each coefficient, not summed"
         ).differentiable("separable's r")
         if not tracing():
-            convexity.check_elementwise("separable's r", traced, flat)
+            convexity.require("separable's r", convexity.of_elementwise(traced))
         return (Term(TracedSeparable(traced)),)
 
 
@@ -46,6 +45,9 @@ class TracedSeparable(Operator):
 
     def prox(self, z: Array, t: Array) -> Array:
         return _scalar_prox(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel()).reshape(z.shape)
+
+    def valid(self) -> Array:
+        return convexity.passes(convexity.of_elementwise(self.function))
 
 
 _scalar_prox = compiled(scalar_prox)
@@ -65,9 +67,7 @@ class FromProx(Regularizer):
         operator = traced_prox("regularizer's prox", self.prox, beta, "a function (z, t) that returns the shape of z")
         if self.value is not None and not tracing():
             value = trace("regularizer's value", self.value, (beta,), (), "a function of β that returns one number")
-            points = convexity.sample_points(beta)
-            images = np.asarray(convexity.evaluate(operator.function, points, np.ones((), beta.dtype)))
-            convexity.check_prox_value("regularizer", lambda x: convexity.evaluate(value, x), points, images)
+            convexity.check_prox_value("regularizer", operator.function, value)
         return (Term(operator),)
 
 
@@ -78,6 +78,9 @@ class TracedProx(Operator):
     def prox(self, z: Array, t: Array) -> Array:
         return self.function(z, t)
 
+    def valid(self) -> Array:
+        return convexity.passes(convexity.of_prox(self.function))
+
 
 def traced_prox(name: str, prox: Callable[[Array, Array], Array], beta: Spec, form: str) -> TracedProx:
     """The operator of a user's prox or projection, checked."""
@@ -85,7 +88,7 @@ def traced_prox(name: str, prox: Callable[[Array, Array], Array], beta: Spec, fo
     require_matrix(beta.size, beta.size, f"The Jacobian of the {name}", way_out)
     traced = trace(name, prox, (beta, Spec((), beta.dtype)), beta.shape, form)
     if not tracing():
-        convexity.check_prox(name, lambda z: convexity.evaluate(traced, z, np.ones((), beta.dtype)), beta)
+        convexity.require(name, convexity.of_prox(traced))
     return TracedProx(traced)
 
 

@@ -28,6 +28,9 @@ class SmoothFunction(Operator):
     def prox(self, z: Array, t: Array) -> Array:
         return _prox(self.function, z, t)
 
+    def valid(self) -> Array:
+        return convexity.passes(convexity.of_function(self.function))
+
 
 @compiled
 def _prox(function: Traced, z: Array, t: Array) -> Array:

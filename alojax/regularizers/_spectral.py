@@ -54,7 +54,7 @@ class SpectralFunction(Regularizer):
         values = Spec((min(beta.shape),), beta.dtype)
         even = trace_elementwise("spectral's f", lambda s: self.function(jnp.abs(s)), (values,), SPECTRAL_FORM)
         if not tracing():
-            convexity.check_elementwise("spectral's f, as a function of |σ|,", even, values)
+            convexity.require("spectral's f, as a function of |σ|,", convexity.of_elementwise(even))
         return (Term(TracedSpectral(even.differentiable("spectral's f"))),)
 
 
@@ -64,6 +64,9 @@ class TracedSpectral(_OfSingularValues):
 
     def prox(self, z: Array, t: Array) -> Array:
         return prox.spectral(z, t, self.function)
+
+    def valid(self) -> Array:
+        return convexity.passes(convexity.of_elementwise(self.function))
 
 
 def nuclear() -> Regularizer:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import N, P, same_path, sample
+from samples import N, P, close, same_path, sample
 
 import alojax
 from alojax import constraints, losses, regularizers
@@ -132,3 +132,37 @@ def test_dense_jacobian_that_cannot_fit_is_refused_at_once(compilations):
     with pytest.raises(MemoryError, match=r"1,000,000 × 1,000,000.*GB.*separable"):
         alojax.alo_path(np.ones((2, 10**6)), [0, 1], losses.squared(), regularizers.from_prox(alojax.prox.l1), [1.0])
     assert compilations == []
+
+
+def mcp(b):
+    return jnp.where(jnp.abs(b) <= 2, jnp.abs(b) - b**2 / 4, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"regularizer": regularizers.l1() + 2 * regularizers.precompose(regularizers.separable(mcp), np.eye(P)[:3])},
+        {"regularizer": lambda b: jnp.log1p(b**2).sum()},
+        {"regularizer": regularizers.from_prox(lambda z, t: jnp.where(z**2 > 2 * t, z, 0))},
+        {"constraint": constraints.from_projection(lambda z: z / jnp.linalg.norm(z))},
+        {"loss": lambda u, y: jnp.log1p((u - y) ** 2)},
+        {"loss": losses.vector(lambda u, y: jnp.log1p((u - y[:, None]) ** 2).sum(1), 2)},
+    ],
+    ids=["in a sum", "plain", "prox", "sphere", "loss", "vector"],
+)
+def test_what_is_refused_as_not_convex_fails_the_checks_of_a_traced_call(parts):
+    (X, y), parts = sample(), {"loss": losses.squared(), "regularizer": regularizers.l1()} | parts
+    with pytest.raises(ValueError, match="convex"):
+        alojax.fit_path(X, y, lambdas=[5.0], **parts)
+    assert jax.jit(lambda y: alojax.fit_path(X, y, lambdas=[5.0], **parts))(y).status[0] == alojax.Status.INVALID_INPUT
+
+
+def test_a_traced_parameter_that_makes_a_penalty_concave_shows_in_the_status():
+    def run(bend):
+        penalty = regularizers.separable(lambda b: jnp.abs(b) + bend * jnp.sqrt(1 + b**2))
+        return alojax.alo_path(*sample(), losses.squared(), penalty, [5.0], repair=False)
+
+    paths = jax.jit(jax.vmap(run))(np.array([0.3, -0.3]))
+    assert paths.status.ravel().tolist() == [0, alojax.Status.INVALID_INPUT] and paths.risk[1, 0] == np.inf
+    close(paths.risk[0], run(0.3).risk)
