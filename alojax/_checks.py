@@ -47,7 +47,8 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 def no_dates(name: str, frame: Any) -> None:
     """Raise at a frame's first column of dates, which polars would hand over as counts of whatever unit it keeps."""
-    if not hasattr(type(frame), "schema") or (names := column_names(frame)) is None:
+    names = column_names(frame) if hasattr(type(frame), "schema") else None
+    if names is None or len(names) == 1:  # A single column keeps its type.
         return
     for column, kind in zip(names, frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types, strict=True):
         if re.match("date|time|duration", str(kind), re.IGNORECASE):

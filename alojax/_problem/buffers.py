@@ -94,9 +94,8 @@ def _from_objects(array: np.ndarray, radius: Any, is_duration: bool) -> tuple[np
         if not is_duration:
             # A period's number counts the unit of its frequency, and a difference of periods is a number of those.
             unit = entries[0].freq
-            radius = (
-                radius.n if getattr(radius, "base", None) == unit.base else checks.numbers("radius", radius) * unit.n
-            )
+            alike = getattr(radius, "base", None) == unit.base
+            radius = radius.n if alike else checks.numbers("radius", radius) * unit.n
             return np.reshape([entry.ordinal for entry in entries], array.shape), radius
         entries = [entry.start_time for entry in entries]
     if all(isinstance(entry, datetime.date | np.datetime64) for entry in entries):

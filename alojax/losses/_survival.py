@@ -66,7 +66,8 @@ class Survival:
         """The times followed by any starts, and their `rest_of`, which orders those that float32 has made equal."""
         xp = namespace(self)
         values = xp.concatenate([xp.asarray(part) for part in (self.time, self.start) if part is not None])
-        return values, rest_of(values) if self._rest is None else xp.asarray(self._rest).T.ravel()
+        lost = values.dtype == np.float32 and self._rest is not None and self._rest.size == values.size
+        return values, xp.asarray(self._rest).T.ravel() if lost else rest_of(values)
 
     def __repr__(self) -> str:
         if not isinstance(self.event, np.ndarray):

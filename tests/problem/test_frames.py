@@ -56,6 +56,7 @@ def test_dates_are_refused_by_name(frame, entry):
         ([datetime.timedelta(hours=int(step)) for step in STEPS], datetime.timedelta(hours=2)),
         (list(pd.to_timedelta(STEPS, "D")), np.timedelta64(2, "D")),
         (pd.to_timedelta(STEPS, "ns"), pd.Timedelta(2, "ns")),
+        (pl.DataFrame({"day": STEPS.astype("M8[D]")}), datetime.timedelta(2)),
         (pl.Series(STEPS.astype("m8[ms]")), datetime.timedelta(milliseconds=2)),
         (pd.period_range("2020-11", periods=12, freq="M")[STEPS], 2),
         (pd.period_range("2020-11", periods=12, freq="2M")[STEPS], 2),
