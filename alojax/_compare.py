@@ -10,7 +10,7 @@ from jax import Array
 
 from alojax import _checks as checks
 from alojax import losses, metrics
-from alojax._call.scoring import traced_metric
+from alojax._call.scoring import traced_metric, warn_of_link
 from alojax._jax.backend import compiled
 from alojax._jax.control import namespace, readable
 from alojax._jax.pytree import pytree, static
@@ -89,6 +89,7 @@ def compare(
     first = comparable(paths)
     if metric is metrics.discordance:
         raise ValueError("metric is discordance, which needs pairs left out together; compare the paths' own risk.")
+    warn_of_link(metric, next(filter(None, (path._link for path in paths.values())), None), stacklevel=4)
     chosen = [select(path, rule) for path in paths.values()]
     xp = namespace([path.predictions for path in paths.values()], chosen)
     rows = xp.stack([xp.asarray(path.predictions)[k] for path, k in zip(paths.values(), chosen, strict=True)])
@@ -135,12 +136,12 @@ def _scoring(path: Path, y: Any, metric: Any, weights: Any, groups: Any, u: Spec
     if readable(weights):
         checks.reject("weights", weights, weights < 0, "must not be negative")
     y = _as_the_metric_gets_it(path, y, weights, u)
+    if path._tested is not None:
+        weights = weights * np.unpackbits(np.frombuffer(path._tested, np.uint8), count=n)
     if survival is not None and isinstance(metric, Cox):  # The paths' own risk, whose risk sets have weights
         loss, traced = inputs.cast(metric.on(survival, weights), u.dtype), None
     else:
         loss, traced = losses.squared(), traced_metric(metric, u, Spec(y.shape, y.dtype), survival)
-    if path._tested is not None:
-        weights = weights * np.unpackbits(np.frombuffer(path._tested, np.uint8), count=n)
     labels = np.arange(n) if groups is None else checks.labels("groups", groups)[1]
     if labels.size != n:
         raise ValueError(f"groups has {labels.size} labels, but the paths predict {n} rows; their lengths must match.")

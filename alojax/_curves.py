@@ -16,7 +16,7 @@ from alojax._problem import sharding
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._result import Path, predict, select
-from alojax._status import Status
+from alojax._status import Status, remedy
 from alojax.losses._cox import Cox, PartialLikelihood
 from alojax.losses._survival import Survival
 from alojax.losses._times import Times, as_times, rest_of
@@ -172,7 +172,8 @@ def predict_survival(
     status, u = xp.asarray(path.status)[index], xp.asarray(scores)[index]
     failed = (status == Status.NOT_CONVERGED) | (status == Status.INVALID_INPUT)
     if readable(failed) and failed:
-        raise ValueError(f"path has the status {Status(status).name} at index {index}: {Status(status).remedy}.")
+        row = -1 if path._unsolvable is None else int(np.asarray(path._unsolvable)[index])
+        raise ValueError(f"path has the status {Status(status).name} at index {index}: {remedy(status, row)}.")
     with np.errstate(over="ignore"):
         hazards = xp.exp(baseline.at(index, times)[baseline.codes(strata, len(u))] + u[:, None])
     curves = xp.where(failed, np.nan, xp.exp(-hazards)).astype(scores.dtype)

@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Literal, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from alojax._jax.control import Values
+from alojax._jax.control import Values, choose
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.packs import Packs
@@ -37,7 +38,9 @@ class Plan:
     repair: bool
     own_grid: bool = False  # Whether the library chose the ends of the grid.
     exact_models: bool = False  # Whether `left_out_models` refits every fold.
-    lone_class: bool = False  # Whether some fold holds all the rows of a class.
+    intervals: bool = False  # Whether its models are to be good enough for intervals.
+    lone_class: bool = False  # Whether a fold holds all the rows of a class, and so no risk is known.
+    repairable: bool = True  # Whether refits would help, if `repair` were on.
 
     @property
     def single(self) -> Method:
@@ -72,6 +75,13 @@ class Models(NamedTuple):
     coef: Values
     intercept: Values
     converged: Values
+    unsolvable: Values | None = None  # Whether the method has found that there is no solution
+
+    def without_solution(self, count: int) -> Values:
+        """One of the `count` folds that is `unsolvable`, or −1."""
+        if self.unsolvable is None:
+            return np.int32(-1)
+        return choose(self.unsolvable & (self.folds < count), self.folds, -1).max().astype("int32")
 
 
 @pytree

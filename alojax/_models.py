@@ -17,7 +17,7 @@ from alojax._operator.basis import along
 from alojax._problem import inputs, sharding
 from alojax._problem.sparse import Sparse
 from alojax._result import require_columns, require_rows
-from alojax._status import Status
+from alojax._status import Status, remedy
 from alojax._tolerances import tolerances
 
 _BLOCK_ENTRIES = 2**16
@@ -89,7 +89,8 @@ class Table:
 class LeftOutModels:
     """The result of `left_out_models`. A frozen dataclass and a pytree. Rows of one group share a model.
 
-    With K outputs, `coef`, `intercept` and `predictions` have a last axis of length K.
+    A row without weight has the full fit. With K outputs, `coef`, `intercept` and `predictions` have a last axis of
+    length K.
 
     Attributes:
         lam: The λ of all the models.
@@ -110,6 +111,7 @@ class LeftOutModels:
     _log_link: bool = static()
     _with_offset: bool = static()
     _obstacle: str | None = static()  # Why these models give no intervals.
+    _unsolvable: Values = -1  # A row whose fold was found to have no solution
 
     @property
     @scope()
@@ -170,7 +172,7 @@ def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offse
     if not readable(level := checks.parameter("level", level, 0, 0, 1, strict=True)):
         raise ValueError("level sets a rank, so it cannot be traced; close over it instead.")
     if readable(models.status) and (status := Status(int(models.status))):
-        raise ValueError(f"models have the status {status.name}: {status.remedy}.")
+        raise ValueError(f"models have the status {status.name}: {remedy(status, int(models._unsolvable))}.")
     if models._with_offset and offset is None:
         raise ValueError("offset is needed for the new rows, since the models were fitted with one.")
     require_columns(models._columns, checks.column_names(X))

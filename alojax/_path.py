@@ -6,7 +6,7 @@ from typing import Any, Literal
 from jax import Array
 
 from alojax._call.models import compute_models
-from alojax._call.plan import Options
+from alojax._call.plan import MAX_ITER, Options
 from alojax._call.run import compute
 from alojax._models import LeftOutModels
 from alojax._result import Path
@@ -16,8 +16,6 @@ from alojax.regularizers._base import Regularizer
 
 RowFunction = Callable[[Array, Array], Array]
 Schedule = Literal["auto", "sequential", "batched"]
-
-_MAX_ITER = 1000
 
 
 def alo_path(
@@ -41,7 +39,7 @@ def alo_path(
     n_lambdas: int = 50,
     min_ratio: float | None = None,
     tol: float | None = None,
-    max_iter: int = _MAX_ITER,
+    max_iter: int = MAX_ITER,
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
@@ -124,7 +122,7 @@ def fit_path(
     n_lambdas: int = 50,
     min_ratio: float | None = None,
     tol: float | None = None,
-    max_iter: int = _MAX_ITER,
+    max_iter: int = MAX_ITER,
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
@@ -157,7 +155,7 @@ def loo_path(
     n_lambdas: int = 50,
     min_ratio: float | None = None,
     tol: float | None = None,
-    max_iter: int = _MAX_ITER,
+    max_iter: int = MAX_ITER,
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
@@ -199,7 +197,7 @@ def alo(
     probes: int | None = None,
     key: Array | None = None,
     tol: float | None = None,
-    max_iter: int = _MAX_ITER,
+    max_iter: int = MAX_ITER,
     schedule: Schedule = "auto",
     batch_size: int | None = None,
     progress: bool = False,
@@ -250,13 +248,14 @@ def left_out_models(
     metric: RowFunction | None = None,
     groups: Any = None,
     tol: float | None = None,
-    max_iter: int = _MAX_ITER,
+    max_iter: int = MAX_ITER,
     repair: bool = True,
     standardize: bool = False,
 ) -> LeftOutModels:
     """The model without each row, or group, at one λ. Arguments not listed are those of `alo_path`.
 
-    Each is an ALO step from the full fit, or a refit where `alo_path` would repair that step or it is infinite.
+    Each is an ALO step from the full fit, or a refit where `alo_path` would repair that step or it is infinite. If
+    the models can give intervals, and the steps are too rough for those, all are refits unless that is too dear.
 
     Args:
         lam: One λ, such as `path.lambdas[select(path)]`.
@@ -272,5 +271,5 @@ def left_out_models(
         >>> round(float(models.coef[7, 0]), 4)  # The slope without the outlier
         1.0
     """
-    options = Options.named_in(locals() | {"schedule": "auto", "batch_size": None, "progress": False})
+    options = Options.named_in(locals() | {"thorough": True})
     return compute_models(X, y, loss, regularizer, lam, exact, options)

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from alojax._jax.control import readable
-from alojax._status import Caution, Status, StatusWarning
+from alojax._status import Caution, Status, StatusWarning, remedy
 
 _SHOWN_ROWS, _NAMED = 12, 10
 # Shares of the risk: a change that counts as none, and a remainder that shows classes to be separated.
 LEVEL, SEPARATED = 0.002, 0.01
+_FINE = 2  # Within a step of this factor in λ, the growth of two columns tells which entered first.
+_AT_THE_END = "The least risk is at the end of the grid, its"
+_GO_LOWER = f"{_AT_THE_END} smallest λ. Pass lambdas that go lower."
 
 Reported = Any  # A `Path`. It prints itself through this module, which so knows it only by its fields.
 
@@ -45,11 +48,17 @@ def describe(path: Reported, choices: tuple[int, int] | None) -> str:
         header += f", classes {_listed([str(name) for name in path._classes])}"
     if path._columns is not None:
         at = choices[0] if choices else int(np.argmin(lambdas))
-        names = [path._columns[j] for j in entering(path) if np.asarray(path.coef)[at, j].any()]
-        footer.insert(0, f"Columns in use at index {at}, the first to enter first: {_listed(names) or 'none'}.")
+        coef = np.asarray(path.coef)[at]
+        used = [(path._columns[j], sure) for j, sure in zip(*entering(path), strict=True) if coef[j].any()]
+        order = ", the first to enter first" * all(sure for _, sure in used[:_NAMED])
+        footer.insert(0, f"Columns in use at index {at}{order}: {_listed([name for name, _ in used]) or 'none'}.")
     against = cautions(path)
-    if not against and choices is not None and path.in_doubt is not None and np.asarray(path.in_doubt)[choices[0]]:
-        footer.append("The chosen λ's risk is approximate and in doubt. Use refine=True to make it exact.")
+    if not against and choices is not None and np.asarray(path.in_doubt)[choices[0]]:
+        advice = "Use loo_path" if _marked(path, Caution.REFINED)[0] else "Use refine=True"
+        footer.append(f"The chosen λ's risk is approximate and in doubt. {advice} to make it exact.")
+    last = choices is not None and 0 < lambdas[choices[0]] == lambdas.min() < lambdas.max()
+    if last and _marked(path, Caution.OTHER_RISK)[0] and _GO_LOWER not in against:
+        footer.append(f"{_AT_THE_END} smallest λ, where little is left to gain.")
     return "\n".join([header, columns, *rows, *footer, *against, *failures(path)])
 
 
@@ -57,13 +66,25 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
-def entering(path: Reported) -> np.ndarray:
-    """The columns that are ever in use, in the order in which they enter as λ falls; among ties, the largest first."""
-    coef = np.asarray(path.coef)[np.argsort(-np.asarray(path.lambdas))]
+def entering(path: Reported) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that are ever in use, in the order in which they enter as λ falls; and whether each place is sure.
+
+    Of those that come in at the same λ, the one that grows by the least factor until the next has entered first.
+    Their sizes would not tell, since those depend on their units.
+    """
+    falling = np.argsort(-np.asarray(path.lambdas))
+    lambdas, coef = np.asarray(path.lambdas)[falling], np.asarray(path.coef)[falling]
     sizes = np.abs(coef).reshape(len(coef), -1, np.asarray(path.intercept)[0].size).max(2)
-    first = np.argmax(sizes > 0, axis=0)
-    order = np.lexsort((-sizes[first, np.arange(first.size)], first))
-    return order[sizes.any(0)[order]]
+    columns = np.flatnonzero(sizes.any(0))
+    first = np.argmax(sizes[:, columns] > 0, axis=0)
+    growth = sizes[np.minimum(first + 1, len(coef) - 1), columns] / sizes[first, columns]
+    fine = np.pad(lambdas[:-2] <= _FINE * lambdas[1:-1], 1)
+    order = np.lexsort((growth, first))
+    return columns[order], (fine[first] | (np.bincount(first)[first] == 1))[order]
+
+
+def _marked(path: Reported, bit: int) -> np.ndarray:
+    return np.zeros(len(path.lambdas), bool) if path._caution is None else np.asarray(path._caution) & bit > 0
 
 
 def cautions(path: Reported) -> list[str]:
@@ -71,25 +92,25 @@ def cautions(path: Reported) -> list[str]:
     if path.risk is None or not np.isfinite(path.risk).any():
         return []
     lambdas, risk, status = (np.asarray(field) for field in (path.lambdas, path.risk, path.status))
-    codes = np.zeros(len(risk), int) if path._caution is None else np.asarray(path._caution)
-    rivals, lines = codes & Caution.RIVAL > 0, []
+    rivals, lines = _marked(path, Caution.RIVAL), []
     if rivals.any():
         unfit = np.isin(status[rivals], [Status.NOT_CONVERGED, Status.METRIC_NOT_FINITE]).all()
-        remedy = "See their status." if unfit else "Use refine=True, which refits until the least risk is certain."
-        lines.append(f"The choice is in doubt: the exact risk could be lower at {_span(lambdas[rivals])}. {remedy}")
+        advice = "Use refine=True, which refits until the least risk is certain."
+        advice = "See their status." if unfit else "Use loo_path." if _marked(path, Caution.REFINED)[0] else advice
+        lines.append(f"The choice is in doubt: the exact risk could be lower at {_span(lambdas[rivals])}. {advice}")
 
     order = np.argsort(-lambdas, stable=True)
     lambdas, risk, best = lambdas[order], risk[order], np.argmin(risk[order])
-    own = codes[0] & Caution.OWN_GRID > 0
+    own = _marked(path, Caution.OWN_GRID)[0]
     if best == len(risk) - 1 > 0 and lambdas[-1] > 0:
-        # The default grid ends where the curve is level, or next to nothing.
-        falling = risk[-2] - risk[-1] > LEVEL * abs(risk[-1]) and abs(risk[-1]) > SEPARATED * abs(risk[0])
-        if falling or not own:
-            lines.append("The least risk is at the end of the grid, its smallest λ. Pass lambdas that go lower.")
+        # The default grid ends where the pilot's curve is level, or next to nothing.
+        nothing = 0 if _marked(path, Caution.OTHER_RISK)[0] else SEPARATED * abs(risk[0])
+        if (risk[-2] - risk[-1] > LEVEL * abs(risk[-1]) and abs(risk[-1]) > nothing) or not own:
+            lines.append(_GO_LOWER)
     elif best == 0 < len(risk) - 1:
-        null = codes[0] & Caution.NULL_TOP or not np.asarray(path.coef)[order[0]].any()
+        null = _marked(path, Caution.NULL_TOP)[0] or not np.asarray(path.coef)[order[0]].any()
         if not null and risk[1] - risk[0] > own * LEVEL * abs(risk[0]):
-            lines.append("The least risk is at the end of the grid, its largest λ. Pass lambdas that go higher.")
+            lines.append(f"{_AT_THE_END} largest λ. Pass lambdas that go higher.")
     return lines
 
 
@@ -102,8 +123,16 @@ def _span(lambdas: np.ndarray) -> str:
 def failures(path: Reported) -> list[str]:
     """A sentence for each status other than `Status.OK`."""
     lambdas, status = np.asarray(path.lambdas), np.asarray(path.status)
-    codes = map(Status, np.unique(status[status != Status.OK]))
-    return [f"Status {code.name} at {_span(lambdas[status == code])}: {code.remedy}." for code in codes]
+    rows = np.where(status == Status.NOT_CONVERGED, -1 if path._unsolvable is None else path._unsolvable, -1)
+    lines = []
+    for code, unsolvable in sorted(set(zip(status.tolist(), rows >= 0, strict=True)) - {(Status.OK, False)}):
+        where = (status == code) & ((rows >= 0) == unsolvable)
+        words = remedy(code, rows[where].max())
+        if code == Status.SATURATED:
+            words += "; repair=True serves if such rows are few" * bool(_marked(path, Caution.UNREPAIRED)[0])
+            words += "; refine=True settles whether these λ could win" * (not _marked(path, Caution.REFINED)[0])
+        lines.append(f"Status {Status(code).name} at {_span(lambdas[where])}: {words}.")
+    return lines
 
 
 def warn(path: Reported, stacklevel: int) -> None:

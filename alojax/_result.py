@@ -34,7 +34,7 @@ class Path:
             Infinite where it is undefined.
         leverage: `(L, n)`, between 0 and 1.
         risk: `(L,)`, the weighted mean of the metric at `predictions`; +inf where the status reports a failure.
-        risk_se: `(L,)`, its standard error over rows, or over groups.
+        risk_se: `(L,)`, its standard error over rows, or over groups, without the loss's term in y alone.
         exact: `(L, n)`, true where the prediction is known to equal that of a refit.
         in_doubt: `(L,)`, true where ALO may be far from exact leave-one-out.
         leaves_face: `(L, n)` with `diagnose=True`, true where the row's ALO step leaves the face of the full fit.
@@ -60,6 +60,8 @@ class Path:
     _tested: bytes | None = static(default=None)  # A bit for each row that some fold predicts, unless all are
     _baseline: Any = None  # Of a Cox model
     _folds: str | None = static(default=None)  # A fingerprint of the folds, unless those are single rows
+    _link: str | None = static(default=None)  # That of `Response`
+    _unsolvable: Array | None = None  # `(L,)`: a row whose fold was found to have no solution, or −1
 
     @property
     def classes(self) -> np.ndarray | None:

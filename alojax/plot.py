@@ -93,7 +93,7 @@ def coefficients(path: Path, ax: Axes | None = None) -> Axes:
     order, lambdas = _falling(path)
     ax = _lambda_axes(lambdas, ax)
     coef, handles = np.asarray(path.coef).reshape(len(lambdas), -1, np.asarray(path.intercept)[0].size)[order], []
-    for rank, j in enumerate(entering(path)):
+    for rank, j in enumerate(entering(path)[0]):
         named = path._columns is not None and rank < _NAMED_COLUMNS
         colour = f"C{rank}" if named or path._columns is None else "0.8"
         line = ax.plot(lambdas, coef[:, j, coef[:, j].any(0)], linewidth=1, color=colour, zorder=2 + named)[0]

@@ -1,5 +1,6 @@
 """scikit-learn estimators that choose λ by approximate leave-one-out. Needs scikit-learn."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -15,14 +16,15 @@ except ModuleNotFoundError as cause:
     raise ModuleNotFoundError('alojax.sklearn needs scikit-learn, which the "sklearn" extra installs.') from cause
 
 from alojax import _checks as checks
-from alojax import losses, regularizers
+from alojax import losses, metrics, regularizers
+from alojax._call.models import compute_models
+from alojax._call.plan import Options
 from alojax._concordance import concordance
 from alojax._curves import predict_survival
 from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
 from alojax._estimator.folds import keeping_lone_classes
 from alojax._models import predict_interval
-from alojax._path import left_out_models
 from alojax._problem.inputs import as_loss, per_row
 from alojax._problem.response import events
 from alojax._result import Path, select
@@ -33,7 +35,7 @@ from alojax.losses._vector import Multinomial
 
 __all__ = ["ALOClassifier", "ALORegressor", "ALOSurvival"]
 
-_INVERSE_LINKS = {Response.COUNT: np.exp, Response.POSITIVE: np.exp, Response.PROPORTION: scipy.special.expit}
+_INVERSE_LINKS: dict[str | None, Any] = {None: np.asarray, "log": np.exp, "logit": scipy.special.expit}
 _CERTAIN = float(-np.log(np.finfo(float).eps))  # The score at which a probability rounds to 1.
 
 
@@ -110,7 +112,7 @@ class ALORegressor(RegressorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = not (isinstance(self.loss, Loss) and self.loss.kinked)
         # A proportion must not be negative either.
-        tags.target_tags.positive_only = isinstance(self.loss, Loss) and self.loss.response in _INVERSE_LINKS
+        tags.target_tags.positive_only = isinstance(self.loss, Loss) and self.loss.response.link is not None
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -139,7 +141,8 @@ class ALORegressor(RegressorMixin, Estimator):
         shared = {
             name: getattr(self, name) for name in ("constraint", "fit_intercept", "standardize", "metric", "repair")
         }
-        self.coef_, self._training = coef.T, ((X.copy(), checked.copy(), loss, self.regularizer_), rows | shared)
+        self.coef_, options = coef.T, rows | shared | {"thorough": True}
+        self._training = (X.copy(), checked.copy(), loss, self.regularizer_), options
         return self
 
     def _least_risk(self, path: Path) -> float:
@@ -157,7 +160,7 @@ class ALORegressor(RegressorMixin, Estimator):
         check_is_fitted(self)
         if self._training is None:
             raise ValueError("This estimator was stored without its training rows, which intervals need; fit it again.")
-        X, ((known, y, *model), options) = self._validated(X, reset=False), self._training
+        X, ((known, y, loss, regularizer), options) = self._validated(X, reset=False), self._training
         if "folds" in options:
             raise ValueError(
                 "cv gives no intervals: they rest on exchangeable rows, and on splits in which each row is left out "
@@ -166,7 +169,7 @@ class ALORegressor(RegressorMixin, Estimator):
 
         def ends(y: np.ndarray, lam: Any) -> tuple[np.ndarray, np.ndarray]:
             with jax.enable_x64(True):
-                models = left_out_models(known, y, *model, **options | {"lam": lam, "exact": exact})
+                models = compute_models(known, y, loss, regularizer, lam, exact, Options.named_in(options))
                 return jax.device_get(predict_interval(models, X, level))
 
         if np.ndim(self.lambda_) == 0:
@@ -181,7 +184,7 @@ class ALORegressor(RegressorMixin, Estimator):
     def predict(self, X: Any) -> np.ndarray:
         """The prediction on the scale of y: exp(u) under a log link, a proportion for the logistic, else u."""
         response = Response.REAL if self.loss is None else as_loss(self.loss).response
-        return _INVERSE_LINKS.get(response, np.asarray)(self._linear(X))
+        return _INVERSE_LINKS[response.link](self._linear(X))
 
 
 class ALOClassifier(ClassifierMixin, Estimator):
@@ -237,7 +240,13 @@ class ALOClassifier(ClassifierMixin, Estimator):
             against, among = (len(set(left_out[side & (rows["weights"] > 0)])) for side in (target <= 0, target > 0))
             # Without the only row of a class a refit has no solution, where the ALO step still has a value.
             repair = checks.flag("repair", self.repair) and min(against, among) > 1
-            problems.append((target, rows | {"repair": repair}) if against and among else None)
+            options = rows | {"repair": repair}
+            if min(against, among) == 1 and self.metric is metrics.discordance:
+                warnings.warn(
+                    "A class of one row or group has no left-out AUC, so the loss chooses its λ.", stacklevel=2
+                )
+                options["metric"] = None
+            problems.append((target, options) if against and among else None)
         self.paths_, chosen = self._paths(X, loss, problems), []
         for target, path in zip(targets, self.paths_, strict=True):
             if path is None:

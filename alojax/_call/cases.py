@@ -10,15 +10,19 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import choose, namespace
+from alojax._jax.control import Values, choose, namespace, readable
 from alojax._job import Job
 from alojax._leave_out.approximate import LeftOut
 from alojax._operator.basis import along
+from alojax._problem import inputs
 from alojax._problem.folds import Folds
+from alojax._problem.problem import Data
 from alojax._result import Path
+from alojax.losses._base import Response
 
 _LEAVING = 1 / 4  # Without this share of the rows, the fit is too far for one step.
 _PREDICTED, _FEWEST = 1 / 25, 3  # Folds that predict this share, and this many rows, are few and so cheap to refit.
+_CLASSES = Response.CLASS, Response.LABEL, Response.PROPORTION, Response.SURVIVAL
 
 
 def too_large(folds: Folds, n: int) -> np.ndarray:
@@ -26,6 +30,20 @@ def too_large(folds: Folds, n: int) -> np.ndarray:
     predicted = np.bincount(folds.case_folds, minlength=folds.count)[: folds.count]
     leaving = folds.sizes(np.arange(folds.count))
     return ((leaving > _LEAVING * n) & (leaving >= _FEWEST)) | (predicted >= max(_PREDICTED * n, _FEWEST))
+
+
+def class_leaves(data: Data, rows: inputs.Rows, folds: Folds, ranked: bool) -> bool:
+    """Whether some fold holds all the rows of a class, or all events. If y is traced, its refit will fail instead."""
+    kind = data.loss.response
+    if not (ranked or kind in _CLASSES) or data.y.ndim > 1 or not readable(rows.given_y):
+        return False
+    present = np.asarray(data.weights) > 0 if readable(data.weights) else np.ones(folds.n, bool)
+    y = inputs.with_rows(np.asarray(rows.given_y), folds.n)
+    if kind is Response.CLASS:
+        members = [y == label for label in np.flatnonzero(np.bincount(y[present]) <= folds.largest)]
+    else:
+        members = [y > y[present].min(), y < y[present].max()] if kind is not Response.SURVIVAL else [y > 0]
+    return any(folds.hold_all(marked & present) for marked in members)
 
 
 def of_cases(job: Job, left_out: LeftOut) -> LeftOut:
@@ -44,6 +62,17 @@ def of_cases(job: Job, left_out: LeftOut) -> LeftOut:
     return left_out._replace(
         predictions=choose(~waiting, left_out.predictions, xp.inf), exact=left_out.exact & ~waiting
     )
+
+
+def without_dropped(job: Job, path: Path, fitted: Values) -> Path:
+    """A row without weight has the full fit's prediction, also if its fold holds other rows."""
+    assert job.folds is not None
+    if job.folds.single:
+        return path
+    xp = namespace(path, job.data.weights, fitted)
+    void = xp.isinf(xp.asarray(path.predictions)).reshape(len(fitted), -1).all(1)
+    kept = (job.folds.by_case(job.data.weights) > 0) | void[:, None]
+    return dataclasses.replace(path, predictions=choose(kept, path.predictions, fitted))
 
 
 def of_rows(path: Path, folds: Folds) -> Path:

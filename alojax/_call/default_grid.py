@@ -62,14 +62,15 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     # A loss that is known only by its prox has no risk of its own to go by.
     if min_ratio is not None or count < 3 or getattr(job.data.loss, "value", True) is None:
         return dataclasses.replace(job, lambdas=grid(top, bottom if min_ratio is None else top * min_ratio))
-    pilots = [_pilot(job, grid(top, bottom))]
+    scoring = Scoring.of_loss(job.data)
+    pilots = [_pilot(job, scoring, grid(top, bottom))]
     # The fits of further pilots are not kept.
     rough = dataclasses.replace(job, budget=dataclasses.replace(job.budget, tol=np.maximum(job.budget.tol, _ROUGH)))
     highest, start = pilots[0], top
     for _ in range(_MOST_STRETCHES):  # Upward, which only a penalty that is never null can need.
         if np.argmin(highest.risk) > 0 or not (_falls(highest.risk[::-1]) and np.any(highest.fits.coef[0])):
             break
-        higher = _pilot(rough, grid(top / _STRETCH, top, min(count, _STRETCH_LAMBDAS)))
+        higher = _pilot(rough, scoring, grid(top / _STRETCH, top, min(count, _STRETCH_LAMBDAS)))
         if not higher.risk.min() < highest.risk[0] - LEVEL * abs(highest.risk[0]):
             break
         highest, top = higher, top / _STRETCH
@@ -77,9 +78,8 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
         return dataclasses.replace(job, lambdas=grid(top, start * _STRETCH))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
         end, fit = take((pilots[-1].lambdas, pilots[-1].fits._replace(left_out=None)), -1)
-        pilots.append(
-            _pilot(dataclasses.replace(rough, start=fit), grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS)))
-        )
+        lower = grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))
+        pilots.append(_pilot(dataclasses.replace(rough, start=fit), scoring, lower))
 
     first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):
@@ -91,14 +91,11 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
     return dataclasses.replace(job, lambdas=first.lambdas, fits=fits)
 
 
-def _pilot(job: Job, lambdas: Any) -> _Pilot:
+def _pilot(job: Job, scoring: Scoring, lambdas: Any) -> _Pilot:
     data, kernel = job.data, job.plan.kernel
     if job.request.probes is not None:
         kernel = dataclasses.replace(kernel, limit=FACTORED_LIMIT)
-    plan, scoring = (
-        dataclasses.replace(job.plan, goal="alo", kernel=kernel),
-        Scoring(data.loss, None, data.y, data.weights, outputs=data.outputs),
-    )
+    plan = dataclasses.replace(job.plan, goal="alo", kernel=kernel)
     # One output needs no whole steps, if the projection on a constraint is ignored.
     request = (
         Request(packs_for(data, None))

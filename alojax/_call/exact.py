@@ -23,7 +23,7 @@ from alojax._review.score import score
 from alojax._solve.points import points_of
 from alojax._status import Status
 
-_CHANGED = "predictions", "status", "exact", "noisier"  # The fields that refits write to
+_CHANGED = "predictions", "status", "exact", "noisier", "unsolvable"  # The fields that refits write to
 _LABELS = {"alo": "repair", "refine": "refine", "loo": "leave-out"}
 
 
@@ -48,7 +48,8 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
     noisier = fits.left_out.noisier
     if noisier is not None:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
-    left_out = fits.left_out._replace(predictions=predictions, status=exact.status, exact=exact.exact, noisier=noisier)
+    left_out = fits.left_out._replace(**{name: getattr(exact, name) for name in _CHANGED})
+    left_out = left_out._replace(predictions=predictions, noisier=noisier)
     return _review(job, fits, policy, left_out)
 
 
@@ -63,6 +64,7 @@ def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
         del verdict  # Its arrays are as large as the result.
         indices = np.flatnonzero(wanted.any(1))
         if left_out is fits.left_out:
+            left_out = _with_causes(left_out)
             left_out = left_out._replace(**jax.tree.map(np.array, {name: getattr(left_out, name) for name in _CHANGED}))
         exact = refitter.along_path(fits, indices, wanted[indices], label)
         changed = _recorded(job, take(left_out, indices), wanted[indices], exact)
@@ -86,8 +88,14 @@ def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
         return left_out, wanted, refitted.at[index].max(found.done)
 
     assert fits.left_out is not None
-    start = fits.left_out, wanted, jnp.zeros_like(wanted)
+    start = _with_causes(fits.left_out), wanted, jnp.zeros_like(wanted)
     return jax.lax.while_loop(lambda state: state[1].any(), step, start)[::2]
+
+
+def _with_causes(left_out: LeftOut) -> LeftOut:
+    """With a place for the folds that have no solution."""
+    none = np.full(len(left_out.status), -1, np.int32)
+    return left_out._replace(unsolvable=none) if left_out.unsolvable is None else left_out
 
 
 def _policy(job: Job, fits: Fits) -> Policy:
@@ -100,8 +108,10 @@ def _policy(job: Job, fits: Fits) -> Policy:
 
 def _review(job: Job, fits: Fits, policy: Policy, left_out: LeftOut) -> Review:
     assert job.scoring is not None and fits.left_out is not None
+    # Without them, the score shares its program with the pilot's.
+    unsolvable, left_out = _with_causes(left_out).unsolvable, left_out._replace(unsolvable=None)
     scored = score(calibrated(job, fits.left_out, left_out), fits.converged, job.scoring)
-    verdict = review(scored, job.lambdas, job.scoring, job.doubt, policy)
+    verdict = review(scored, job.lambdas, job.scoring, job.doubt, policy)._replace(unsolvable=unsolvable)
     return verdict._replace(wanted=verdict.open) if job.plan.goal == "loo" else verdict
 
 
@@ -117,4 +127,5 @@ def _recorded(job: Job, before: LeftOut, wanted: Array, found: Exact) -> LeftOut
     noisier = before.noisier
     if noisier is not None:
         noisier = xp.where((found.done | whole)[..., None, :], predictions[..., None, :], noisier)
-    return before._replace(predictions=predictions, status=status, exact=exact | whole, noisier=noisier)
+    after = before._replace(predictions=predictions, status=status, exact=exact | whole, noisier=noisier)
+    return after._replace(unsolvable=found.unsolvable)

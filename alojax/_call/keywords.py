@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._call.cases import too_large
+from alojax import metrics
+from alojax._call.cases import class_leaves, too_large
 from alojax._call.default_grid import with_default_grid
 from alojax._call.plan import Goal, Options, make_plan
 from alojax._call.scoring import folds_and_scoring
@@ -21,6 +22,7 @@ from alojax._leave_out.patches import patches_for
 from alojax._problem import inputs, sharding
 from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
+from alojax._refit.work import steps_are_dearer
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax.losses._base import Response
@@ -39,18 +41,22 @@ def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Opti
         lambdas = _lambdas(lambdas, dtype)
         lambdas, places = (lambdas, slice(None)) if options.given is not None else _distinct(lambdas)
         count = len(lambdas)
-    folds, scoring = (None, None) if goal == "fit" else folds_and_scoring(data, rows, options)
+    folds, scoring = (None, None) if goal == "fit" else folds_and_scoring(data, rows, options, budget.tol)
     stepped, waiting = None, None
     # With `repair=False`, and to diagnose them, the steps themselves are asked for.
-    if folds is not None and options.folds is not None and options.repair and options.polish and not options.diagnose:
-        large = too_large(folds, len(rows.y))
-        cases = np.append(large, False)[folds.case_folds]
-        if 2 * cases.sum() > np.sum(folds.case_folds < folds.count):
+    if folds is not None and options.repair and options.polish and not options.diagnose:
+        large = too_large(folds, len(rows.y)) & (options.folds is not None)
+        cases, plain = np.append(large, False)[folds.case_folds], options.unsmoothed and options.probes is None
+        if 2 * cases.sum() > np.sum(folds.case_folds < folds.count) or (plain and steps_are_dearer(data, folds, count)):
             goal = "loo"
         elif large.any():
             stepped, waiting = ~large, cases
     plan = make_plan(goal, data, count, sharding.partitioned(lambdas), options)
-    plan = dataclasses.replace(plan, lone_class=folds is not None and _lone_class(data, folds))
+    if folds is not None and class_leaves(data, rows, folds, ranked := options.metric is metrics.discordance):
+        # Its intercept runs off. Or else its pairs, which may be all, are ranked by what is left of the full fit.
+        runs_off = data.loss.response is Response.CLASS and data.intercept
+        unranked = ranked and (goal != "loo" or options.folds is None)
+        plan = dataclasses.replace(plan, lone_class=runs_off or unranked, repairable=False)
     request = _request(goal, data, folds, stepped, options)
     job = Job(data, lambdas, None, budget, request, scoring, folds, plan, unstepped=waiting)
     if lambdas is None:
@@ -101,20 +107,6 @@ def _given(given: tuple[Any, Any], count: int, data: Data, dtype: np.dtype) -> t
         raise ValueError(f"intercept must have shape {levels}, a value for each λ, but has shape {intercept.shape}.")
     intercept = namespace(intercept).broadcast_to(checks.finite("intercept", intercept), levels)
     return inputs.to(coef.reshape(count, -1), dtype), inputs.to(intercept, dtype)
-
-
-def _lone_class(data: Data, folds: Folds) -> bool:
-    """Whether some fold holds all the rows of a class. If y is traced, its refit will fail instead.
-
-    It is the intercept of that class that runs off. Without one, the penalty can hold its scores.
-    """
-    if data.loss.response is not Response.CLASS or not data.intercept or not readable(data.y):
-        return False
-    present = np.asarray(data.weights) > 0 if readable(data.weights) else np.ones(folds.n, bool)
-    y, classes = np.asarray(data.y), data.outputs[0]
-    keys = np.repeat(np.arange(folds.count), folds.sizes(np.arange(folds.count))) * classes + y[folds.rows]
-    keys, leaving = np.unique(keys[present[folds.rows]], return_counts=True)
-    return bool(np.any(leaving == np.bincount(y[present], minlength=classes)[keys % classes]))
 
 
 def _request(goal: Goal, data: Data, folds: Folds | None, stepped: np.ndarray | None, options: Options) -> Request:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,22 @@ from alojax._problem.sparse import Sparse
 from alojax._refit import solver
 from alojax._refit.driver import Refitter, queued
 from alojax._routes.working_set import stepped_models
-from alojax._status import Status, StatusWarning
+from alojax._status import Status, StatusWarning, remedy
 from alojax.losses._base import Response
+
+
+class _Outcome(NamedTuple):
+    """What goes with the models."""
+
+    known: Array  # For each place of the table, whether its model is exact
+    status: Array
+    unsolvable: Array  # A fold that has no solution, or −1
+    full: Array  # The full fit's coefficients
+
+    def unless(self, converged: Array | bool) -> "_Outcome":
+        xp = namespace(self.status, converged)
+        failed = (self.status == Status.OK) & xp.logical_not(converged)
+        return self._replace(status=xp.where(failed, Status.NOT_CONVERGED, self.status))
 
 
 def compute_models(
@@ -42,23 +56,25 @@ def compute_models(
     """Check everything, run, and warn of a bad status."""
     exact, lam, program = checks.flag("exact", exact), checks.parameter("lam", lam, 0, low=0), rescoped(_program)
     with opened("alo", X, y, loss, regularizer, lam, options) as call:
-        job = dataclasses.replace(call.job, plan=dataclasses.replace(call.job.plan, exact_models=exact))
-        job = dataclasses.replace(job, packs=job.request.packs or packs_for(job.data, None))
+        plan = dataclasses.replace(
+            call.job.plan, exact_models=exact, intervals=options.thorough and _obstacle(call) is None
+        )
+        job = dataclasses.replace(call.job, plan=plan, packs=call.job.request.packs or packs_for(call.job.data, None))
         if call.whole:
-            table, known, status, full = sharding.call_automatically(program, job, call.rows.valid)
+            table, outcome = sharding.call_automatically(program, job, call.rows.valid)
         else:
             with quiet_blas(min(job.data.X.shape)):
-                blocks, known, status, full = _models(job)
-                table, converged = tabulated(job, blocks, call.dtype)
-            status = np.asarray(Status.NOT_CONVERGED if status == Status.OK and not converged else status)
-        models = _delivered(call, table, known, status, full, options.offset is not None)
-        if readable(status) and (code := Status(int(status))):
-            warnings.warn(f"Status {code.name}: {code.remedy}.", StatusWarning, stacklevel=3)
+                blocks, outcome = _models(job)
+                table, converged = tabulated(job, blocks, outcome.known.size, call.dtype)
+            outcome = outcome.unless(converged)
+        models = _delivered(call, table, outcome, options.offset is not None)
+        if readable(outcome.status) and (code := Status(int(outcome.status))):
+            warnings.warn(f"Status {code.name}: {remedy(code, int(models._unsolvable))}.", StatusWarning, stacklevel=3)
     return models
 
 
-def _models(job: Job) -> tuple[Iterable[Models], Array, Array, Array]:
-    """Blocks of models, of which the last for a fold counts; which folds' are exact; the full fit's status and β."""
+def _models(job: Job) -> tuple[Iterable[Models], _Outcome]:
+    """Blocks of models, of which the last for a fold counts. After groups comes a place for the full fit."""
     assert job.folds is not None
     folds, present, refits = job.folds, job.data.weights > 0, _Kept()
     # The ALO steps of a quadratic problem are exact, so they spare its refits.
@@ -69,21 +85,29 @@ def _models(job: Job) -> tuple[Iterable[Models], Array, Array, Array]:
     if fits.left_out is not None:
         known = xp.asarray(fits.left_out.known)[0]
     if not (job.plan.exact_models or job.plan.lone_class):
-        score = reviewed(fixed(job), fixed(fits), refitter).score
-        wanted = xp.asarray(score.exact)[0] | in_any_output(~xp.isfinite(xp.asarray(score.predictions)[0]), known)
+        verdict = reviewed(fixed(job), fixed(fits), refitter)
+        score = take((verdict.score.exact, verdict.score.predictions), 0)
+        wanted = score[0] | in_any_output(~xp.isfinite(score[1]), known)
+        # The risk averages over the errors of the steps, but an interval's end is one row's, with all of its error.
+        wanted |= xp.asarray(verdict.rough)[0] & job.plan.intervals
 
     usable = xp.asarray(fits.converged)[0] & (not job.plan.lone_class)
-    refitted = folds.of_cases(wanted & ~known) & usable
+    refitted, full = folds.of_cases(wanted & ~known) & usable, take(fits._replace(left_out=None), slice(1))
     status = xp.where(usable, Status.OK, Status.LONE_CLASS if job.plan.lone_class else Status.NOT_CONVERGED)
     stepped = steps and not (readable(refitted) and refitted.all())
-    blocks = stepped_models(job, take(fits._replace(left_out=None), 0)) if stepped else ()
+    blocks = stepped_models(job, take(full, 0)) if stepped else ()
+    exact: Iterable[Models]
     if tracing():
-        exact: Iterable[Models] = [_traced_refits(job, refitter, fits, refitted)]
+        found = _traced_refits(job, refitter, fits, refitted)
+        exact, unsolvable, done = [found], found.without_solution(folds.count), True
     else:
-        refitter.models(fits, 0, refitted & ~refits.holds(folds.count))
-        exact = refits.blocks()
-        status = xp.where((refitted & ~refits.holds(folds.count)).any(), Status.NOT_CONVERGED, status)
-    return itertools.chain(blocks, exact), refitted | ~folds.of_cases(~known), status, take(fits.coef, 0)
+        unsolvable = xp.int32(refitter.models(fits, 0, refitted & ~refits.holds(folds.count)))
+        exact, done = refits.blocks(), not (refitted & ~refits.holds(folds.count)).any()
+    known, blocks = refitted | ~folds.of_cases(~known), itertools.chain(blocks, exact)
+    if not folds.single:
+        known = xp.append(known, True)
+        blocks = itertools.chain(blocks, [Models(np.array([folds.count]), full.coef, full.intercept, full.converged)])
+    return blocks, _Outcome(known, status, unsolvable, full.coef[0]).unless(done)
 
 
 class _Kept:
@@ -111,33 +135,38 @@ def _traced_refits(job: Job, refitter: Refitter, fits: Fits, wanted: Array) -> M
 
 
 @compiled
-def _program(job: Job, valid: Array) -> tuple[Table, Array, Array, Array]:
+def _program(job: Job, valid: Array) -> tuple[Table, _Outcome]:
     """The whole job as one program, in which shapes cannot follow the columns in use."""
     job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
-        blocks, known, status, full = _models(job)
-        data, count, dtype = job.data, known.size, job.data.weights.dtype
+        blocks, outcome = _models(job)
+        data, count, dtype = job.data, outcome.known.size, job.data.weights.dtype
         shapes = (count, data.X.shape[1], *data.outputs), (count, *data.outputs)
         values, levels, done = jnp.zeros(shapes[0], dtype), jnp.zeros(shapes[1], dtype), jnp.zeros(count, bool)
-        for folds, coef, intercept, converged in blocks:
+        for folds, coef, intercept, converged, _ in blocks:
             values = values.at[folds].set(coef.reshape(-1, *shapes[0][1:]), mode="drop")
             levels, done = levels.at[folds].set(intercept, mode="drop"), done.at[folds].set(converged, mode="drop")
-    status = jnp.where((status == Status.OK) & ~done.all(), Status.NOT_CONVERGED, status)
-    table = Table(values, None, levels, jnp.zeros(data.X.shape[1], dtype))
-    return table, known, jnp.where(valid, status, Status.INVALID_INPUT), full
+    table, outcome = Table(values, None, levels, jnp.zeros(data.X.shape[1], dtype)), outcome.unless(done.all())
+    return table, outcome._replace(status=jnp.where(valid, outcome.status, Status.INVALID_INPUT))
 
 
-def _delivered(call: Call, table: Table, known: Array, status: Array, full: Array, with_offset: bool) -> LeftOutModels:
+def _delivered(call: Call, table: Table, outcome: _Outcome, with_offset: bool) -> LeftOutModels:
     """In the user's units and dtype, with what intervals need."""
-    data, units, n = call.job.data, call.units, len(call.rows.y)
+    data, units, n, (known, status, unsolvable, full) = call.data, call.units, len(call.rows.y), outcome
     assert call.job.folds is not None
     xp, folds = sharding.local_namespace(table, units, data), np.asarray(call.job.folds.case_folds)[:n]
+    if not call.job.folds.single:
+        folds = choose(call.rows.weights > 0, folds, call.job.folds.count).astype("int32")
+    centres, solved = data.centres, call.job.data.centres
+    if centres is not None and solved is not None and solved is not centres:
+        cancelled = table.features((centres.overall - solved.overall)[None])[0]
+        table = dataclasses.replace(table, levels=table.levels - xp.asarray(table.values) @ cancelled)
     u = xp.asarray(table.own_products(data.X, folds)) + xp.asarray(table.levels)[folds] + xp.asarray(data.offset)[:n]
-    if (centres := data.centres) is not None and centres.stratified:
+    if centres is not None and centres.stratified:
         own_strata = table.features(centres.deviations)[xp.asarray(centres.strata)[:n]]
         values = xp.asarray(table.values)[folds]
         u = u - xp.einsum("ij,ij->i", own_strata, values) + centres.drift(np.arange(n), xp.asarray(full))
-    log_link, obstacle, residuals = data.loss.response in (Response.COUNT, Response.POSITIVE), _obstacle(call), None
+    log_link, obstacle, residuals = data.loss.response.link == "log", _obstacle(call), None
     if obstacle is None:
         kept = np.flatnonzero(np.asarray(call.rows.weights)) if readable(call.rows.weights) else np.arange(n)
         residuals = folds[kept], xp.abs(xp.asarray(data.y)[:n] - (xp.exp(u) if log_link else u))[kept]
@@ -147,8 +176,9 @@ def _delivered(call: Call, table: Table, known: Array, status: Array, full: Arra
         predictions, table = predictions - level[folds], dataclasses.replace(table, levels=table.levels - level)
     fields = xp.asarray(call.job.lambdas)[0], status.astype("int32"), choose(status == Status.OK, predictions, xp.inf)
     exact = xp.asarray(known)[folds] & (status == Status.OK)
-    static: tuple[Any, ...] = data.shape, call.names, log_link, with_offset, obstacle
-    return call.placed(LeftOutModels(*fields, exact, table, folds, residuals, *static))
+    row = call.job.folds.a_row_of(xp.asarray(unsolvable)[None])[0]
+    private: tuple[Any, ...] = data.shape, call.names, log_link, with_offset, obstacle, row
+    return call.placed(LeftOutModels(*fields, exact, table, folds, residuals, *private))
 
 
 def _in_units(table: Table, call: Call) -> Table:

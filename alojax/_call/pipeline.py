@@ -5,12 +5,15 @@ This runs on the host, calling compiled steps, or is traced whole into one progr
 
 import dataclasses
 import math
+from typing import Any
 
 import chex
+import numpy as np
 from jax import Array
 
 from alojax._call import cases
 from alojax._call.exact import reviewed
+from alojax._call.ranking import Ranking, unranked
 from alojax._call.smoothed import with_smoothed_steps
 from alojax._jax.control import namespace, take, tracing
 from alojax._job import Fits, Job
@@ -39,22 +42,40 @@ def run(job: Job) -> Path:
     order = xp.argsort(-job.lambdas, stable=True) if unsorted else None
     if order is not None:
         job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
-    assert fits.left_out is not None and job.folds is not None
+    assert fits.left_out is not None and job.folds is not None and job.scoring is not None
     verdict = reviewed(job, with_smoothed_steps(job, fits))
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
+    path = dataclasses.replace(path, _unsolvable=job.folds.a_row_of(verdict.unsolvable))
+    if isinstance(job.scoring.metric, Ranking):
+        lost = unranked(job.scoring.metric, job.data, fits._replace(left_out=None), path.predictions)
+        path = failed(path, namespace(lost).asarray(lost) & (path.status == Status.OK), Status.ILL_CONDITIONED)
     if separates(job.data):
-        assert job.scoring is not None
         risks = output_risks(verdict.score.predictions, verdict.score.risk, job.scoring)
         path = dataclasses.replace(path, _outputs=risks)
-    path = cases.of_rows(path, job.folds)
+    path = cases.of_rows(cases.without_dropped(job, path, fits.left_out.fitted), job.folds)
     return path if order is None else take(path, xp.argsort(order))
 
 
+def failed(path: Path, where: Array, status: Status) -> Path:
+    """The path with this status, and without a risk, at some λ."""
+    marks: dict[str, Any] = {"status": np.int32(status), "risk": np.inf, "risk_se": np.inf, "in_doubt": True}
+    fields = {name: value for name in marks if (value := getattr(path, name)) is not None}
+    xp = namespace(where, fields)
+    return dataclasses.replace(path, **{name: xp.where(where, marks[name], fields[name]) for name in fields})
+
+
 def _caution(job: Job, verdict: Review) -> Array:
-    null_top = job.plan.own_grid and any(term.operator.kinked for term in job.data.terms)
-    grid = Caution.OWN_GRID * job.plan.own_grid + Caution.NULL_TOP * null_top
-    return (Caution.RIVAL * verdict.rivals + grid).astype("int32")
+    assert job.folds is not None and job.scoring is not None
+    plan, piloted = job.plan, job.folds.single and job.scoring.metric is None
+    bits = {
+        Caution.OWN_GRID: plan.own_grid,
+        Caution.NULL_TOP: plan.own_grid and any(term.operator.kinked for term in job.data.terms),
+        Caution.OTHER_RISK: not piloted,
+        Caution.UNREPAIRED: plan.repairable and not plan.repair,
+        Caution.REFINED: plan.goal != "alo" or job.given is not None,
+    }
+    return (Caution.RIVAL * verdict.rivals + sum(bit for bit, holds in bits.items() if holds)).astype("int32")
 
 
 def fitted(job: Job) -> Fits:

@@ -15,6 +15,7 @@ from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._solve.face import Method
 
+MAX_ITER = 1000
 _SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
 FACTORED_LIMIT = 8192  # The largest face that is factored for a sparse X. Its Gram matrix takes 0.5 GB.
 _SPARSE_GRAM_WORK = 2**25
@@ -32,12 +33,12 @@ class Options:
     constraint: Any
     fit_intercept: Any
     weights: Any
-    offset: Any
-    tol: Any
-    max_iter: Any
-    schedule: Any
-    batch_size: Any
-    progress: Any
+    offset: Any = None
+    tol: Any = None
+    max_iter: Any = MAX_ITER
+    schedule: Any = "auto"
+    batch_size: Any = None
+    progress: Any = False
     standardize: Any = False
     n_lambdas: Any = 50
     min_ratio: Any = None
@@ -52,13 +53,18 @@ class Options:
     polish: Any = True
     repair: Any = False
     given: Any = None
+    thorough: bool = False  # Whether to refit for intervals too. An estimator stored before 0.3.0 keeps those it had.
 
     @property
     def coordinate_free(self) -> bool:
         """Whether the result is the same in any coordinates of β, and the call leaves the method to the library."""
         names = (self.framework, self.schedule)
         usual = all(isinstance(name, str) for name in names) and names in (("auto", "auto"), ("auto", "sequential"))
-        return usual and self.given is None and isinstance(self.smoothing, int | float) and self.smoothing == 0
+        return usual and self.given is None and self.unsmoothed
+
+    @property
+    def unsmoothed(self) -> bool:
+        return isinstance(self.smoothing, int | float) and self.smoothing == 0
 
     @classmethod
     def named_in(cls, arguments: dict[str, Any]) -> "Options":
@@ -107,7 +113,7 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     repair = checks.flag("repair", options.repair) and polish
     # Refits take the path's own chunks if those are nearly full, and so need no program of their own.
     lambdas, folds = (size, size if room / 2 < size <= room else room) if batched else (1, 1)
-    return Plan(goal, solver, kernel, lambdas, size, folds, threads, polish, progress, repair)
+    return Plan(goal, solver, kernel, lambdas, size, folds, threads, polish, progress, repair, repairable=polish)
 
 
 def _scratch_bytes(data: Data, limit: int) -> int:

@@ -13,7 +13,7 @@ from jax import Array
 
 from alojax import _checks as checks
 from alojax._call.keywords import build
-from alojax._call.pipeline import Job, run
+from alojax._call.pipeline import Job, failed, run
 from alojax._call.plan import Goal, Options
 from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
@@ -21,7 +21,7 @@ from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
-from alojax._problem import inputs, sharding
+from alojax._problem import cancelled, inputs, sharding
 from alojax._problem.differences import in_differences, is_fused_lasso
 from alojax._problem.problem import Data
 from alojax._problem.units import Units
@@ -63,6 +63,7 @@ class Call(NamedTuple):
     names: tuple[str, ...] | None
     device: Any  # That of an X that is committed to one
     summed: bool  # Whether the job's coefficients are the differences of the user's
+    data: Data  # With the columns that cancel from the job's
 
     @property
     def whole(self) -> bool:
@@ -92,6 +93,8 @@ def opened(
     """The checked call, within the settings of JAX that it needs. A caller that is `summing` can take differences."""
     device = sharding.committed_device(X)
     with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
+        if options.metric is loss and inputs.as_loss(loss).response is Response.ANY:  # That is the default.
+            options = dataclasses.replace(options, metric=None)
         names, X, loss = checks.column_names(X), inputs.features(X), inputs.as_loss(loss)
         if platform() == "tpu" and X.dtype == np.float64:
             warnings.warn("X is float64, which a TPU lacks, so it is computed in float32.", stacklevel=5)
@@ -110,11 +113,12 @@ def opened(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )
             summed = summing and platform() == "cpu" and options.coordinate_free and is_fused_lasso(data, regularizer)
-            job, places = build(goal, in_differences(data) if summed else data, rows, lambdas, options)
+            solved = in_differences(data) if summed else cancelled.without_cancelled(data)
+            job, places = build(goal, solved, rows, lambdas, options)
             if job.given is not None:
                 job = dataclasses.replace(job, given=units.into(*job.given))
             sharding.require_unchecked_map(job)
-            yield Call(job, places, rows, units, returned, names, device, summed)
+            yield Call(job, places, rows, units, returned, names, device, summed, data)
 
 
 def _worth_widening(X: Any, options: Options) -> bool:
@@ -137,7 +141,7 @@ def _program(job: Job, valid: Array) -> Path:
     job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
         path = run(job)
-    return _failed(path, ~valid, Status.INVALID_INPUT)
+    return failed(path, ~valid, Status.INVALID_INPUT)
 
 
 @compiled
@@ -145,14 +149,7 @@ def _mark_coarse(path: Path, data: Data, coarse: Array, limit: Array) -> Path:
     """Fail the λ at which u has followed y to a level where float32 does not resolve their difference."""
     share = data.weights / data.weights.sum()
     size = jnp.abs(path.coef @ (data.X.T @ share) + path.intercept) + share @ jnp.abs(data.offset)
-    return _failed(path, coarse & (size > limit) & (path.status == Status.OK), Status.ILL_CONDITIONED)
-
-
-def _failed(path: Path, where: Array, status: Status) -> Path:
-    marks: dict[str, Any] = {"status": jnp.int32(status), "risk": jnp.inf, "risk_se": jnp.inf, "in_doubt": True}
-    present = [name for name in marks if getattr(path, name) is not None]
-    fields: dict[str, Any] = {name: jnp.where(where, marks[name], getattr(path, name)) for name in present}
-    return dataclasses.replace(path, **fields)
+    return failed(path, coarse & (size > limit) & (path.status == Status.OK), Status.ILL_CONDITIONED)
 
 
 def _delivered(path: Path, call: Call) -> Path:
@@ -160,11 +157,12 @@ def _delivered(path: Path, call: Call) -> Path:
     units, n, xp = call.units, len(call.rows.y), namespace(path, call.units)
     coef = xp.cumsum(xp.asarray(path.coef), axis=1) if call.summed else xp.asarray(path.coef)
     path = dataclasses.replace(path, coef=coef, intercept=xp.asarray(path.intercept))
-    if (y := call.rows.survival) is not None and (centres := call.job.data.centres) is not None:
+    if (y := call.rows.survival) is not None and (centres := call.data.centres) is not None:
         centring = -path.coef @ centres.overall  # Also for coefficients that were given with another intercept
-        path = dataclasses.replace(
-            path, intercept=centring, _baseline=Baseline.of(y, call.job.data, path.coef, centring)
-        )
+        path = dataclasses.replace(path, intercept=centring, _baseline=Baseline.of(y, call.data, path.coef, centring))
+        if call.data is not call.job.data and path.predictions is not None:
+            levels = cancelled.scores(call.data, coef) - cancelled.scores(call.job.data, coef)
+            path = dataclasses.replace(path, predictions=xp.asarray(path.predictions) + levels)
     by_row: dict[str, Any] = {name: getattr(path, name) for name in ("predictions", "leverage", "exact", "leaves_face")}
     by_row = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == n else xp.asarray(leaf)[:, :n], by_row)
     with np.errstate(over="ignore"):
@@ -177,6 +175,7 @@ def _delivered(path: Path, call: Call) -> Path:
         if xp is np and path.coef.dtype != call.dtype:
             _require_range(path, units, call.dtype)
         private = {"_remainder": remainder, "_columns": call.names, "_classes": call.rows.classes}
+        private["_link"] = call.job.data.loss.response.link
         private["_labelled"] = call.job.data.loss.response in (Response.LABEL, Response.PROPORTION)
         if (folds := call.job.folds) is not None:
             tested = np.zeros(folds.n, bool)

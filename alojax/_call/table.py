@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
@@ -19,8 +18,8 @@ from alojax.regularizers._elastic_net import Ridge
 _LARGE = 10  # A column this many times the n-th largest would get its small coefficient as a sum that cancels.
 
 
-def tabulated(job: Job, blocks: Iterable[Models], dtype: Any) -> tuple[Table, bool]:
-    """The last model of each fold, for delivery in `dtype`; and whether all of those have converged."""
+def tabulated(job: Job, blocks: Iterable[Models], size: int, dtype: Any) -> tuple[Table, bool]:
+    """The last model at each of `size` places, for delivery in `dtype`; and whether all of those have converged."""
     assert job.folds is not None
     data, count, p = job.data, job.folds.count, job.data.X.shape[1]
     span = _RowSpan(job, dtype) if _RowSpan.pays(job) else None
@@ -28,7 +27,7 @@ def tabulated(job: Job, blocks: Iterable[Models], dtype: Any) -> tuple[Table, bo
     generators = generators if span is None else scipy.sparse.vstack([span.rows, generators], "csr")
     kept, used = [], np.zeros(generators.shape[0], bool)
     for block in blocks:
-        folds, coef, intercept, converged = jax.tree.map(np.asarray, block)
+        folds, coef, intercept, converged = map(np.asarray, block[:4])
         coef = coef.reshape(len(coef), p, *data.outputs)
         coef = coef if span is None else span.expressed(np.nan_to_num(coef))
         columns = np.flatnonzero(coef.reshape(len(coef), used.size, -1).any((0, 2)))
@@ -37,7 +36,7 @@ def tabulated(job: Job, blocks: Iterable[Models], dtype: Any) -> tuple[Table, bo
         require_bytes(2.0 * coef[0, 0].nbytes * count * used.sum(), "Holding a model for each row", way_out)
         kept.append((folds, columns, coef[:, columns], intercept, converged))
 
-    # The last place takes what belongs to no fold.
+    # The place after the folds takes what belongs to none.
     working, places, done = data.weights.dtype, np.cumsum(used) - 1, np.zeros(count + 1, bool)
     values = np.zeros((count + 1, used.sum(), *data.outputs), working)
     levels = np.zeros((count + 1, *data.outputs), working)
@@ -45,7 +44,7 @@ def tabulated(job: Job, blocks: Iterable[Models], dtype: Any) -> tuple[Table, bo
         values[folds], levels[folds], done[folds] = 0, intercept, converged
         values[folds[:, None], places[columns]] = coef
     basis = None if span is None and used.all() else Sparse.from_scipy(generators[np.flatnonzero(used)], working)
-    return Table(values[:count], basis, levels[:count], np.zeros(p, working)), bool(done[:count].all())
+    return Table(values[:size], basis, levels[:size], np.zeros(p, working)), bool(done[:size].all())
 
 
 class _RowSpan:

@@ -66,6 +66,7 @@ class LeftOut(NamedTuple):
     leaves_face: Values | None = None
     noisier: Values | None = None  # With probes, predictions from halves of them.
     smoothed: Values | None = None  # The λ at which a smoothed step stands in for an undefined plain one
+    unsolvable: Values | None = None  # Once refits begin: at each λ a fold that has no solution, or −1
 
     @property
     def known(self) -> Array:
@@ -151,6 +152,9 @@ def _approximate(
             for values, fill in zip(by_place, fills, strict=False)
         )
         leaves, exact = checked or (leaves, exact)
+        if problem.loss.kinked:  # If ties pin every direction, the steps are only what a large weight lets through.
+            slight = tolerance.stiff * jnp.max(abs(point.multiplier[:n]) / face.rows.unit[:n])
+            predictions = jnp.where(face.degenerate & (abs(predictions - fitted) <= slight).all(), fitted, predictions)
 
     # A step is not exact if it starts from coefficients that are not the solution, or is that of a surrogate.
     exact &= given is None and problem.joint is None

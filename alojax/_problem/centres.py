@@ -4,12 +4,14 @@ With x̄ the weighted mean of all rows and x̄ₛ that of a stratum, scores are 
 rows changes a row's score by ⟨x − x̄ₛ, β₋ − β⟩, since the change of its stratum's level means nothing.
 """
 
+import dataclasses
 from typing import Any
 
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree
 from alojax._jax.running import sum_by
 from alojax._problem.sparse import Sparse
+from alojax._tolerances import tolerances
 
 
 @pytree
@@ -35,6 +37,19 @@ class Centres:
         """⟨x̄ₛ − x̄, change⟩ for each of these rows, whose last axis `change` extends by that of the coefficients."""
         xp = namespace(self, rows, change)
         return xp.sum(xp.asarray(self.deviations)[xp.asarray(self.strata)[rows]] * change, axis=-1)
+
+
+def constant_within(X: Any, weights: Values, strata: Values, count: int) -> Values:
+    """Whether each column is, but for rounding, in the rows that have weight."""
+    xp = namespace(X, weights, strata)
+    means, strata = stratum_means(X, weights, strata, count), xp.asarray(strata)
+    if isinstance(X, Sparse):
+        own = means[strata[X.rows], X.columns]  # An entry that is not stored lies |mean| away.
+        departures = dataclasses.replace(X, values=abs(X.values - own) - abs(own))
+        spreads = stratum_means(departures, weights, strata, count) + abs(means)
+    else:
+        spreads = stratum_means(abs(xp.asarray(X) - means[strata]), weights, strata, count)
+    return (spreads <= tolerances(X.dtype).snap * abs(means)).all(0)
 
 
 def stratum_means(X: Any, weights: Values, strata: Values, count: int) -> Values:

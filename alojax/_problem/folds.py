@@ -95,6 +95,19 @@ class Folds:
         length = {"minlength" if xp is np else "length": self.count + 1}
         return xp.bincount(xp.where(marked, self.case_folds, self.count), **length)[:-1] > 0
 
+    def a_row_of(self, batch: Values) -> Values:
+        """For each of these folds the first row that it predicts, and −1 for −1."""
+        if (xp := namespace(self, batch)) is np and np.all(batch < 0):
+            return batch
+        cases = xp.argmax(xp.asarray(self.case_folds) == batch[:, None], axis=1)
+        return xp.where(batch < 0, -1, self.by_case(xp.arange(self.n))[cases]).astype("int32")
+
+    def hold_all(self, marked: np.ndarray) -> bool:
+        """Whether all of the marked rows, of which there are some, leave with one fold."""
+        if not 0 < (count := np.count_nonzero(marked)) <= self.largest:
+            return False
+        return bool(np.add.reduceat(marked[self.rows], self.starts[: self.count], dtype=int).max() == count)
+
     def cases_of_rows(self) -> np.ndarray:
         """For each entry of `rows` its case, or one past the last if its fold does not predict it."""
         cases = self.case_folds.astype(np.int64) * self.n + self.by_case(np.arange(self.n))

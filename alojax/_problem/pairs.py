@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alojax._jax.control import Values, namespace
 from alojax._problem.folds import Folds
-from alojax._tolerances import tolerances
 
 MOST_PAIRS = 100_000
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread more evenly over [0, 1) than those of any other number.
@@ -65,10 +63,3 @@ def pair_folds(pairs: np.ndarray, n: int) -> Folds:
     rest = np.setdiff1d(np.arange(n), pairs)
     case_folds = np.pad(np.arange(pairs.size) // 2, (0, rest.size), constant_values=len(pairs))
     return Folds.of_sets(pairs.ravel(), np.full(len(pairs), 2), case_folds, n, np.append(pairs, rest))
-
-
-def misranked(first: Values, second: Values) -> Values:
-    """1 where the first score is the lower, and ½ where the two agree but for rounding."""
-    xp, gap = namespace(first, second), second - first
-    tied = xp.abs(gap) <= tolerances(gap.dtype).snap * (1 + xp.abs(first))
-    return xp.where(tied, 0.5, gap > 0).astype(gap.dtype)

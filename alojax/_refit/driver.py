@@ -32,6 +32,7 @@ class Exact(NamedTuple):
 
     predictions: Values
     done: Values
+    unsolvable: Values  # A fold that has no solution, or −1
 
 
 class Refitter:
@@ -53,7 +54,8 @@ class Refitter:
         threads, batches = first.threads(self._job), longest / first.size(self._job)
         many = indices.size >= max(2 * threads, batches / 4) or longest < _SHARED_QUEUE
         outer, data = min(threads, indices.size) if many else 1, self._job.data
-        found = Exact(np.zeros((*wanted.shape, *data.outputs), data.weights.dtype), np.zeros(wanted.shape, bool))
+        zeros = np.zeros((*wanted.shape, *data.outputs), data.weights.dtype)
+        found = Exact(zeros, np.zeros(wanted.shape, bool), np.full(indices.size, -1, np.int32))
 
         def at_lambda(carried: dict[str, Any], k: int) -> tuple[dict[str, Any], None]:
             def record(models: Models) -> None:
@@ -61,7 +63,8 @@ class Refitter:
                 found.predictions[k, cases], found.done[k, cases] = predictions, True
                 advance(models.folds.size)
 
-            self._on_host(self.full_fit(fits, indices[k], carried), queues[k], threads // outer, record)
+            full = self.full_fit(fits, indices[k], carried)
+            found.unsolvable[k] = self._on_host(full, queues[k], threads // outer, record)
             if k == indices.size - 1:
                 self._carried = carried
             return carried, None
@@ -72,19 +75,22 @@ class Refitter:
 
     def at_lambda(self, fits: Fits, index: Any, wanted: Array) -> Exact:
         """Under a trace: the `wanted` cases at one λ."""
-        data = self._job.data
+        data, count = self._job.data, self._folds.count
 
         def record(found: Exact, models: Models) -> Exact:
-            new = _predicted_everywhere(data, self._folds, models, take(fits.coef, index))
-            return Exact(choose(new.done, new.predictions, found.predictions), found.done | new.done)
+            solved = models._replace(folds=jnp.where(models.converged, models.folds, count))
+            predictions, done = _predicted_everywhere(data, self._folds, solved, take(fits.coef, index))
+            unsolvable = jnp.maximum(found.unsolvable, models.without_solution(count))
+            return Exact(choose(done, predictions, found.predictions), found.done | done, unsolvable)
 
-        nothing = Exact(jnp.zeros((wanted.size, *data.outputs), data.weights.dtype), jnp.zeros_like(wanted))
+        zeros = jnp.zeros((wanted.size, *data.outputs), data.weights.dtype)
+        nothing = Exact(zeros, jnp.zeros_like(wanted), np.int32(-1))
         return self.traced(fits, index, self._folds.of_cases(wanted), record, nothing)
 
-    def models(self, fits: Fits, index: int, wanted: np.ndarray) -> None:
-        """On the host: refit the `wanted` folds at one λ, for the listener alone."""
+    def models(self, fits: Fits, index: int, wanted: np.ndarray) -> int:
+        """On the host: refit the `wanted` folds at one λ, for the listener alone. Returns one without a solution."""
         full, threads = self.full_fit(fits, index, self._carried), self._methods()[0].threads(self._job)
-        self._on_host(full, np.flatnonzero(wanted), threads, lambda _: None)
+        return self._on_host(full, np.flatnonzero(wanted), threads, lambda _: None)
 
     def traced(self, fits: Fits, index: Any, wanted: Array, record: Callable[[T, Models], T], state: T) -> T:
         """Under a trace: `state` after `record` has seen each batch of models of the `wanted` folds at one λ."""
@@ -99,8 +105,8 @@ class Refitter:
 
                 def step(k: Array, now: tuple[T, Array]) -> tuple[T, Array]:
                     models = run(batches[k])
-                    models = models._replace(folds=jnp.where(models.converged, models.folds, count))
-                    return record(now[0], models), now[1].at[models.folds].set(False, mode="drop")
+                    solved = jnp.where(models.converged, models.folds, count)
+                    return record(now[0], models), now[1].at[solved].set(False, mode="drop")
 
                 return jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < count), step, start)
 
@@ -114,12 +120,14 @@ class Refitter:
         lam, fit = take((self._job.lambdas, fits._replace(left_out=None)), index)
         return FullFit(self._job, lam, fit, self._per_call, carried)
 
-    def _on_host(self, full: FullFit, queue: np.ndarray, threads: int, record: Callable[[Models], None]) -> None:
-        left, lock = np.zeros(self._folds.count, bool), threading.Lock()
+    def _on_host(self, full: FullFit, queue: np.ndarray, threads: int, record: Callable[[Models], None]) -> int:
+        """Returns a fold that has no solution, or −1."""
+        left, lock, unsolvable = np.zeros(self._folds.count, bool), threading.Lock(), [-1]
         left[queue] = True
 
         def finish(run: Batch, batch: np.ndarray) -> None:
             models = jax.tree.map(np.asarray, run(batch))
+            unsolvable.append(int(models.without_solution(self._folds.count)))
             models = take(models, np.flatnonzero(models.converged & (models.folds < left.size)))
             with lock:
                 left[models.folds] = False
@@ -138,6 +146,7 @@ class Refitter:
             each(step, batches, threads=min(threads, count), warm=method.name in self._used)
             self._used.add(method.name)
             _log.refits(method.name, queue.size - int(left.sum()), queue.size, full.lam)
+        return max(unsolvable)
 
     def _predicted(self, models: Models, full: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cases of these models' folds, and their predictions. `full` holds the full fit's coefficients."""
@@ -147,7 +156,7 @@ class Refitter:
         places = places[np.asarray(folds.case_folds)]
         cases = np.flatnonzero(places >= 0)
         if not (on_host(data.X) or isinstance(data.X, Sparse)):
-            return cases, np.asarray(_predicted_everywhere(data, folds, models, full).predictions)[cases]
+            return cases, np.asarray(_predicted_everywhere(data, folds, models, full)[0])[cases]
         rows, places = cases if folds.case_rows is None else np.asarray(folds.case_rows)[cases], places[cases]
         coef = models.coef.reshape(len(models.coef), data.X.shape[1], *data.outputs)
         if isinstance(data.X, Sparse):
@@ -177,8 +186,8 @@ def _by_rows(job: Job) -> Any:
 
 
 @compiled
-def _predicted_everywhere(data: Data, folds: Folds, models: Models, full: Array) -> Exact:
-    """The same in static shapes: over all cases, of which those of these models' folds are `done`."""
+def _predicted_everywhere(data: Data, folds: Folds, models: Models, full: Array) -> tuple[Array, Array]:
+    """The same in static shapes: predictions for all cases, and which of those belong to these models' folds."""
     size = models.folds.size
     places = jnp.full(folds.count, size).at[models.folds].set(jnp.arange(size), mode="drop")
     places = places.at[folds.case_folds].get(mode="fill", fill_value=size)
@@ -193,4 +202,4 @@ def _predicted_everywhere(data: Data, folds: Folds, models: Models, full: Array)
         products = jnp.einsum("ij,ij...->i...", folds.by_case(data.X), coef[places])
     if data.centres is not None and data.centres.stratified:
         products -= (data.centres.deviations @ (coef - full).T)[folds.by_case(data.centres.strata), places]
-    return Exact(products + models.intercept[places] + offset, places < size)
+    return products + models.intercept[places] + offset, places < size

@@ -7,7 +7,9 @@ from alojax._job import Fits, Job, Models
 from alojax._kinks.nearby import near_count, nearby
 from alojax._kinks.program import Frame, Program, is_program, program_of
 from alojax._kinks.solve import Changes, Solved, Start, batch_size, solve, solve_changed, start_at, work
-from alojax._refit.method import Batch, FullFit, small_folds
+from alojax._problem.folds import Folds
+from alojax._problem.problem import Data
+from alojax._refit.method import SMALL_FOLD, Batch, FullFit
 
 _COMPILING = 2e7  # The work of one λ from which the near kinks repay compiling a second program
 _SIDE_BY_SIDE_ENTRIES, _KEPT_ENTRIES = 2**22, 2**23
@@ -18,24 +20,33 @@ def applies(job: Job) -> bool:
 
 
 def applies_nearby(job: Job) -> bool:
-    """Large folds move the fit across most kinks."""
-    if not (applies(job) and small_folds(job)):
-        return False
     assert job.folds is not None
-    program = _program(job)
-    count = program.targets.size - program.d
-    return count >= 2 * near_count(program) and job.folds.count * work(program, count, program.d**0.5) > _COMPILING
+    return applies(job) and _near(_program(job), job.folds)
+
+
+def _near(program: Program, folds: Folds) -> bool:
+    """Large folds move the fit across most kinks."""
+    count, small = program.targets.size - program.d, folds.mean_size <= SMALL_FOLD
+    return (
+        small and count >= 2 * near_count(program) and folds.count * work(program, count, program.d**0.5) > _COMPILING
+    )
 
 
 def work_along_path(job: Job, fits: Fits) -> Values:
-    """That of refitting all folds, at each λ. Rows with a slope move the fit, the farther the more of them leave."""
+    """That of refitting all folds, at each λ."""
     assert job.folds is not None
-    program, xp = _program(job), namespace(fits)
-    count, near = program.targets.size - program.d, applies_nearby(job)
-    moving = xp.mean(xp.asarray(fits.multipliers) != 0, axis=1, dtype=float) * job.folds.mean_size
-    moves = xp.minimum(moving, xp.sqrt(moving)) * (1 + xp.count_nonzero(xp.asarray(fits.coef), axis=1) ** 0.5 / 2)
+    xp = namespace(fits)
+    sloping = xp.mean(xp.asarray(fits.multipliers) != 0, axis=1, dtype=float)
+    return work_of_folds(job.data, job.folds, sloping, xp.count_nonzero(xp.asarray(fits.coef), axis=1))
+
+
+def work_of_folds(data: Data, folds: Folds, sloping: Values, nonzero: Values) -> Values:
+    """The share of the rows that are `sloping` moves the fit, the farther the more of them leave."""
+    program, xp = program_of(data)[0], namespace(sloping, nonzero)
+    count, near, moving = program.targets.size - program.d, _near(program, folds), sloping * folds.mean_size
+    moves = xp.minimum(moving, xp.sqrt(moving)) * (1 + nonzero**0.5 / 2)
     checking = near * count * (1 + program.d / 16)
-    return job.folds.count * (work(program, near_count(program) if near else count, moves) + checking)
+    return folds.count * (work(program, near_count(program) if near else count, moves) + checking)
 
 
 def size(job: Job) -> int:

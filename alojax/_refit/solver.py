@@ -21,4 +21,4 @@ def _solved(full: FullFit, batch: Values) -> Models:
     job, dropped = full.job, full.folds.leaving(batch)
     chunk = Chunk.at(full.lam, full.point, dropped, dropped.any(1))
     solution = solve_chunk(full.problem, chunk, job.budget, job.plan.solver)
-    return Models(batch, *lowered(full.problem, solution.point.coef), solution.converged)
+    return Models(batch, *lowered(full.problem, solution.point.coef), solution.converged, solution.unsolvable)

@@ -24,7 +24,8 @@ def output_risks(predictions: Array, risk: Array, scoring: Scoring) -> Array | N
 
     def at_lambda(u: Array) -> Array:
         values = jnp.where(scoring.weights[:, None] > 0, metric(u, scoring.y), 0).T
-        return jnp.stack([scoring.mean(values), scoring.standard_error(values)])
+        beyond = values if scoring.least is None else values - scoring.least.T
+        return jnp.stack([scoring.mean(values), scoring.standard_error(beyond)])
 
     predictions, scoring = jax.lax.stop_gradient((predictions, scoring))
     return jnp.where(jnp.isfinite(risk)[:, None, None], jax.lax.map(at_lambda, predictions), jnp.inf)

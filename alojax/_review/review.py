@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import namespace, readable
+from alojax._jax.control import Values, namespace, readable
 from alojax._review import constants
 from alojax._review.blocks import by_lambda
 from alojax._review.doubt import Doubt, Estimate, counted, estimate, rough_risk
@@ -37,6 +37,8 @@ class Review(NamedTuple):
     rivals: Array  # The λ that could beat the least risk
     open: Array  # `(L, n)`, the rows that a refit would tell more about
     wanted: Array  # `(L, n)`, those to refit next
+    rough: Array  # The λ whose single rows may be well off, and that the allowance could make exact
+    unsolvable: Values = None  # At each λ a fold that has no solution, or −1. Only the refits know.
 
 
 class _Standing(NamedTuple):
@@ -69,7 +71,9 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     whole = _whole(found, now, score, scoring, policy) & ~(repaired | due).any()
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
     wanted = by_lambda(_marked, (found.undefined, found.outliers, open_), (repaired, due, whole))
-    return Review(given, unsure | ~xp.isfinite(score.risk), now.rivals & ~now.chosen, open_, wanted)
+    rough = (unsure | (found.margin > constants.SETTLED * scoring.scale(found.risk))) & policy.repair
+    rough &= policy.work <= constants.ALLOWANCE
+    return Review(given, unsure | ~xp.isfinite(score.risk), now.rivals & ~now.chosen, open_, wanted, rough)
 
 
 def _steep(scoring: Scoring, policy: Policy) -> bool:

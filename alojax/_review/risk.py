@@ -9,6 +9,7 @@ from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Traced
 from alojax._leave_out.approximate import LeftOut, in_any_output
+from alojax._problem.problem import Data
 from alojax.losses._base import JointLoss, Loss
 
 _CACHED_ENTRIES = 2**17
@@ -26,6 +27,13 @@ class Scoring:
     count: int = static(default=0)
     probes: int | None = static(default=None)
     outputs: tuple[int, ...] = static(default=())
+    least: Values | None = None  # Of the metric's values, if those hold a term in y alone
+
+    @staticmethod
+    def of_loss(data: Data) -> "Scoring":
+        """By the loss's own metric, row by row."""
+        least = data.loss.least(data.y, data.weights)
+        return Scoring(data.loss, None, data.y, data.weights, outputs=data.outputs, least=least)
 
     @property
     def units(self) -> Array:
@@ -43,9 +51,19 @@ class Scoring:
 
     @property
     def baseline(self) -> Values:
-        """The part of the risk that says nothing about a fit. A loss whose metric has one states it by this name."""
-        baseline = getattr(self.loss, "baseline", None)
-        return 0.0 if baseline is None or self.metric is not None else baseline(self.y, self.weights)
+        """The part of the risk that says nothing about a fit."""
+        if self.joint:
+            return self.loss.baseline(self.y, self.weights)  # type: ignore[attr-defined]
+        return 0.0 if self.least is None else self.mean(self._least_of_rows)
+
+    @property
+    def _least_of_rows(self) -> Values:
+        assert self.least is not None
+        return self.least.reshape(self.weights.size, -1).sum(1)
+
+    def error(self, values: Array) -> Array:
+        """The risk's standard error. A term in y alone is the same at each λ, so its spread is no part of that."""
+        return self.standard_error(values if self.least is None else values - self._least_of_rows)
 
     def scale(self, risk: Array) -> Array:
         """What errors in this risk, and gains over it, are shares of."""

@@ -92,7 +92,7 @@ def _measured(left_out: LeftOut, sound: Array, scoring: Scoring, given: tuple[Ar
     values, training = given or (scoring.values(predictions), scoring.values(left_out.fitted))
     return _Measures(
         risk=scoring.risk(left_out, values),
-        error=scoring.standard_error(values),
+        error=scoring.error(values),
         training=scoring.mean(training),
         units=jnp.full(len(values), scoring.units),
         infinite=jnp.isinf(predictions).any(others),

@@ -33,7 +33,7 @@ def fits(job: Job) -> Fits:
     with quiet_blas(min(job.data.X.shape)):
         if starts is None and plan.solver.batched and splitting.applies(job.data):
             starts = splitting.approach(problem, job.lambdas, job.budget)
-        solved, converged, _ = solve_path(
+        solved, converged, *_ = solve_path(
             *(problem, job.lambdas, starts, job.budget),
             *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )

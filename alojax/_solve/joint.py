@@ -36,6 +36,7 @@ class _State(NamedTuple):
     steps: Array
     ended: Array
     converged: Array
+    unsolvable: Array
 
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
@@ -50,7 +51,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     def iterate(state: _State) -> _State:
         touching = problem.touching(touched := state.start.fitted)
         left = Budget(budget.tol, jnp.where(state.ended, -1, budget.max_iter - state.steps))
-        point, solved, steps = newton.solve(touching, lam, state.start, left, method)
+        point, solved, steps, lost = newton.solve(touching, lam, state.start, left, method)
         # A start that solves its own surrogate has the loss's slopes, and so solves the problem.
         ended = ~solved | (steps == 0)
         leap = largest(touched - state.plain.fitted)
@@ -67,14 +68,15 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         onward = jax.lax.cond(method.largest(accepted & ~ended) > 0, extrapolated, lambda: point)
         halved = jax.tree.map(lambda a, b: (a + b) / 2, state.plain, state.start)
         back = choose(state.halvings < _HALVINGS, halved, state.plain)
-        taken = _State(onward, point, error, 0 * state.halvings, state.steps + steps, ended, converged)
+        outcome = ended, converged, lost | (solved & ended & ~converged)
+        taken = _State(onward, point, error, 0 * state.halvings, state.steps + steps, *outcome)
         refused = taken._replace(start=back, plain=state.plain, error=state.error, halvings=state.halvings + 1)
         return choose(accepted, taken, refused)
 
     no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
-    state = _State(start, start, jnp.full_like(lam, jnp.inf), zero, zero, no, no)
+    state = _State(start, start, jnp.full_like(lam, jnp.inf), zero, zero, no, no, no)
     state = jax.lax.while_loop(lambda state: ~state.ended, iterate, state)
-    return Solution(state.plain, state.converged, state.steps)
+    return Solution(state.plain, state.converged, state.steps, state.unsolvable)
 
 
 def coupled_change(face: Face, touched: Array, plain: Array, rough: bool = False) -> Point:

@@ -43,6 +43,7 @@ class Solution(NamedTuple):
     point: Point
     converged: Array
     steps: Array
+    unsolvable: Array  # Whether the coefficients run off to infinity, so that more steps would not help
 
 
 class _State(NamedTuple):
@@ -207,7 +208,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         lambda state: ~state.converged & (state.steps <= budget.max_iter) & (state.restless <= RESTLESS), iterate, state
     )
     lost = runs_off(problem, lam, state.anchor, budget.tol, _unresolved(problem, state.anchor, state.scale))
-    return Solution(state.anchor, state.converged & ~lost, state.steps)
+    return Solution(state.anchor, state.converged & ~lost, state.steps, lost | (state.restless > RESTLESS))
 
 
 def _shortest(problem: Problem, lam: Array) -> Array | float:

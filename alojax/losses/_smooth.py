@@ -9,12 +9,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
-from alojax._jax.control import namespace
+from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree
 from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Derivatives, Loss, Response, sign
 
 _CERTAIN = 700.0  # Beyond these log odds exp overflows.
+
+
+def _times_log(x: Values) -> Values:
+    xp = namespace(x)
+    return xp.asarray(x) * xp.log(xp.where(x > 0, x, 1))
 
 
 @pytree
@@ -55,6 +60,11 @@ class Logistic(Loss):
         share = 1 / (1 + odds)
         return ((1 - y) * odds - y) * share, lambda: odds * share * share  # No difference cancels near certainty.
 
+    def least(self, y: Values, weights: Values) -> Values:
+        del weights
+        y = namespace(y).maximum(y, 0)
+        return -_times_log(y) - _times_log(1 - y)
+
 
 @pytree
 class Poisson(Loss):
@@ -75,11 +85,9 @@ class Poisson(Loss):
         mean = np.exp(u)
         return mean - y, lambda: mean
 
-    def baseline(self, y: Any, weights: Any) -> Any:
-        """The mean loss of a perfect fit, which the deviance lacks."""
-        xp = namespace(y, weights)
-        least = y - y * xp.log(xp.where(y > 0, y, 1))
-        return xp.sum(weights * least.reshape(len(y), -1).sum(1)) / weights.sum()
+    def least(self, y: Values, weights: Values) -> Values:
+        del weights
+        return y - _times_log(y)
 
 
 @pytree

@@ -1,6 +1,8 @@
 """Leave-pair-out discordance against refits of every pair, DeLong's variance and scikit-learn's AUC."""
 
+import functools
 import itertools
+from fractions import Fraction
 
 import hypothesis
 import jax
@@ -14,6 +16,7 @@ from sklearn.metrics import roc_auc_score
 import alojax
 from alojax import losses, metrics, regularizers
 from alojax._problem import pairs
+from alojax.sklearn import ALOClassifier
 
 slow = pytest.mark.slow
 X, Y = sample("label")
@@ -128,3 +131,52 @@ def test_called_directly_it_is_one_less_the_auc():
 def test_refusals(y, options, message):
     with pytest.raises(ValueError, match=message):
         alojax.alo_path(X, y, *LOGISTIC, [2.0], **options)
+
+
+@pytest.mark.parametrize(
+    "function", [alojax.loo_path, pytest.param(functools.partial(alojax.alo_path, repair=False), marks=slow)]
+)
+def test_a_constant_svm_ties_all_pairs(function):
+    """The 8 positive rows lie among the others, so β = 0 without any pair."""
+    noise = np.random.default_rng(0).standard_normal((60, 2))
+    noise[:8] /= 4
+    path = function(noise, np.arange(60) < 8, losses.hinge(), regularizers.ridge(), [10.0, 0.1], **AUC)
+    assert np.abs(path.coef).max() < 1e-9 and not path.status.any()
+    close(path.risk, [0.5, 0.5])
+
+
+def test_levels_with_equal_counts_tie():
+    """A ridge ranks the levels of one factor by sums that are fractions, which gives the exact ties."""
+    levels, y = np.arange(N) % 8, Y.astype(int)
+
+    def scores(train, test):
+        counts, sums = (np.bincount(levels[train], weights).astype(int).tolist() for weights in (None, y[train]))
+        shrunk = [Fraction(1, count + 2) for count in counts]
+        level = np.dot(shrunk, sums) / np.dot(shrunk, counts)
+        return [shrunk[k] * (sums[k] - counts[k] * level) for k in levels[test]]
+
+    every = [scores(np.delete(np.arange(N), p), list(p)) for p in itertools.product(*map(np.flatnonzero, (y, 1 - y)))]
+    want = np.mean([(first < second) + (first == second) / 2 for first, second in every])
+    for function in (alojax.alo_path, alojax.loo_path):
+        close(function(np.eye(8, 9)[levels], Y, losses.squared(), regularizers.ridge(), [2.0], **AUC).risk[0], want)
+
+
+@pytest.mark.filterwarnings("ignore::alojax.StatusWarning")
+def test_small_scores_are_ranked_or_refused():
+    def scores(train, test):  # Under so strong a ridge β points along Xᵀ(y − ȳ).
+        return X[test] @ X[train].T @ (Y[train] - Y[train].mean())
+
+    want = refitted_pairs(scores, Y).mean()
+    paths = [alojax.alo_path(unit * X, Y, *LOGISTIC, [0.1], repair=False, **AUC) for unit in (1e-4, 1e-7, 1e-8, 1e-12)]
+    assert [int(path.status[0]) for path in paths] == [0, 0, *[alojax.Status.ILL_CONDITIONED] * 2]
+    assert all(abs(path.risk[0] - want) < 0.005 for path in paths[:2]) and paths[-1].risk[0] == np.inf
+
+
+@pytest.mark.parametrize("lone", [np.arange(N) == 5, np.arange(N) != 5])
+def test_a_class_of_one_row_has_no_auc(lone):
+    for function, loss in ((alojax.alo_path, losses.logistic()), (alojax.loo_path, losses.squared())):
+        with pytest.warns(alojax.StatusWarning, match="LONE_CLASS.*only one member"):
+            assert function(X, lone, loss, regularizers.ridge(), [2.0], **AUC).risk[0] == np.inf
+    with pytest.warns(UserWarning, match="no left-out AUC"):
+        model = ALOClassifier(lambdas=[2.0], **AUC).fit(X, lone)
+    close(model.risk_, ALOClassifier(lambdas=[2.0]).fit(X, lone).risk_)

@@ -1,5 +1,6 @@
 """Left-out models against refits and the path, and their intervals against MAPIE."""
 
+import itertools
 import pickle
 import tracemalloc
 
@@ -52,11 +53,39 @@ def test_models_are_the_steps_or_the_refits(loss, penalty, constraint, size):
         close(np.append(refits.coef[i], refits.intercept[i]), np.append(coef, level), 5e-5)
 
 
-def test_repairs_are_those_of_the_path():
-    X, y = messy()
-    models, path = left_out_models(X, y, SQUARED, L1, 1.0), alojax.alo_path(X, y, SQUARED, L1, [1.0])
+def test_models_without_intervals_have_the_repairs_of_the_path():
+    (X, y), weights = messy(), weights_and_offset()["weights"]
+    models = left_out_models(X, y, SQUARED, L1, 1.0, weights=weights)
+    path = alojax.alo_path(X, y, SQUARED, L1, [1.0], weights=weights)
     assert models.exact[0] and (models.exact == path.exact[0]).all() and f"of {N} rows exact" in repr(models)
+    assert not models.exact.all()
     close(models.predictions, path.predictions[0])
+
+
+@pytest.mark.parametrize(("n", "p", "refitted"), [(N, 30, True), (N, 80, True), (1000, P, False)])
+def test_default_intervals_are_near_exact_ones(n, p, refitted):
+    (X, y), new = sample(n=n, p=p), sample(n=50, p=p, seed=1)[0]
+    for lam, penalty in itertools.product((2.0, 10.0), (L1, regularizers.elastic_net(0.8))):
+        default, exact = (left_out_models(X, y, SQUARED, penalty, lam, exact=flag) for flag in (False, True))
+        got, want = (np.array(predict_interval(models, new)) for models in (default, exact))
+        assert np.all(abs(got - want) < 0.01 * (want[1] - want[0])) and default.exact.all() == refitted
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=slow)])
+def test_a_row_without_weight_has_the_full_fit_also_in_a_group(traced):
+    (X, y), weights, groups = sample(), 1.0 * (np.arange(N) % 7 > 0), np.arange(N) // 4
+    full, dropped = Ridge(2.0).fit(X, y, weights), weights == 0
+
+    def run(weights):
+        problem, options = (X, y, SQUARED, RIDGE), {"weights": weights, "groups": groups}
+        paths = [function(*problem, [2.0], **options) for function in (alojax.alo_path, alojax.loo_path)]
+        return left_out_models(*problem, 2.0, **options), *(path.predictions[0] for path in paths)
+
+    models, *others = (jax.jit(run) if traced else run)(weights)
+    want = [Ridge(2.0).fit(X, y, weights * (groups != group)).predict(X)[row] for row, group in enumerate(groups)]
+    for predictions in (models.predictions, *others):
+        close(predictions, np.where(dropped, full.predict(X), want))
+    close(models.coef[dropped], np.tile(full.coef_, (dropped.sum(), 1)))
 
 
 def mapie(estimator, X, y, new, groups):
@@ -206,6 +235,12 @@ def test_estimator_gives_intervals_from_its_own_copy():
     close(model.predict_interval(new), want)
     ax = alojax.plot.intervals(*want, [want[0][0] - 1, *want[1][1:]])
     assert ax.get_title() == "75% of 4 rows covered"
+
+
+def test_the_estimators_intervals_are_those_of_the_models():
+    X, y = sample(p=30)
+    model = ALORegressor(lambdas=[5.0]).fit(X, y)
+    close(model.predict_interval(X), predict_interval(left_out_models(X, y, SQUARED, L1, 5.0, exact=True), X))
 
 
 def test_columns_are_named_in_print_and_in_the_plot():

@@ -285,3 +285,12 @@ def test_pivots_stop_where_a_program_is_unbounded(monkeypatch):
     with jax.disable_jit():
         basis, multipliers = pivots.descend(program, None, start, 20)
     assert len(steps) == 1 and not program.solved_by(basis.coef, multipliers)
+
+
+def test_a_buffer_takes_pivots_in_place_of_steps_that_cost_more(monkeypatch):
+    problem, folds = (*sample(n=256), *MEDIAN, [20.0, 2.0]), alojax.buffered(np.arange(256), 8)
+    monkeypatch.setattr("alojax._routes.general.approximate", lambda *_: pytest.fail("It took whole steps."))
+    path = alojax.alo_path(*problem, folds=folds)
+    without = alojax.fit_path(*problem, weights=abs(np.arange(256) - 100) > 8)
+    assert path.exact.all()
+    close(path.predictions[:, 100], alojax.predict(without, problem[0][100:101])[:, 0])

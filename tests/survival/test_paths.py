@@ -1,5 +1,6 @@
 """Cox paths on the host, against statsmodels, optimality conditions and brute-force refits."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -159,3 +160,48 @@ def test_a_likelihood_without_a_maximum_is_reported():
     assert path.status.tolist() == [Status.OK, Status.NOT_CONVERGED]
     with pytest.raises(ValueError, match="NOT_CONVERGED"):
         alojax.predict_survival(path, X, [1.0], index=1)
+
+
+@pytest.mark.parametrize(
+    "how",
+    ["dense", "sparse", pytest.param("groups", marks=pytest.mark.slow), pytest.param("jit", marks=pytest.mark.slow)],
+)
+def test_free_columns_that_are_constant_within_strata_change_nothing(how):
+    X, y = study(strata=3)
+    y = alojax.survival(y.time, y.event & (y.strata > 0), strata=y.strata)
+    # The last column varies only in the stratum without events.
+    more = np.column_stack([X, 0.1 + y.strata / 3, y.strata == 1, np.where(y.strata > 0, 7.7, X[:, 0] ** 2)])
+    options = {"repair": False} | ({"groups": np.arange(N) // 2} if how == "groups" else {})
+
+    def run(X):
+        return alojax.alo_path(X, y, COX, regularizers.l1(np.arange(X.shape[1]) < P), [6.0, 1.0], **options)
+
+    want, got = (
+        run(X),
+        (jax.jit(run) if how == "jit" else run)(scipy.sparse.csr_array(more) if how == "sparse" else more),
+    )
+    same_path(got, want, fields=("predictions", "leverage", "risk"))
+    close(got.coef, np.pad(want.coef, ((0, 0), (0, 3))))
+
+
+def test_such_a_column_keeps_its_part_in_the_scores_if_the_penalty_gives_it_a_coefficient():
+    X, y = study(strata=2)
+    X[:, -1], ones = 1 + 3 * y.strata, np.ones(N)
+    problem, options = (X, y, COX, RIDGE), {"constraint": constraints.box(np.append([-9] * (P - 1), 0.5))}
+
+    def fit(weights):
+        return np.append(ridge_fit(X[:, :-1], y, 2.0, weights), 0.5)
+
+    path = alojax.loo_path(*problem, [2.0], **options)
+    models = alojax.left_out_models(*problem, 2.0, exact=True, **options)
+    close([path.predictions[0], models.predictions], [refitted(X, y, fit, ones, 0, np.arange(N))] * 2, 1e-6)
+    close(models.intercept, -models.coef @ X.mean(0))
+    curves = (alojax.fit_path(X[:, :-1], *problem[1:], [2.0]), X[:, :-1]), (path, X)
+    close(*(alojax.predict_survival(*each, [2.0], strata=np.array(y.labels)[y.strata]) for each in curves), 1e-6)
+
+
+def test_compare_has_only_the_tested_rows_at_risk():
+    (X, y), tested = study(), np.arange(N) >= 30
+    paths = {lam: alojax.loo_path(X, y, COX, RIDGE, [lam], folds=[(~tested, tested)]) for lam in (2.0, 20.0)}
+    want = [likelihood(np.asarray(path.predictions[0]), y, 1.0 * tested)[0] / tested.sum() for path in paths.values()]
+    close(alojax.compare(paths, y, COX).risk, want)
