@@ -21,7 +21,7 @@ from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 from alojax.losses._risk_sets import timeline
 
-_FAINT = 5  # Gaps must be so many times their noise on average. With less, false ties move the risk by over 0.005.
+_FAINT = 10  # Gaps must be so many times their noise on average. With less, false ties move the risk by over 0.005.
 _TOLS = 4  # Scores that should tie come up to so many times `tol` apart.
 _PINNED = tolerances(float).root  # The solvers of kinks tell no finer gap, whatever `tol` is.
 

@@ -167,9 +167,10 @@ def test_small_scores_are_ranked_or_refused():
         return X[test] @ X[train].T @ (Y[train] - Y[train].mean())
 
     want = refitted_pairs(scores, Y).mean()
-    paths = [alojax.alo_path(unit * X, Y, *LOGISTIC, [0.1], repair=False, **AUC) for unit in (1e-4, 1e-7, 1e-8, 1e-12)]
-    assert [int(path.status[0]) for path in paths] == [0, 0, *[alojax.Status.ILL_CONDITIONED] * 2]
-    assert all(abs(path.risk[0] - want) < 0.005 for path in paths[:2]) and paths[-1].risk[0] == np.inf
+    for power in range(4, 13):
+        path = alojax.alo_path(X / 10**power, Y, *LOGISTIC, [0.1], repair=False, **AUC)
+        right = path.status[0] == 0 and abs(path.risk[0] - want) < 0.005
+        assert right or (power > 7 and path.status[0] == alojax.Status.ILL_CONDITIONED and path.risk[0] == np.inf)
 
 
 @pytest.mark.parametrize("lone", [np.arange(N) == 5, np.arange(N) != 5])
