@@ -21,6 +21,7 @@ except ModuleNotFoundError as cause:
 __all__ = ["coefficients", "influence", "intervals", "risk", "survival"]
 
 _LABELLED_ROWS, _NAMED_COLUMNS = 5, 10
+_FAR = 10  # If the first time is so many spans from zero, an axis from zero would squeeze the curves into its end.
 
 
 def risk(path: Path | Mapping[Any, Path], ax: Axes | None = None, *, label: str = "risk") -> Axes:
@@ -213,6 +214,8 @@ def survival(
             line.set_label(str(label))
         ax.legend(fontsize="small")
     ax.set(xlabel="time", ylabel="probability of survival", ylim=(0, 1.02))
+    if times.size > 2 and times[0] == 0 and times[1] > _FAR * (span := times[-1] - times[1]):  # As on a Unix clock
+        ax.set_xlim(times[1] - span / 20, times[-1] + span / 20)
     return ax
 
 

@@ -87,7 +87,8 @@ def test_curves_on_a_unix_clock_without_float64(span):
         want = breslow(path, y, asked)
         close(predict_survival(path, X[:1], asked)[0], want, 1e-5)
         close(jax.jit(predict_survival)(path, X[:1], asked.astype(int))[0], want, 1e-5)
-        assert np.isin(y.time, plot.survival(path, X[:1]).lines[0].get_xdata()).all()
+        ax = plot.survival(path, X[:1])
+        assert np.isin(y.time, ax.lines[0].get_xdata()).all() and np.ptp(ax.get_xlim()) < 2 * np.ptp(y.time)
         # Through `jit` the times themselves become float32, in steps of 128 seconds.
         value, rebuilt = jax.jit(losses.cox()), jax.jit(lambda time, start: survival(time, y.event, start=start))
         for traced in (y, rebuilt(y.time.astype(int), y.start.astype(int))):
