@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from alojax import constraints, losses, metrics, prox, regularizers
+from alojax import constraints, core, losses, metrics, prox, regularizers
 from alojax._compare import compare
 from alojax._curves import predict_survival
 from alojax._models import LeftOutModels, predict_interval
@@ -27,6 +27,7 @@ __all__ = [
     "buffered",
     "compare",
     "constraints",
+    "core",
     "fit_path",
     "left_out_models",
     "loo_path",

@@ -10,7 +10,7 @@ from jax import Array
 
 from alojax import _checks as checks
 from alojax import losses, metrics
-from alojax._call.scoring import traced_metric, warn_of_link
+from alojax._call.scoring import warn_of_link
 from alojax._jax.backend import compiled
 from alojax._jax.control import namespace, readable
 from alojax._jax.pytree import pytree, static
@@ -19,6 +19,7 @@ from alojax._jax.traced import Spec
 from alojax._problem import inputs
 from alojax._problem.response import response
 from alojax._result import Path, select
+from alojax._review.metric import traced_metric
 from alojax._review.risk import Scoring
 from alojax.losses._cox import Cox
 from alojax.losses._survival import as_survival

@@ -11,7 +11,7 @@ from alojax._jax.pytree import pytree, static
 from alojax._leave_out.approximate import LeftOut, Request
 from alojax._leave_out.packs import Packs
 from alojax._problem.folds import Folds
-from alojax._problem.problem import Data
+from alojax._problem.problem import Data, Problem, prepare
 from alojax._review.doubt import Doubt
 from alojax._review.risk import Scoring
 from alojax._solve.face import Method
@@ -76,6 +76,7 @@ class Models(NamedTuple):
     intercept: Values
     converged: Values
     unsolvable: Values | None = None  # Whether the method has found that there is no solution
+    multipliers: Values | None = None  # For the test of a proposal: a kinked loss's slopes, or the further rows'
 
     def without_solution(self, count: int) -> Values:
         """One of the `count` folds that is `unsolvable`, or −1."""
@@ -100,6 +101,12 @@ class Job:
     packs: Packs | None = None  # For whole left-out models
     unstepped: Values | None = None  # The cases of folds that are too large for a step, if only some are
     start: Fits | None = None  # The fit at the first λ, from which a route may begin
+    prepared: Problem | None = None  # Under a trace, where each call of `prepare` would be compiled
+
+    @property
+    def problem(self) -> Problem:
+        """The data in the form that the core takes."""
+        return prepare(self.data) if self.prepared is None else self.prepared
 
     @property
     def doubt(self) -> Doubt:

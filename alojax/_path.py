@@ -6,10 +6,11 @@ from typing import Any, Literal
 from jax import Array
 
 from alojax._call.models import compute_models
-from alojax._call.plan import MAX_ITER, Options
+from alojax._call.plan import Options
 from alojax._call.run import compute
 from alojax._models import LeftOutModels
 from alojax._result import Path
+from alojax._solve.newton import MAX_ITER
 from alojax.constraints._base import Constraint
 from alojax.losses._base import Loss
 from alojax.regularizers._base import Regularizer

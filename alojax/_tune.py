@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._jax.backend import platform
+from alojax._jax.backend import platform, retraced
 from alojax._jax.control import counted
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import scope
@@ -87,9 +87,6 @@ def tune(
             raise TypeError("model must return the Path of alo_path, alo or loo_path, which holds a risk.")
         return jnp.min(path.risk), path
 
-    evaluate = jax.jit(jax.value_and_grad(objective, has_aux=True))
-
-    @jax.jit
     def update(params: Any, state: Any, risk: Array, gradient: Any) -> tuple[Any, Any]:
         def value(params: Any, obj_fn: Any = None) -> Array:
             del obj_fn  # A line search refuses any keyword that this function does not take.
@@ -104,6 +101,7 @@ def tune(
         params = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("params", leaf), float), params)
         solver = _on_plain_params(optax.adam(0.1) if optimizer is None else optimizer, params)
         state, last, risks, history, best = solver.init(params), params, [], [], None
+        evaluate, compiled_update = retraced(jax.value_and_grad(objective, has_aux=True), params), None
         for _ in counted(range(steps + 1), "tune" if progress else None):
             (risk, path), gradient = evaluate(params)
             if best is None:
@@ -113,7 +111,8 @@ def tune(
             risks.append(risk)
             history.append(params)
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((risk, gradient))):
-                last, (params, state) = params, update(params, state, risk, gradient)
+                compiled_update = compiled_update or retraced(update, params, state, risk, gradient)
+                last, (params, state) = params, compiled_update(params, state, risk, gradient)
             elif len(risks) == 1:
                 raise ValueError("The gradient of the risk is not finite at params; check what model does with them.")
             else:

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from alojax._call.pipeline import fitted
-from alojax._call.plan import FACTORED_LIMIT
 from alojax._jax.control import Values, take
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import Request
@@ -26,6 +25,7 @@ from alojax._review.doubt import Doubt, at_vertex, counted, rough_risk, undefine
 from alojax._review.risk import Scoring
 from alojax._review.score import score
 from alojax._routes import route_for
+from alojax._solve.schedule import FACTORED_LIMIT
 from alojax._status import Status
 from alojax._tolerances import tolerances
 from alojax._working_set.functions import derivatives

@@ -14,12 +14,11 @@ from alojax._jax.control import choose, namespace, take, tracing
 from alojax._jax.lapack import unbatched
 from alojax._job import Fits, Job
 from alojax._leave_out.approximate import LeftOut
-from alojax._problem.problem import prepare
 from alojax._refit.derivative import carrier
 from alojax._refit.driver import Exact, Refitter
 from alojax._refit.work import work_along_path
 from alojax._review.review import Policy, Review, review
-from alojax._review.score import score
+from alojax._review.score import Score, score
 from alojax._solve.points import points_of
 from alojax._status import Status
 
@@ -33,14 +32,12 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
         with quiet_blas(0 if job.data.lazy else min(job.data.X.shape)):
             return _on_host(job, fits, refitter or Refitter(job))
     assert fits.left_out is not None and job.folds is not None and job.scoring is not None
-    policy = _policy(job, fits)
-    first = _review(job, fits, policy, fits.left_out)
     if job.plan.goal == "alo" and not job.plan.repair:
-        return first
+        return _review(job, fits, _policy(job, fits), fits.left_out)
     # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
-    refitting = unbatched(jax.jit(lambda job, fits, wanted: _traced(job, fits, wanted)))
-    exact, refitted = refitting(*stop_gradient((job, fits, first.wanted)))
-    problem, method = prepare(job.data), job.plan.single
+    refitting = unbatched(jax.jit(lambda job, fits: _traced(job, fits)))
+    exact, refitted, verdict = refitting(*stop_gradient((job, fits)))
+    problem, method = job.problem, job.plan.single
     fixed = stop_gradient(points_of(problem, fits[:3])), refitted, job.folds, job.budget
     predictions = exact.predictions + carrier(problem, job.lambdas, fixed, method)
     unrefitted = choose(exact.exact & (job.scoring.weights == 0), fits.left_out.fitted, fits.left_out.predictions)
@@ -50,7 +47,7 @@ def reviewed(job: Job, fits: Fits, refitter: Refitter | None = None) -> Review:
         noisier = jnp.where(refitted[:, None], predictions[:, None], noisier)
     left_out = fits.left_out._replace(**{name: getattr(exact, name) for name in _CHANGED})
     left_out = left_out._replace(predictions=predictions, noisier=noisier)
-    return _review(job, fits, policy, left_out)
+    return verdict._replace(score=_scored(job, fits, left_out), unsolvable=exact.unsolvable)
 
 
 def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
@@ -73,23 +70,32 @@ def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
                 whole[indices] = getattr(changed, name)
 
 
-def _traced(job: Job, fits: Fits, wanted: Array) -> tuple[LeftOut, Array]:
-    """The same rounds in one loop over λ. Also returns which cases were refitted."""
+def _traced(job: Job, fits: Fits) -> tuple[LeftOut, Array, Review]:
+    """The same rounds in one loop over λ, which holds the only review. Also returns which cases were refitted.
+
+    The verdict comes without its score, since that needs a derivative.
+    """
     refitter, policy = Refitter(job), _policy(job, fits)
 
-    def step(state: tuple[LeftOut, Array, Array]) -> tuple[LeftOut, Array, Array]:
-        left_out, wanted, refitted = state
-        index = jnp.argmax(wanted.any(1))
-        found = refitter.at_lambda(fits, index, wanted[index])
-        changed = _recorded(job, take(left_out, index), wanted[index], found)
-        left_out = jax.tree.map(lambda whole, part: whole.at[index].set(part), left_out, changed)
-        wanted = wanted.at[index].set(False)
-        wanted = jax.lax.cond(wanted.any(), lambda: wanted, lambda: _review(job, fits, policy, left_out).wanted)
-        return left_out, wanted, refitted.at[index].max(found.done)
+    def reviewing(left_out: LeftOut) -> Review:
+        return _review(job, fits, policy, left_out)._replace(score=None, unsolvable=None)  # type: ignore[arg-type]
+
+    def step(state: tuple[LeftOut, Array, Review, Array]) -> tuple[LeftOut, Array, Review, Array]:
+        left_out, refitted, verdict, _ = state
+        index = jnp.argmax(verdict.wanted.any(1))
+        before, wanted = take((left_out, verdict.wanted), index)
+        found = refitter.at_lambda(fits, index, wanted)
+        changed = choose(wanted.any(), _recorded(job, before, wanted, found), before)
+        changes = {name: part for name in _CHANGED if (part := getattr(changed, name)) is not None}
+        left_out = left_out._replace(**{name: getattr(left_out, name).at[index].set(x) for name, x in changes.items()})
+        verdict = verdict._replace(wanted=verdict.wanted.at[index].set(False))
+        verdict = jax.lax.cond(verdict.wanted.any(), lambda: verdict, lambda: reviewing(left_out))
+        return left_out, refitted.at[index].max(found.done), verdict, verdict.wanted.any()
 
     assert fits.left_out is not None
-    start = _with_causes(fits.left_out), wanted, jnp.zeros_like(wanted)
-    return jax.lax.while_loop(lambda state: state[1].any(), step, start)[::2]
+    cases = jnp.zeros_like(fits.left_out.exact)
+    nothing = Review(None, cases[:, 0], cases[:, 0], cases, cases, cases[:, 0])  # type: ignore[arg-type]
+    return jax.lax.while_loop(lambda state: state[3], step, (_with_causes(fits.left_out), cases, nothing, True))[:3]
 
 
 def _with_causes(left_out: LeftOut) -> LeftOut:
@@ -106,12 +112,16 @@ def _policy(job: Job, fits: Fits) -> Policy:
     return Policy(plan.repair, plan.goal == "refine", size, unrefitted, smoothed, work)
 
 
-def _review(job: Job, fits: Fits, policy: Policy, left_out: LeftOut) -> Review:
+def _scored(job: Job, fits: Fits, left_out: LeftOut) -> Score:
     assert job.scoring is not None and fits.left_out is not None
-    # Without them, the score shares its program with the pilot's.
-    unsolvable, left_out = _with_causes(left_out).unsolvable, left_out._replace(unsolvable=None)
-    scored = score(calibrated(job, fits.left_out, left_out), fits.converged, job.scoring)
-    verdict = review(scored, job.lambdas, job.scoring, job.doubt, policy)._replace(unsolvable=unsolvable)
+    # Without its causes, the score shares its program with the pilot's.
+    return score(calibrated(job, fits.left_out, left_out._replace(unsolvable=None)), fits.converged, job.scoring)
+
+
+def _review(job: Job, fits: Fits, policy: Policy, left_out: LeftOut) -> Review:
+    assert job.scoring is not None
+    verdict = review(_scored(job, fits, left_out), job.lambdas, job.scoring, job.doubt, policy)
+    verdict = verdict._replace(unsolvable=_with_causes(left_out).unsolvable)
     return verdict._replace(wanted=verdict.open) if job.plan.goal == "loo" else verdict
 
 

@@ -24,16 +24,13 @@ from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 from alojax._refit.work import steps_are_dearer
 from alojax._solve.newton import Budget
-from alojax._tolerances import tolerances
 from alojax.losses._base import Response
 
 
 def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Options) -> tuple[Job, Any]:
     """The job, and the place in it of each given λ."""
     dtype = np.dtype(data.weights.dtype)
-    tol = tolerances(dtype).optimality if options.tol is None else checks.parameter("tol", options.tol, 0, 0, 1, True)
-    max_iter = min(checks.whole("max_iter", options.max_iter), 2**20)
-    budget = Budget(inputs.to(tol, dtype), inputs.to(max_iter, np.int32))
+    budget = Budget.of(options.tol, options.max_iter, dtype)
     count, ratio = checks.whole("n_lambdas", options.n_lambdas), options.min_ratio
     if lambdas is not None:
         if ratio is not None or count != Options.n_lambdas:
@@ -62,7 +59,8 @@ def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Opti
     if lambdas is None:
         if tracing() or not readable(job):
             raise ValueError(
-                "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data."
+                "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data. "
+                "alojax.core.lambda_grid(alojax.core.problem(X, y, loss, regularizer)) gives a grid there."
             )
         ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
         job = dataclasses.replace(job, plan=dataclasses.replace(plan, own_grid=ratio is None))

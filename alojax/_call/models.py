@@ -137,13 +137,13 @@ def _traced_refits(job: Job, refitter: Refitter, fits: Fits, wanted: Array) -> M
 @compiled
 def _program(job: Job, valid: Array) -> tuple[Table, _Outcome]:
     """The whole job as one program, in which shapes cannot follow the columns in use."""
-    job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
+        job, valid = checked(job, valid)
         blocks, outcome = _models(job)
         data, count, dtype = job.data, outcome.known.size, job.data.weights.dtype
         shapes = (count, data.X.shape[1], *data.outputs), (count, *data.outputs)
         values, levels, done = jnp.zeros(shapes[0], dtype), jnp.zeros(shapes[1], dtype), jnp.zeros(count, bool)
-        for folds, coef, intercept, converged, _ in blocks:
+        for folds, coef, intercept, converged, *_ in blocks:
             values = values.at[folds].set(coef.reshape(-1, *shapes[0][1:]), mode="drop")
             levels, done = levels.at[folds].set(intercept, mode="drop"), done.at[folds].set(converged, mode="drop")
     table, outcome = Table(values, None, levels, jnp.zeros(data.X.shape[1], dtype)), outcome.unless(done.all())

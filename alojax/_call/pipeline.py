@@ -20,30 +20,38 @@ from alojax._job import Fits, Job
 from alojax._result import Path
 from alojax._review.outputs import output_risks, separates
 from alojax._review.review import Review
-from alojax._routes import GENERAL, general, route_for
-from alojax._routes.protocol import with_fallback
+from alojax._routes import general, routed
 from alojax._status import Caution, Status
 
 
 def run(job: Job) -> Path:
-    """The path, in the order of `job.lambdas`, with flat coefficients."""
-    fits = fitted(job)
-    if fits.left_out is not None:
-        fits = fits._replace(left_out=cases.of_cases(job, fits.left_out))
-    if fits.left_out is not None and job.plan.lone_class:
-        status = namespace(fits).full(len(fits.coef), Status.LONE_CLASS, "int32")
-        fits = fits._replace(left_out=fits.left_out._replace(status=status))
-        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="alo", repair=False))
+    """The path, in the order of `job.lambdas`, with flat coefficients: the core, with faster routes and repairs."""
+    fits = fitted(job)  # `core.solve_path` and `core.alo`, unless a faster route's proposal passes the core's test
     if fits.left_out is None:
         status = namespace(fits).where(fits.converged, Status.OK, Status.NOT_CONVERGED).astype("int32")
         return Path(job.lambdas, fits.coef, fits.intercept, status)
-    # Chunks that are solved side by side come in any order, and the review needs each λ beside its neighbours.
-    xp, unsorted = namespace(job.lambdas), job.plan.solver_chunk == len(job.lambdas) > 1
-    order = xp.argsort(-job.lambdas, stable=True) if unsorted else None
-    if order is not None:
-        job, fits = dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order)
+    job, fits, places = _for_review(job, fits)
+    verdict = reviewed(job, with_smoothed_steps(job, fits))  # Refits where the steps fall short, and `core.risk`
+    path = _as_path(job, fits, verdict)
+    return path if places is None else take(path, places)
+
+
+def _for_review(job: Job, fits: Fits) -> tuple[Job, Fits, Array | None]:
+    """By cases and for falling λ; and if that is a new order, the place in it of each of the job's λ."""
+    assert fits.left_out is not None
+    left_out = cases.of_cases(job, fits.left_out)
+    if job.plan.lone_class:
+        left_out = left_out._replace(status=namespace(fits).full(len(fits.coef), Status.LONE_CLASS, "int32"))
+        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="alo", repair=False))
+    fits, xp = fits._replace(left_out=left_out), namespace(job.lambdas)
+    if not job.plan.solver_chunk == len(job.lambdas) > 1:
+        return job, fits, None
+    order = xp.argsort(-job.lambdas, stable=True)  # A chunk that is solved side by side comes in any order.
+    return dataclasses.replace(job, lambdas=take(job.lambdas, order)), take(fits, order), xp.argsort(order)
+
+
+def _as_path(job: Job, fits: Fits, verdict: Review) -> Path:
     assert fits.left_out is not None and job.folds is not None and job.scoring is not None
-    verdict = reviewed(job, with_smoothed_steps(job, fits))
     rest = verdict.in_doubt, fits.left_out.leaves_face, _caution(job, verdict)
     path = Path(job.lambdas, fits.coef, fits.intercept, *verdict.score[:6], *rest)
     path = dataclasses.replace(path, _unsolvable=job.folds.a_row_of(verdict.unsolvable))
@@ -53,8 +61,7 @@ def run(job: Job) -> Path:
     if separates(job.data):
         risks = output_risks(verdict.score.predictions, verdict.score.risk, job.scoring)
         path = dataclasses.replace(path, _outputs=risks)
-    path = cases.of_rows(cases.without_dropped(job, path, fits.left_out.fitted), job.folds)
-    return path if order is None else take(path, xp.argsort(order))
+    return cases.of_rows(cases.without_dropped(job, path, fits.left_out.fitted), job.folds)
 
 
 def failed(path: Path, where: Array, status: Status) -> Path:
@@ -79,13 +86,8 @@ def _caution(job: Job, verdict: Review) -> Array:
 
 
 def fitted(job: Job) -> Fits:
-    """By the job's route, or by the general one if that fails its checks."""
-    if job.fits is not None:
-        fits = general.completed(job, job.fits)
-    elif (route := route_for(job)) is GENERAL:
-        fits = general.fits(job)
-    else:
-        fits = with_fallback(route, general.completed, general.fits, job)
+    """The fits with their ALO predictions, in the shapes that the later stages take."""
+    fits = routed(job) if job.fits is None else general.completed(job, job.fits)
     data, count = job.data, len(job.lambdas)
     if data.loss.quadratic and not (tracing() or data.further_rows):
         fits = fits._replace(multipliers=None)

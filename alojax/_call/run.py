@@ -131,15 +131,14 @@ def _worth_widening(X: Any, options: Options) -> bool:
 def checked(job: Job, valid: Array) -> tuple[Job, Array]:
     """The job, allowed no step unless its traced values are valid; and whether they are."""
     valid = valid & inputs.in_range(job.data, job.lambdas)
-    budget = dataclasses.replace(job.budget, max_iter=jnp.where(valid, job.budget.max_iter, -1))
-    return dataclasses.replace(job, budget=budget), valid
+    return dataclasses.replace(job, budget=job.budget.only_if(valid), prepared=job.problem), valid
 
 
 @compiled
 def _program(job: Job, valid: Array) -> Path:
     """The whole job as one program, with the checks of values inside it."""
-    job, valid = checked(job, valid)
     with jax.default_matmul_precision("highest"):
+        job, valid = checked(job, valid)
         path = run(job)
     return failed(path, ~valid, Status.INVALID_INPUT)
 
@@ -147,9 +146,8 @@ def _program(job: Job, valid: Array) -> Path:
 @compiled
 def _mark_coarse(path: Path, data: Data, coarse: Array, limit: Array) -> Path:
     """Fail the λ at which u has followed y to a level where float32 does not resolve their difference."""
-    share = data.weights / data.weights.sum()
-    size = jnp.abs(path.coef @ (data.X.T @ share) + path.intercept) + share @ jnp.abs(data.offset)
-    return failed(path, coarse & (size > limit) & (path.status == Status.OK), Status.ILL_CONDITIONED)
+    lost = coarse & (inputs.level_of(data, path.coef, path.intercept) > limit)
+    return failed(path, lost & (path.status == Status.OK), Status.ILL_CONDITIONED)
 
 
 def _delivered(path: Path, call: Call) -> Path:

@@ -1,6 +1,5 @@
 """A call's `metric`, `groups` and `folds`, as the folds that leave and the scoring of their cases."""
 
-import contextlib
 import dataclasses
 import warnings
 from typing import Any
@@ -15,12 +14,13 @@ from alojax._call.plan import Options
 from alojax._call.ranking import ranking
 from alojax._jax.control import readable
 from alojax._jax.pytree import pytree
-from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
+from alojax._jax.traced import Spec
 from alojax._problem import inputs
 from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 from alojax._problem.splits import read_folds
 from alojax._problem.translation import of_difference
+from alojax._review.metric import traced_metric
 from alojax._review.risk import Scoring
 from alojax.losses._base import JointLoss, Loss
 
@@ -100,21 +100,6 @@ def warn_of_link(metric: Any, link: str | None, stacklevel: int) -> None:
             UserWarning,
             stacklevel=stacklevel,
         )
-
-
-def traced_metric(metric: Any, u: Spec, y: Spec, given: Any = None) -> Traced:
-    """It has a value for each row, or for each output of each. It sees a `given` y in place of the solver's."""
-    if not callable(metric):
-        raise TypeError(f"metric must be a function (u, y), such as alojax.metrics.zero_one, but is {metric!r}.")
-    function = metric if given is None else lambda u, _: metric(u, given)
-    form = (
-        "a function (u, y) that returns one value for each row, not their mean (for the AUC or the concordance, use "
-        "alojax.metrics.discordance)"
-    )
-    if u.ndim > 1:
-        with contextlib.suppress(ValueError):
-            return inputs.cast(trace("metric", function, (u, y), u.shape, form), u.dtype)
-    return inputs.cast(trace_elementwise("metric", function, (u, y), form), u.dtype)
 
 
 def _padded(by_row: Any, data: Data) -> Any:

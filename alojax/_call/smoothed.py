@@ -85,7 +85,7 @@ def _of_surrogate(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Va
     kernel = dataclasses.replace(job.plan.kernel, batched=False)
     plan = dataclasses.replace(job.plan, kernel=kernel, kernel_chunk=1, threads=1, progress=False)
     request = dataclasses.replace(job.request, diagnose=False)
-    surrogate = dataclasses.replace(job, data=data, lambdas=lam[None], request=request, plan=plan)
+    surrogate = dataclasses.replace(job, data=data, lambdas=lam[None], request=request, plan=plan, prepared=None)
     found = general.completed(surrogate, jax.tree.map(lambda leaf: leaf[None], fit)).left_out
     assert found is not None
     return take(choose(found.status == Status.OK, found.predictions - found.fitted, xp.nan), 0), xp.asarray(False)

@@ -9,11 +9,11 @@ import scipy.sparse
 from alojax._jax.memory import require_bytes
 from alojax._job import Job, Models
 from alojax._models import Table
-from alojax._problem.fusion import unscaled
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax._working_set.cholesky import Cholesky
 from alojax.regularizers._elastic_net import Ridge
+from alojax.regularizers._fusion import unscaled
 
 _LARGE = 10  # A column this many times the n-th largest would get its small coefficient as a sum that cancels.
 

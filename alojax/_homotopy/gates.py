@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from alojax._job import Job
-from alojax._problem.fusion import factor, unscaled
 from alojax._problem.sparse import Sparse
 from alojax.regularizers._elastic_net import L1
+from alojax.regularizers._fusion import factor, unscaled
 
 TABLEAU_SIZE = 2500  # A tableau is square. Beyond this size, unless X is larger still, the general route is better.
 

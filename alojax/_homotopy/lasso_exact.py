@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._homotopy.lasso_path import thresholds, violation
+from alojax._homotopy.lasso_path import thresholds
 from alojax._homotopy.lasso_walk import Fit, Row, walks
 from alojax._homotopy.least_squares import LeastSquares
 from alojax._homotopy.tableau import DRIFT, exchanged
@@ -115,8 +115,8 @@ def walked(
     shifts = sides * moves
     residual = y + shifts * problem.slack[rows] - jnp.sum(coefs * own, axis=1)
     correlations = _correlations(prepared, coefs) - origin.ridge * coefs + shifts[:, None] * own
-    error = violation(coefs, correlations, origin.bounds)
-    solved = jnp.maximum(error, jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(problem.y)
+    off = jnp.where(coefs == 0, abs(correlations) - origin.bounds, abs(correlations - origin.bounds * jnp.sign(coefs)))
+    solved = jnp.maximum(off.max(1), jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(problem.y)
     coefs = coefs / problem.norms
     intercepts = problem.level + shifts * prepared.pulls[rows] - coefs @ problem.means
     return Models(batch, coefs, intercepts, solved), jnp.abs(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._homotopy.least_squares import LeastSquares
-from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
+from alojax._homotopy.tableau import Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
 from alojax._jax.strides import at, largest, put
 from alojax._job import Fits
@@ -60,16 +60,8 @@ def coefficients(values: Array, signs: Array, bounds: Array) -> Array:
     return jnp.where((signs * values > 0) | ((signs != 0) & (bounds == 0)), values, 0)
 
 
-def violation(coef: Array, correlations: Array, bounds: Array) -> Array:
-    """The largest violation of the optimality conditions along the last axis."""
-    off = jnp.where(coef == 0, jnp.abs(correlations) - bounds, jnp.abs(correlations - bounds * jnp.sign(coef)))
-    return jnp.max(off, axis=-1)
-
-
 @functools.partial(compiled, static="leave_out")
-def lasso_path(
-    data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool
-) -> tuple[Fits, Array]:
+def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool) -> Fits:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     problem = LeastSquares.of(data, normalize=True)
     X, bounds = problem.X, thresholds(problem, weights)
@@ -94,9 +86,8 @@ def lasso_path(
         sweep,
         (tableau, *start, jnp.zeros((count, n), X.dtype), none, Pending.none(block_length(p), p, X.dtype)),
     )
-    error = violation(coef, (problem.y - coef @ X.T) @ X, lambdas[:, None] * bounds)
-    trusted = (done == count) & jnp.all(error <= DRIFT * budget.tol * jnp.linalg.norm(problem.y))
-    return problem.fits(data, coef, problem.slack - gains if leave_out else None, exact=False), trusted
+    fits = problem.fits(data, coef, problem.slack - gains if leave_out else None, exact=False)
+    return fits._replace(converged=jnp.arange(count) < done)
 
 
 @one_kernel

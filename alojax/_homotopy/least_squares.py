@@ -35,15 +35,19 @@ class LeastSquares(NamedTuple):
         X = root[:, None] * (data.X - means) * jnp.where(squares > 0, 1 / norms, 0)
         return LeastSquares(X, along(root, data.y) * (data.y - data.offset - level), norms, means, level, 1 - share)
 
-    def fits(self, data: Data, coef: Array, slack: Array | None, exact: bool) -> Fits:
-        """The result for coefficients of the scaled columns, and each row's 1 − leverage."""
+    def fits(self, data: Data, coef: Array, slack: Array | None, exact: bool, residuals: Array | None = None) -> Fits:
+        """The result for coefficients of the scaled columns, and each row's 1 − leverage.
+
+        `residuals` that are not found as differences, and a slack likewise, keep their digits however small they are.
+        """
         assert isinstance(data.X, Array)
         coef = coef / along(self.norms, coef[0])
         intercept, left_out = self.level - jnp.tensordot(coef, self.means, (1, 0)), None
         product = data.X @ coef if data.outputs else coef @ data.X.T
-        residuals = data.y - data.offset - product - intercept[:, None]
+        fitted, precise = data.offset + product + intercept[:, None], residuals is not None
+        residuals = data.y - fitted if residuals is None else residuals
         if slack is not None:
-            steps = -residuals * along(dual_step_size(slack, 1), residuals)
-            left_out = LeftOut.of_steps(data.y - residuals, steps, 1 - slack, saturated(slack), exact)
+            sizes, infinite = (1 / slack - 1, ~(slack > 0)) if precise else (dual_step_size(slack, 1), saturated(slack))
+            left_out = LeftOut.of_steps(fitted, -residuals * along(sizes, residuals), 1 - slack, infinite, exact)
         multipliers = (-along(data.weights, data.y) * residuals).reshape(len(coef), -1)
         return Fits(coef.reshape(len(coef), -1), intercept, multipliers, jnp.ones(len(coef), bool), left_out)

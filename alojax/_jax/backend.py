@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import inspect
 import os
 import threading
@@ -172,3 +173,21 @@ def _thread_pools() -> Any:
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def retraced(function: Callable[..., T], *example: Any) -> Callable[..., T]:
+    """A user's function compiled for arguments like these, unless the same program has been compiled before.
+
+    It is traced anew, and the arrays that it closes over become arguments. So it never runs on values that have changed.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, results = closed.jaxpr, jax.tree.structure(shapes)
+    constants = jax.device_put(closed.consts)
+    program, leaves = (
+        jax.jit(lambda constants, *xs: jax.core.eval_jaxpr(jaxpr, constants, *xs)),
+        jax.tree.leaves(example),
+    )
+    if "callback" not in (text := program.lower(constants, *leaves).as_text()):  # The text only numbers callbacks.
+        key = hashlib.sha256(text.encode()).digest(), _types(constants)
+        program = PROGRAMS.get(key, lambda fresh=program: fresh, [constants, *leaves])  # type: ignore[misc]
+    return lambda *arguments: results.unflatten(program(constants, *jax.tree.leaves(arguments)))

@@ -74,15 +74,24 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return change(value) if condition else value
 
 
+def loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`."""
+    if tracing():
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
 @jax.custom_batching.custom_vmap
-def in_any_of_a_batch(flag: jax.Array) -> jax.Array:
-    """A branch on this stays a branch under `vmap`, which would take both."""
-    return flag
+def largest_of_a_batch(index: jax.Array) -> jax.Array:
+    """A branch on this flag or index stays a branch under `vmap`, which would take all of them."""
+    return index
 
 
-@in_any_of_a_batch.def_vmap
-def _any_of_the_batch(_size: int, _batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_of_a_batch(flags.any()), False
+@largest_of_a_batch.def_vmap
+def _largest_of_the_batch(_size: int, _batched: list[bool], indices: jax.Array) -> tuple[jax.Array, bool]:
+    return largest_of_a_batch(indices.max()), False
 
 
 def scan(

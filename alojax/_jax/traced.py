@@ -6,6 +6,7 @@ be differentiated with respect to what it closes over.
 
 import dataclasses
 import hashlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -28,6 +29,8 @@ _SMOOTH = frozenset(
     "dot_general reduce_sum cumsum broadcast_in_dim reshape squeeze transpose slice concatenate pad rev iota copy "
     "convert_element_type jit pjit".split()
 )
+# So are these functions of JAX, although they take a maximum or an absolute value to keep their digits.
+_SMOOTH_CALLS = frozenset("logaddexp logaddexp2 softplus log_sigmoid".split())
 
 # Rules call functions with rules, often without end. The risk's gradient takes four derivatives, and its Hessian five.
 _RULE_DEPTH = 5
@@ -119,7 +122,7 @@ def trace(
     captured = not concrete([list(_embedded(rule)) for rule in programs[1:]])
     obstacle = _TRACED_RULE if captured else _REVERSE_ONLY if reverse_only else None
     fixed = tuple(isinstance(atom, core.Literal) for atom, _ in held.values())
-    return Traced(constants, _Program(digest.hexdigest(), primitives <= _SMOOTH, obstacle, fixed, lifted))
+    return Traced(constants, _Program(digest.hexdigest(), _smooth(closed.jaxpr), obstacle, fixed, lifted))
 
 
 def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec, ...], form: str) -> Traced:
@@ -134,6 +137,17 @@ def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec
             return trace(name, jax.vmap(function), specs, shape, form)
         except ValueError:
             raise error from error.__cause__
+
+
+def _smooth(jaxpr: core.Jaxpr) -> bool:
+    def of(equation: core.JaxprEqn) -> bool:
+        inner = list(core.jaxprs_in_params(equation.params))
+        if equation.primitive.name in ("jit", "pjit") and equation.params["name"] in _SMOOTH_CALLS:
+            source = inner[0].debug_info.func_filename or ""
+            return source.startswith(os.path.dirname(jax.__file__)) or _smooth(inner[0])
+        return equation.primitive.name in _SMOOTH and all(map(_smooth, inner))
+
+    return all(map(of, jaxpr.eqns))
 
 
 def _with_rules(program: core.ClosedJaxpr | None, depth: int) -> Iterator[core.ClosedJaxpr | None]:

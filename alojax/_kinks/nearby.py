@@ -1,7 +1,7 @@
 """A fold's program on the kinks that lie near the full fit (Portnoy and Koenker 1997).
 
 Leaving out a few rows moves the fit across a few times d kinks, however many there are. The others keep their slopes,
-which add up to one linear term, and a last product checks that they do.
+which add up to one linear term, and the test of optimality shows whether they do.
 """
 
 import dataclasses
@@ -23,14 +23,7 @@ class Nearby(NamedTuple):
     program: Program
     start: Start
     pulls: Values  # For each row of X, and for none, the share of its far kinks in the linear term
-    far_rows: Values
-    floors: Values  # Between these a far kink keeps its slope.
-    ceilings: Values
-
-    def holds(self, coef: Values) -> Values:
-        """For a batch of coefficients, whether the far kinks keep their slopes."""
-        fitted = coef @ self.far_rows.T
-        return (fitted >= self.floors).all(1) & (fitted <= self.ceilings).all(1)
+    slopes: Values  # For each row of X, that of its far kinks
 
 
 def near_count(program: Program) -> int:
@@ -45,21 +38,17 @@ def nearby(program: Program, start: Start, solved: Solved) -> Nearby:
     # A row of large norm, such as one of a rare category, moves far.
     distances = abs(residuals) / xp.sqrt(xp.sum(program.rows**2, axis=1) + 1)
     order = xp.argsort(xp.where(program.upper > program.lower, distances, xp.inf)[:-d])
-    near, far = xp.append(xp.sort(order[:count]), order.size + np.arange(d)), order[count:]
+    near = xp.append(xp.sort(order[:count]), order.size + np.arange(d))
     if isinstance(start, SimplexBasis):
         kinks = xp.where(start.kinks >= 0, xp.searchsorted(near, start.kinks), -1).astype("int32")
         start = start._replace(residuals=residuals[near], kinks=kinks)
 
-    rest, outside = program.only(far), xp.argsort(order) >= count
-    # An interior point's multipliers only come near the ends of their ranges.
-    ends = program.slopes(residuals)
-    slopes = xp.where(abs(residuals) > program.slight, ends, solved.multipliers)
+    outside = xp.argsort(order) >= count
+    slopes = program.settled(solved.coef, solved.multipliers)
     pulls = ((outside * slopes[:-d])[:, None] * program.rows[:-d]).reshape(-1, program.n, d).sum(0)
     return Nearby(
         dataclasses.replace(program.only(near), linear=pulls.sum(0)),
         start,
         xp.pad(pulls, ((0, 1), (0, 0))),
-        rest.rows,
-        xp.where(slopes[far] > rest.lower, rest.targets - program.slight, -xp.inf),
-        xp.where(slopes[far] < rest.upper, rest.targets + program.slight, xp.inf),
+        (outside * slopes[:-d]).reshape(-1, program.n).sum(0),
     )

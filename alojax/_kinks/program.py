@@ -15,11 +15,12 @@ import numpy as np
 from alojax._jax.control import Values, namespace, tracing
 from alojax._jax.pytree import pytree, static
 from alojax._kinks.pieces import pieces, piecewise_linear
-from alojax._problem.fusion import factor, unscaled
+from alojax._problem.moments import median
 from alojax._problem.problem import Data
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
+from alojax.regularizers._fusion import factor, unscaled
 from alojax.regularizers._group import GroupLasso
 
 _MOST_COLUMNS = 1024  # Each step works on a square matrix of this side, however few columns the fit uses.
@@ -27,6 +28,7 @@ _MOST_ENTRIES = 2**26  # X is copied for each kink of the loss, and a copy of th
 _MOST_SPARSE = 2**22  # A sparse X is written out, which beyond this size would undo what its user meant by it.
 # Both solvers end with residuals of about the tolerance for optimality. These multiples allow for their conditioning.
 _GAP, _SLIGHT = 10, 1000
+_EXPLAINED = 100  # Targets of so many times the residuals would make `slight` a hundred times too coarse.
 
 
 @pytree
@@ -95,6 +97,11 @@ class Program:
         """The size of a coefficient or a residual that the solvers cannot tell from zero."""
         return _SLIGHT * tolerances(self.sizes.dtype).optimality * self.sizes[-1]
 
+    def settled(self, coef: Values, multipliers: Values) -> Values:
+        """The slopes off the kinks, which an interior point's multipliers only come near; and those on the kinks."""
+        residuals = self.rows @ coef - self.targets
+        return namespace(self, coef).where(abs(residuals) > self.slight, self.slopes(residuals), multipliers)
+
     def with_zeros(self, coef: Values) -> Values:
         """The slight coefficients and groups that the penalty can pin, as exact zeros."""
         zero = (abs(coef) <= self.slight) & (self.upper[..., -self.d :] > 0)
@@ -110,10 +117,11 @@ class Frame:
     means: Values
     scales: Values
     level: Values  # What was taken from all targets
+    base: Values  # Coefficients whose predictions were taken from them too
 
     def lowered(self, joined: Values) -> tuple[Values, Values]:
         """The user's coefficients and intercept, over any leading axes."""
-        joined, p = namespace(self, joined).asarray(joined), self.scales.size
+        joined, p = namespace(self, joined).asarray(joined) + self.base, self.scales.size
         coef = joined[..., :p] / self.scales
         return coef, joined[..., p:].sum(-1) + self.level - coef @ self.means
 
@@ -122,7 +130,7 @@ class Frame:
         xp = namespace(self, coef, intercept)
         coef, intercept = xp.asarray(coef), xp.asarray(intercept)
         constant = intercept - self.level + coef @ self.means
-        return xp.concatenate([coef * self.scales, constant[..., None]], axis=-1)[..., :d]
+        return xp.concatenate([coef * self.scales, constant[..., None]], axis=-1)[..., :d] - self.base
 
 
 _WRITTEN: weakref.WeakKeyDictionary[Data, tuple[Program, Frame]] = weakref.WeakKeyDictionary()
@@ -135,7 +143,7 @@ def is_program(data: Data) -> bool:
     n, p = data.X.shape
     small = p <= _MOST_COLUMNS and n * p <= (_MOST_SPARSE if isinstance(data.X, Sparse) else _MOST_ENTRIES)
     plain = not (data.sharded or data.outputs) and data.constraint is None and data.X.dtype == np.float64
-    return known and small and plain and piecewise_linear(data)
+    return known and small and plain and not data.further_rows and piecewise_linear(data)
 
 
 def program_of(data: Data) -> tuple[Program, Frame]:
@@ -163,9 +171,12 @@ def _written(data: Data) -> tuple[Program, Frame]:
     design = xp.concatenate([varying * (X - means) / scales, xp.ones((n, d - p), X.dtype)], axis=1)
 
     kinks, slopes = pieces(data)
-    level = data.intercept * _median(kinks - offset, weights > 0)
+    level = data.intercept * median(kinks - offset, weights > 0)
     targets = kinks - offset - level
-    typical = _median(xp.abs(targets), (weights > 0) & (targets != 0))
+    free = (l1 == 0) & (ridge is None or ridge == 0) & (bounds is None or bounds == 0)
+    base = np.zeros(d) if xp is not np else _explained(design, targets, weights > 0, np.append(free, True)[:d], p)
+    targets = targets - design @ base
+    typical = _typical(targets, weights > 0)
     # The first kink of a row carries its slope on the left, and each further one only adds its jump.
     before = xp.concatenate([0 * slopes[:1], slopes[1:-1]])
     lower, upper = weights * (slopes[:-1] - before), weights * (slopes[1:] - before)
@@ -187,7 +198,20 @@ def _written(data: Data) -> tuple[Program, Frame]:
         bounds=None if groups is None else padded(bounds / scales),
         n=n,
     )
-    return program, Frame(means, scales, level)
+    return program, Frame(means, scales, level, base)
+
+
+def _typical(targets: Values, present: Values) -> Values:
+    return median(abs(targets), present & (targets != 0))
+
+
+def _explained(design: np.ndarray, targets: np.ndarray, present: np.ndarray, free: np.ndarray, p: int) -> np.ndarray:
+    """The least squares of the `free` columns, if those explain so much that the targets would misstate all sizes."""
+    base = np.zeros(free.size)
+    if free[:p].any():
+        base[free] = np.linalg.lstsq(design[present][:, free], targets.mean(0)[present])[0]
+    before, after = _typical(targets, present), _typical(targets - design @ base, present)
+    return base * (tolerances(design.dtype).snap * before < after < before / _EXPLAINED)
 
 
 def _dense(X: Any, xp: Any) -> Values:
@@ -214,10 +238,3 @@ def _penalty(data: Data, xp: Any) -> tuple[Values, Values | None, Values | None,
         if not isinstance(penalty, L1):
             ridge = (0 if ridge is None else ridge) + (1 - xp.asarray(penalty.l1_ratio)) * weights
     return l1, ridge, groups, bounds
-
-
-def _median(values: Values, counted: Values) -> Values:
-    """One of the middle values among those counted, or 1 if there are none."""
-    xp = namespace(values, counted)
-    counted = xp.broadcast_to(counted, values.shape)
-    return xp.where(counted.any(), xp.sort(xp.where(counted, values, xp.inf).ravel())[counted.sum() // 2], 1)

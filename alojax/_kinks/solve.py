@@ -67,6 +67,8 @@ def solve(program: Program, lam: Values, start: Start, max_iter: Values) -> tupl
         end = pivots.refreshed(whole, end)
         coef = pivots.unmoved(whole, end)
     coef = whole.with_zeros(coef)
+    if program.groups is not None:
+        multipliers = whole.settled(coef, multipliers)
     return end if program.groups is None else coef, Solved(coef, multipliers, optimal)
 
 

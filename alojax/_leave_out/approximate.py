@@ -113,7 +113,8 @@ def _approximate(
     fitted, slopes = point.fitted[:n], point.multiplier[:n]
 
     def linearized(at: Arguments, bandwidths: tuple[Array | None, Array | None] = (None, None)) -> Face:
-        face = Face.at(problem, lam, at, method, bandwidths)
+        face = Face.at(problem.around(point.fitted) if bandwidths[1] is None else problem, lam, at, method, bandwidths)
+        face = dataclasses.replace(face, problem=problem)
         if at is balanced:
             return face
         columns, rows = face.columns.in_units(balanced.column_step), face.rows.in_units(balanced.row_step)
@@ -182,15 +183,17 @@ def _approximate(
 @compiled
 def left_out_coefficients(
     problem: Problem, lam: Array, point: Point, packs: Packs, method: Method
-) -> tuple[Array, Array, Array]:
-    """For each place of the packs its group, and the user's coefficients and intercept after that group's step."""
+) -> tuple[Array, Array, Array, Array]:
+    """For each place of the packs its group, the user's coefficients and intercept after its step, and its slack."""
     problem = problem.within_strata(point.fitted)
-    face = Face.at(problem, lam, arguments(problem, point, balance(problem, point)), method)
+    face = Face.of_solution(problem, lam, point, method)
     if problem.loss.kinked:
-        coef = jax.lax.map(lambda pack: leave_out_steps(face, point, pack)[0].coef, packs)
+        moved, slack = jax.lax.map(lambda pack: leave_out_steps(face, point, pack), packs)
+        coef = moved.coef
     else:
-        coef = smooth_steps(face, point, lambda coef, *_: coef, packs)[0]
-    return packs.groups.ravel(), *jax.vmap(problem.lowered)(projected(problem, coef.reshape(packs.rows.size, -1)))
+        coef, slack = smooth_steps(face, point, lambda coef, *_: coef, packs)
+    models = jax.vmap(problem.lowered)(projected(problem, coef.reshape(packs.rows.size, -1)))
+    return packs.groups.ravel(), *models, slack.ravel()
 
 
 class _Rows(NamedTuple):

@@ -9,7 +9,8 @@ from jax.lax import stop_gradient
 
 from alojax._leave_out.formula import dual_step_size, step_size
 from alojax._linear.factor import Factor
-from alojax._linear.matrix import Matrix
+from alojax._linear.matrix import Matrix, spread, taken
+from alojax._linear.plan import on_least_part, parts
 from alojax._solve.face import Face, Factored
 
 _LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
@@ -29,12 +30,25 @@ def step_sizes(face: Face) -> tuple[Array, Array, Array]:
     return face.factored(factored, too_large)
 
 
+def conditioning(face: Face) -> tuple[Array, Array]:
+    """The last two alone."""
+    zero = jnp.zeros((), face.rows.top.dtype)
+    return face.factored(lambda part: (stop_gradient(part.factor.error()), True), lambda _: (zero, False))
+
+
 def _primal(factor: Factor) -> Array:
-    matrix, inverse = factor.matrix, factor.triangle.inverse()
-    hat = matrix.squares(inverse)
-    if (hard := factor.constraints) is not None:
-        schur = hard.schur.inverse()
-        hat = hat - matrix.squares((schur @ hard.whitened.T) @ inverse)
+    (rows, size), hard = factor.matrix.shape, factor.constraints
+    schur = None if hard is None else hard.schur.inverse()
+
+    def hat_values(part: int) -> Array:
+        matrix, inverse = factor.matrix.columns(None, jnp.ones(part, bool)), factor.triangle.inverse(part)
+        if hard is None:
+            return matrix.squares(inverse)
+        return matrix.squares(inverse) - matrix.squares((schur @ hard.whitened[:part].T) @ inverse)
+
+    hat = on_least_part(parts(size, rows + size // 3), factor.mask.sum(), hat_values)
+    if hard is not None:
+        assert schur is not None
         own = 1 / jnp.sum(schur**2, axis=0) - hard.compliance
         hat = hat.at[hard.rows].set(jnp.where(hard.mask, own, hat[hard.rows]))
     return step_size(hat, factor.weights)
@@ -46,21 +60,20 @@ def _dual(face: Face, factor: Factor, matrix: Matrix) -> Array:
     schur = hard.schur.inverse()
     flat = schur @ (hard.whitened.T @ inverse)
     diagonal = jnp.sum(inverse**2, axis=0) - jnp.sum(flat**2, axis=0)
-    unit = face.rows.unit[factor.index]
+    unit, rows = taken(face.rows.unit, factor.index, factor.mask.size), matrix.shape[0]
     curved = dual_step_size(diagonal / unit, factor.diagonal * unit) / unit
-    index = jnp.where(factor.mask, factor.index, matrix.shape[0])
+    curved = spread(jnp.where(factor.mask, curved, 0), factor.index, rows)
     if face.problem.loss.loss.quadratic:
-        return jnp.zeros(matrix.shape[0], curved.dtype).at[index].set(curved, mode="drop")
+        return curved
 
     # Rows with little or no curvature of their own: Hᵢ is the variance of a Gaussian process's prediction at them.
     def covariance(x: Array) -> Array:
-        spread = factor.weights[:, None] * factor.matrix.dot(x[: len(inverse)])
+        moves = factor.weights[:, None] * factor.matrix.dot(x[: len(inverse)])
         if len(x) > len(inverse):
-            spread = spread.at[hard.rows].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
-        return spread
+            moves = moves.at[hard.rows].add(jnp.where(hard.mask[:, None], -x[len(inverse) :], 0))
+        return moves
 
     hat = matrix.row_norms(factor.weights) - matrix.squares(inverse, covariance)
     hat = hat + matrix.squares(jnp.concatenate([flat, schur], axis=1), covariance)
-    light = step_size(hat, face.rows.finite)
-    heavy = diagonal * factor.diagonal < 1 - _LIGHT
-    return light.at[index].set(jnp.where(heavy, curved, light[factor.index]), mode="drop")
+    heavy = spread(factor.mask & (diagonal * factor.diagonal < 1 - _LIGHT), factor.index, rows)
+    return jnp.where(heavy, curved, step_size(hat, face.rows.finite))

@@ -1,7 +1,6 @@
 """Cholesky factors of semidefinite matrices."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax import lapack
-from alojax._linear.matrix import HALVED
+from alojax._jax.control import largest_of_a_batch
+from alojax._linear.matrix import Matrix, padded
+from alojax._linear.plan import on_least_part, parts
 from alojax._tolerances import tolerances
 
 _SMALL_PIVOT = 1e-4  # The least eigenvalue can be hundreds of times smaller than any pivot.
@@ -30,50 +31,55 @@ class Triangle:
         """L⁻ᵀx."""
         return lapack.solve_lower(self.lower, x, transposed=True)
 
-    def inverse(self) -> Array:
-        """L⁻¹."""
-        size, half = len(self.lower), len(self.lower) // 2
-        if size < HALVED:
-            return self.solve(jnp.eye(size, dtype=self.lower.dtype))
-        # A triangular solve runs at a fraction of the speed of a product, and would not use the zeros of I.
-        first, last = Triangle(self.lower[:half, :half]).inverse(), Triangle(self.lower[half:, half:]).inverse()
-        corner = -last @ (self.lower[half:, :half] @ first)
-        return jnp.block([[first, jnp.zeros((half, size - half), first.dtype)], [corner, last]])
+    def inverse(self, size: int | None = None) -> Array:
+        """L⁻¹, or its leading block of this size."""
+        lower = self.lower[:size, :size]
+        return lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
 
-def cholesky(
-    gram: Array, diagonal: Array, jitter: float, unit: Array, root: Callable[[], Array] | None = None
-) -> Triangle:
-    """Factor `gram + diag(diagonal)`. The jitter is relative to each diagonal entry, or to `unit` if that is 0.
+def cholesky(matrix: Matrix, weights: Array, diagonal: Array, jitter: float, unit: Array, used: Array) -> Triangle:
+    """Factor Zᵀ diag(weights) Z + diag(diagonal). Beyond its first `used` columns Z is zero, and `diagonal` is 1.
 
-    What tells nearly dependent columns apart can be lost in the jitter and in the rounding of `gram`: the fine detail
-    of spectra, or a weak penalty beside large units. Then the factor comes from `root()`, whose Gram matrix `gram` is.
+    The jitter is relative to each diagonal entry, or to `unit` if that is 0. What tells nearly dependent columns apart
+    can be lost in it and in the rounding of the Gram matrix: the fine detail of spectra, or a weak penalty beside large
+    units. Then the factor comes from a QR decomposition of Z, if that may be written out.
     """
-    total = stop_gradient(jnp.diag(gram) + diagonal)
-    total = jnp.where(total > jitter**2 * unit, total, stop_gradient(unit))
-    matrix = gram + jnp.diag(diagonal + jitter * total)
-    if root is None:
-        return Triangle(lapack.cholesky(matrix))
-    lower = lapack.cholesky(stop_gradient(matrix))
+    (rows, size), tolerance = matrix.shape, tolerances(diagonal.dtype)
+
+    def factored(part: int) -> tuple[Array, Array, Array]:
+        gram = matrix.columns(None, jnp.ones(part, bool)).gram(weights)
+        total = stop_gradient(_diagonal(gram) + diagonal[:part])
+        total = jnp.where(total > jitter**2 * unit[:part], total, stop_gradient(unit[:part]))
+        square = gram + jnp.where(jnp.eye(part, dtype=bool), diagonal[:part] + jitter * total, 0)
+        found = lapack.cholesky(stop_gradient(square)), square
+        if part < size:
+            found = jax.tree.map(lambda x: padded(x, (size, size)) + jnp.diag(jnp.arange(size) >= part), found)
+        return *found, jnp.pad(total, (0, size - part), constant_values=1)
+
+    lower, square, total = on_least_part(parts(size, rows + size // 3), used, factored)
+    if not matrix.writable:
+        return Triangle(lapack.as_factor(lower, square))
     # A Newton step, which asks for more jitter, can bear a larger error than a leverage can.
-    tolerance = tolerances(total.dtype)
-    rough, pivots = jitter > tolerance.jitter, jnp.diag(lower) ** 2
+    rough, pivots = jitter > tolerance.jitter, _diagonal(lower) ** 2
     dependent = (diagonal == 0) & (rough | ~(pivots > _DEPENDENT * jitter * total))
     lost = jnp.any(~dependent & ~(pivots > (tolerance.root if rough else max(tolerance.stiff, _SMALL_PIVOT)) * total))
-    small = stop_gradient(diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total)
 
-    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # It reads the state, so that the compiler cannot move it out of the loop.
-        return _orthogonal_factor(root(), jnp.where(state[1], small, 1)), jnp.array(False)
+    def again() -> Array:
+        small = diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total
+        return jnp.where(lost, _orthogonal_factor(matrix.written() * jnp.sqrt(weights)[:, None], small), lower)
 
-    # Under `vmap` a loop runs only if some member needs it, whereas a `cond` would always run both branches.
-    lower = jax.lax.while_loop(lambda state: state[1], again, (lower, lost))[0]
-    return Triangle(lapack.as_factor(lower, matrix))
+    lower = jax.lax.cond(largest_of_a_batch(lost), lambda: stop_gradient(again()), lambda: lower)
+    return Triangle(lapack.as_factor(lower, square))
 
 
 def orthogonalized(columns: Array, diagonal: Array) -> Triangle:
     """Factor columnsᵀ·columns + diag(diagonal) without jitter, for columns that are independent, however barely."""
     return Triangle(lapack.as_factor(_orthogonal_factor(columns, diagonal), columns.T @ columns + jnp.diag(diagonal)))
+
+
+def _diagonal(square: Array) -> Array:
+    """As a slice, which unlike a gather fuses with its reader."""
+    return square.ravel()[:: len(square) + 1]
 
 
 def _orthogonal_factor(columns: Array, diagonal: Array) -> Array:

@@ -30,14 +30,6 @@ class Curvature:
         top = self.top * self.unit * step
         return Curvature(top / (top + self.bottom), self.bottom / (top + self.bottom), 1 / step)
 
-    def taken(self, index: Array, mask: Array) -> "Curvature":
-        """The directions at `index`, pinned where `mask` is false."""
-        return Curvature(jnp.where(mask, self.top[index], 1), jnp.where(mask, self.bottom[index], 0), self.unit[index])
-
-    def first_free(self, size: int) -> tuple[Array, Array]:
-        """The index of the free directions, padded to `size`, and which places hold one."""
-        return jnp.nonzero(self.free, size=size)[0], jnp.arange(size) < self.free.sum()
-
     @property
     def inverse(self) -> "Curvature":
         """The curvature of the conjugate function."""

@@ -10,16 +10,18 @@ weight, which changes nothing where they hold, and a second factor, of their Sch
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from alojax._jax.kernels import packed_while, sums
 from alojax._linear.cholesky import Triangle, cholesky, orthogonalized
 from alojax._linear.curvature import Curvature
-from alojax._linear.matrix import Matrix, Stored, flipped
-from alojax._linear.plan import Size
+from alojax._linear.matrix import Matrix, Stored, flipped, padded, spread, taken
+from alojax._linear.plan import Size, on_least_part, parts
 from alojax._operator.basis import along
 from alojax._tolerances import tolerances
 
@@ -34,7 +36,7 @@ class Constraints(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Factor:
-    index: Array
+    index: Array | None  # The free directions first; or `None` if all keep their places.
     mask: Array
     matrix: Matrix
     diagonal: Array
@@ -45,41 +47,46 @@ class Factor:
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         """x and y, for vectors or matrices p and q."""
         weights = along(self.weights, q)
-        kept = jnp.where(along(self.mask, p[:1]), p[self.index], 0) + self.matrix.tdot(weights * q)
+        kept = self._kept(p) + self.matrix.tdot(weights * q)
         hard = self.constraints
         x, force = self._solve_kept(kept, 0 if hard is None else jnp.where(along(hard.mask, q[:1]), q[hard.rows], 0))
         y = weights * (self.matrix.dot(x) - q)
-        return jnp.zeros_like(p).at[self.index].add(x), y if hard is None else y.at[hard.rows].add(force)
+        return spread(x, self.index, len(p)), y if hard is None else y.at[hard.rows].add(force)
 
     def solve_unforced(self, p: Array) -> Array:
         """x alone, for q = 0, which takes no product with Z."""
-        x = self._solve_kept(jnp.where(along(self.mask, p[:1]), p[self.index], 0), 0)[0]
-        return jnp.zeros_like(p).at[self.index].add(x)
+        x = self._solve_kept(self._kept(p), 0)[0]
+        return spread(x, self.index, len(p))
 
     def error(self) -> Array:
         """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
         dtype, hard = self.weights.dtype, self.constraints
-        rows, columns = (jnp.cos(jnp.arange(size, dtype=dtype) ** 2) for size in self.matrix.shape)
-        p = self.matrix.tdot(jnp.sqrt(self.weights) * rows) + jnp.sqrt(self.diagonal) * columns * self.mask
+        rows, columns = (_generic(size, dtype) for size in self.matrix.shape)
 
-        def refine(residuals: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            (p, gap), (x, force) = residuals, self._solve_kept(*residuals)
+        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            p, y, gap, last, count, *norms = state
+            p = p - self.matrix.tdot(y)
+            x, force = self._solve_kept(p, gap)
             image = self.matrix.dot(x)
             y = self.weights * image
             if hard is not None:
                 y = y.at[hard.rows].add(force)
                 gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.rows], 0)
             energy = jnp.concatenate([jnp.sqrt(self.diagonal) * x, jnp.sqrt(self.weights) * image])
-            return (p - self.diagonal * x - self.matrix.tdot(y), gap), energy
+            norms = [norms[1], *sums(energy**2, (energy - last) ** 2)]
+            return jax.lax.stop_gradient((p - self.diagonal * x, y, gap, energy, count + 1, *norms))
 
-        gap = jnp.zeros(0 if hard is None else hard.rows.size, dtype)
-        _, first, second = jax.lax.scan(refine, (p, gap), length=3)[1]
-        size = jnp.linalg.norm(self.triangle.solve(p))
-        error = jnp.linalg.norm(first) / jnp.where(size == 0, 1, size)
+        start = jnp.sqrt(self.diagonal) * columns * self.mask, jnp.sqrt(self.weights) * rows
+        empty = [jnp.zeros(size, dtype) for size in (0 if hard is None else hard.rows.size, sum(self.matrix.shape))]
+        state = (*jax.lax.stop_gradient(start), *empty, *np.zeros(4, dtype))
+        first, _, change = packed_while(lambda state: state[4] < 3, refine, state)[5:]
+        error = jnp.sqrt(3 * first / jnp.maximum(self.mask.sum(dtype=dtype), 1))  # The force has 1/3 in each direction.
         # Columns that differ by less than the jitter are taken as equal. That shows as a correction that does not
         # shrink.
-        repeats = jnp.linalg.norm(second - first) < 0.2 * jnp.linalg.norm(first)
-        return jnp.where(repeats & (error > 10 * tolerances(dtype).snap), 1, error)
+        return jnp.where((change < 0.2**2 * first) & (error > 10 * tolerances(dtype).snap), 1, error)
+
+    def _kept(self, p: Array) -> Array:
+        return jnp.where(along(self.mask, p[:1]), taken(p, self.index, self.mask.size), 0)
 
     def _solve_kept(self, p: Array, gap: Array | int) -> tuple[Array, Array]:
         half, force = self.triangle.solve(p), jnp.zeros(0, p.dtype)
@@ -89,27 +96,41 @@ class Factor:
         return self.triangle.solve_transposed(half), force
 
 
-def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, padded: Size, jitter: float) -> Factor:
+def factorize(matrix: Matrix, kept: Curvature, eliminated: Curvature, size: Size, jitter: float) -> Factor:
     """Factor at a padded size, which bounds the free directions of x and the rows that are constraints."""
-    size, capacity = padded.kept, padded.constraints
-    index, mask = kept.first_free(size)
-    matrix = matrix.columns(index, mask)
-    diagonal, weights = jnp.where(mask, kept.finite[index], 1), eliminated.finite
-    if capacity:
-        softness, rows = jax.lax.top_k(-jax.lax.stop_gradient(eliminated.bottom), capacity)
-        # If the padded size cannot hold all pinned rows, those that it holds would get the multipliers of all.
-        hard = (-softness < tolerances(weights.dtype).stiff) & (jnp.sum(~eliminated.free) <= capacity)
-        weights = weights.at[rows].set(jnp.where(hard, eliminated.unit[rows], weights[rows]))
-    root = (lambda: (matrix.transposed * jnp.sqrt(weights)).T) if isinstance(matrix, Stored) else None
-    triangle = cholesky(matrix.gram(weights), diagonal, jitter, kept.unit[index], root)
-    constraints = None
-    if capacity:
-        top, bottom, unit = eliminated.top[rows], eliminated.bottom[rows], eliminated.unit[rows]
-        compliance = jnp.where(hard, bottom / (unit * jnp.where(hard, top - bottom, 1)), 1)
-        whitened = triangle.solve(jnp.where(hard, matrix.rows(rows), 0))
-        if padded.independent:
-            schur = orthogonalized(whitened, compliance)
-        else:
-            schur = cholesky(flipped(whitened) @ whitened, compliance, jitter, 1 / unit, lambda: whitened)
-        constraints = Constraints(rows, hard, compliance, whitened, schur)
+    (rows, columns), capacity, used = matrix.shape, size.constraints, kept.free.sum()
+    sizes, index = parts(size.kept, rows + size.kept // 3), None
+    if sizes != [columns]:
+        index = jax.lax.top_k(kept.free.astype(jnp.float32), size.kept)[1]
+    mask, diagonal, unit = (taken(x, index, size.kept) for x in (kept.free, kept.finite, kept.unit))
+    matrix, diagonal, weights = matrix.columns(index, mask), jnp.where(mask, diagonal, 1), eliminated.finite
+    if not capacity:
+        return Factor(
+            index, mask, matrix, diagonal, weights, cholesky(matrix, weights, diagonal, jitter, unit, used), None
+        )
+
+    softness, pinned = jax.lax.top_k(-jax.lax.stop_gradient(eliminated.bottom), capacity)
+    # If the padded size cannot hold all pinned rows, those that it holds would get the multipliers of all.
+    hard = (-softness < tolerances(weights.dtype).stiff) & (jnp.sum(~eliminated.free) <= capacity)
+    top, bottom, moderate = (taken(x, pinned, capacity) for x in (eliminated.top, eliminated.bottom, eliminated.unit))
+    weights = weights.at[pinned].set(jnp.where(hard, moderate, weights[pinned]))
+    triangle = cholesky(matrix, weights, diagonal, jitter, unit, used)
+    compliance = jnp.where(hard, bottom / (moderate * jnp.where(hard, top - bottom, 1)), 1)
+
+    def whiten(part: int) -> Array:
+        return padded(triangle.solve(jnp.where(hard[:part], matrix.rows(pinned[:part]), 0)), (size.kept, capacity))
+
+    whitened = on_least_part(parts(capacity, size.kept), hard.sum(), whiten)
+    if size.independent:
+        schur = orthogonalized(whitened, compliance)
+    else:
+        ones = jnp.ones_like(diagonal)
+        schur = cholesky(Stored(flipped(whitened)), ones, compliance, jitter, 1 / moderate, hard.sum())
+    constraints = Constraints(pinned, hard, compliance, whitened, schur)
     return Factor(index, mask, matrix, diagonal, weights, triangle, constraints)
+
+
+def _generic(size: int, dtype: Any) -> Array:
+    """Numbers in [−1, 1] without a pattern, by integers, since a cosine takes longer to compile."""
+    index = jnp.arange(1, size + 1, dtype=np.uint32)
+    return ((index * index * np.uint32(2654435761)) >> 8).astype(dtype) / 2**23 - 1

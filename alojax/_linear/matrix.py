@@ -1,6 +1,7 @@
 """A matrix Z on a face, as the factorization reads it: stored, or known only by its products."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -13,7 +14,7 @@ from alojax._operator.basis import along
 Linear = Callable[[Array], Array]
 
 _COPIED_ENTRIES = 2**24
-HALVED = 160  # From this size on, working on halves saves more than its further steps cost.
+_HALVED = 160  # From this size on, working on halves saves more than its further steps cost.
 
 
 def flipped(matrix: Array) -> Array:
@@ -23,7 +24,7 @@ def flipped(matrix: Array) -> Array:
 
 def symmetric_product(left: Array, right: Array) -> Array:
     """left · rightᵀ where that is symmetric. XLA has no such kernel, so a large one skips one of its four blocks."""
-    if len(left) < HALVED or left.shape[1] < 2 * HALVED:
+    if len(left) < _HALVED or left.shape[1] < 2 * _HALVED:
         return left @ right.T
     half = len(left) // 2
     lower = left[half:] @ right.T
@@ -35,6 +36,26 @@ def gram(X: Array) -> Array:
     return X.T @ X if X.size > _COPIED_ENTRIES else symmetric_product(*[flipped(X)] * 2)
 
 
+def taken(x: Array, index: Array | None, size: int) -> Array:
+    """Along the leading axis, the entries at distinct places, or else the first `size`."""
+    return x[:size] if index is None else x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def spread(x: Array, index: Array | None, length: int) -> Array:
+    """The transpose of `taken`."""
+    if index is None:
+        return padded(x, (length, *x.shape[1:]))
+    empty = jnp.zeros((length, *x.shape[1:]), x.dtype)
+    return empty.at[index].set(x, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True)
+
+
+def padded(x: Array, shape: tuple[int, ...]) -> Array:
+    """With zeros after the end of each axis."""
+    return (
+        x if x.shape == shape else jnp.pad(x, [(0, whole - part) for whole, part in zip(shape, x.shape, strict=True)])
+    )
+
+
 class Matrix(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -42,17 +63,23 @@ class Matrix(Protocol):
     @property
     def T(self) -> "Matrix": ...
 
+    @property
+    def writable(self) -> bool: ...
+
     def dot(self, x: Array) -> Array:
         """Zx, for a vector or a matrix x."""
 
     def tdot(self, y: Array) -> Array:
         """Zᵀy."""
 
-    def columns(self, index: Array, mask: Array) -> "Matrix":
-        """The columns at `index`, with zeros where `mask` is false."""
+    def columns(self, index: Array | None, mask: Array) -> "Matrix":
+        """The columns at `index`, or else the first ones, with zeros where `mask` is false."""
 
     def rows(self, index: Array) -> Array:
         """The rows at `index`, as the columns of an array."""
+
+    def written(self) -> Array:
+        """Z itself, if it is `writable`."""
 
     def gram(self, weights: Array) -> Array:
         """Zᵀ diag(weights) Z."""
@@ -70,6 +97,8 @@ class Stored:
 
     transposed: Array
 
+    writable = True
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.transposed.shape[1], self.transposed.shape[0]
@@ -84,14 +113,17 @@ class Stored:
     def tdot(self, y: Array) -> Array:
         return self.transposed @ y
 
-    def columns(self, index: Array, mask: Array) -> "Stored":
-        return Stored(jnp.where(mask[:, None], self.transposed[index], 0))
+    def columns(self, index: Array | None, mask: Array) -> "Stored":
+        return Stored(jnp.where(mask[:, None], taken(self.transposed, index, mask.size), 0))
 
     def rows(self, index: Array) -> Array:
         return self.transposed[:, index]
 
+    def written(self) -> Array:
+        return self.transposed.T
+
     def gram(self, weights: Array) -> Array:
-        return symmetric_product(self.transposed * weights, self.transposed)
+        return (self.transposed * weights) @ self.transposed.T
 
     def row_norms(self, weights: Array) -> Array:
         return weights @ self.transposed**2
@@ -102,17 +134,22 @@ class Stored:
 
 @dataclasses.dataclass(frozen=True)
 class Lazy:
-    """Known by its products with at most `batch` vectors at a time: a sparse or a sharded X is never gathered."""
+    """Known by its products with at most `batch` vectors at a time: a large sparse X or a sharded one is never gathered."""
 
     forward: Linear
     backward: Linear
     shape: tuple[int, int]
     batch: int
     dtype: jnp.dtype
+    sharded: bool
+
+    @property
+    def writable(self) -> bool:
+        return not self.sharded and math.prod(self.shape) <= _COPIED_ENTRIES
 
     @property
     def T(self) -> "Lazy":
-        return Lazy(self.backward, self.forward, self.shape[::-1], self.batch, self.dtype)
+        return Lazy(self.backward, self.forward, self.shape[::-1], self.batch, self.dtype, self.sharded)
 
     def dot(self, x: Array) -> Array:
         return self.forward(x) if x.ndim == 1 else self._map(self.forward, x.T).T
@@ -120,18 +157,20 @@ class Lazy:
     def tdot(self, y: Array) -> Array:
         return self.T.dot(y)
 
-    def columns(self, index: Array, mask: Array) -> "Lazy":
+    def columns(self, index: Array | None, mask: Array) -> "Lazy":
         def forward(x: Array) -> Array:
-            spread = jnp.zeros((self.shape[1], *x.shape[1:]), x.dtype)
-            return self.forward(spread.at[index].add(jnp.where(along(mask, x), x, 0)))
+            return self.forward(spread(jnp.where(along(mask, x), x, 0), index, self.shape[1]))
 
         def backward(y: Array) -> Array:
-            return jnp.where(along(mask, y[:1]), self.backward(y)[index], 0)
+            return jnp.where(along(mask, y[:1]), taken(self.backward(y), index, mask.size), 0)
 
-        return Lazy(forward, backward, (self.shape[0], index.size), self.batch, self.dtype)
+        return Lazy(forward, backward, (self.shape[0], mask.size), self.batch, self.dtype, self.sharded)
 
     def rows(self, index: Array) -> Array:
         return self._map(lambda i: self.backward(self._units(i, self.shape[0])), index).T
+
+    def written(self) -> Array:
+        return self.T.rows(jnp.arange(self.shape[1]))
 
     def gram(self, weights: Array) -> Array:
         size = self.shape[1]

@@ -1,19 +1,22 @@
 """The prox of a function that is known only by its value, with derivatives by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax import lapack
+from alojax._operator.basis import along
 from alojax._tolerances import tolerances
 
 Function = Callable[[Array], Array]
 
-_NEWTON_STEPS, _GUESSES = 100, 4
+_NEWTON_STEPS = 100
+_TRUSTED = 8  # After so many steps toward a root, every other one is a bisection.
 _REACH = 0.4  # Roots are sought up to this power of the largest float, so that their squares are finite.
 
 
@@ -25,100 +28,126 @@ def derivative(function: Function) -> Function:
 def polished(slope: Function, x: Array, z: Array, t: Array) -> Array:
     """Two Newton steps on x + t·slope(x) = z from its root, which carry the root's first three derivatives."""
     for _ in range(2):
-        first, second = jax.jvp(slope, (x,), (jnp.ones_like(x),))
+        first, second = _expanded(slope, x)
         x = x - (x - z + t * first) / (1 + t * second)
     return x
 
 
-def newton_prox(slope: Function, z: Array, t: Array, start: Array) -> Array:
-    """The prox of a smooth elementwise function, from a `start` at which Newton's method is monotone."""
-    z0, t0, root = stop_gradient(z), stop_gradient(t), tolerances(z.dtype).root
+def smooth_image(slope: Function, z: Array, t: Array, near: Array, function: Function | None) -> tuple[Array, Array]:
+    """The prox of a smooth elementwise function and its derivative, which have no derivatives themselves.
 
-    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        x, _, count = state
-        first, second = stop_gradient(jax.jvp(slope, (x,), (jnp.ones_like(x),)))
-        change = (x - z0 + t0 * first) / (1 + t0 * second)
-        return x - change, jnp.any(jnp.abs(change) > root**0.5 * (1 + root * jnp.abs(x))), count + 1
+    The search begins at `near`. The `function` itself is needed only if it is not finite everywhere.
+    """
+    x = _root(function, slope, *stop_gradient((z, t, near)), kinked=False)
+    return x, 1 / (1 + t * _expanded(slope, x)[1])
 
-    state = (stop_gradient(start), jnp.array(True), 0)
-    return polished(slope, jax.lax.while_loop(lambda s: s[1] & (s[2] < _NEWTON_STEPS), step, state)[0], z, t)
+
+def scalar_image(function: Function, z: Array, t: Array) -> tuple[Array, Array]:
+    """The same for any convex elementwise function, with or without kinks."""
+    x = _Landing.of(function, z, t)
+    return x.image, jnp.where(x.pinned, 0, 1 / (1 + jnp.where(t > 0, t * x.bend, 0)))
 
 
 def scalar_prox(function: Function, z: Array, t: Array) -> Array:
-    """The prox of any convex elementwise function, with or without kinks."""
-    tolerance, slope = tolerances(z.dtype), derivative(function)
-    z0, t0 = stop_gradient(z), stop_gradient(t)
-    guess, right = stop_gradient(_guessed(function, slope, z0, t0))
-    x = _bisect(lambda x: stop_gradient(function(x)), lambda x: stop_gradient(slope(x)), z0, t0, ~right.all())
-    x = jnp.where(right, guess, x)
-
-    size = jnp.abs(x) + jnp.abs(z0) + jnp.finfo(z.dtype).tiny ** 0.25
-    width = tolerance.rounding * size
-    below, above = x - width, x + width
-    jump = stop_gradient(slope(above) - slope(below))
-    bend = stop_gradient(jnp.minimum(derivative(slope)(below), derivative(slope)(above)))
-    wall = ~jnp.isfinite(stop_gradient(function(below) + function(above)) + jump)
-    kink = (t0 * jump > tolerance.root * size + 8 * width * t0 * jnp.abs(bend)) & ~wall
+    """That prox, with derivatives."""
+    x = _Landing.of(function, z, t)
     # A kink is where two pieces meet, so it moves with the function's parameters as their crossing does.
-    gap = function(jnp.where(kink, above, x)) - function(jnp.where(kink, below, x))
-    moved = jnp.where(jnp.abs(x) < width, 0, x) - (gap - stop_gradient(gap)) / jnp.where(kink, jump, 1)
-    # Exactly at x the user's formula may give the derivative of either piece, or of none.
-    start = jnp.where(wall & ~jnp.isfinite(stop_gradient(function(above))), below, above)
-    pinned = (kink | wall) & (t0 > 0)
-    smooth = polished(slope, start, jnp.where(pinned, start, z), jnp.where(pinned, 0, t))
-    return jnp.where(pinned, moved, jnp.where(t0 > 0, smooth, z))
+    gap = jnp.diff(jax.vmap(function)(jnp.where(x.kink, x.sides, x.root)), axis=0)[0]
+    moved = x.image - (gap - stop_gradient(gap)) / jnp.where(x.kink, x.jump, 1)
+    smooth = polished(derivative(function), x.beside, jnp.where(x.pinned, x.beside, z), jnp.where(x.pinned, 0, t))
+    return jnp.where(x.pinned, moved, jnp.where(t > 0, smooth, z))
+
+
+class _Landing(NamedTuple):
+    """Where a prox lands, and what the function does there. Nothing of it has a derivative."""
+
+    root: Array
+    image: Array
+    sides: Array  # Just below and just above the root. At the root a formula may have the slope of either, or none.
+    beside: Array  # One of those that lies in the function's domain
+    bend: Array  # The curvature there
+    jump: Array  # Of the slope
+    kink: Array
+    pinned: Array  # On a kink, or at the end of the domain
+
+    @staticmethod
+    def of(function: Function, z: Array, t: Array) -> "_Landing":
+        tolerance, slope, (z, t) = tolerances(z.dtype), derivative(function), stop_gradient((z, t))
+        x = _root(function, slope, z, t, z, kinked=True)
+        size = jnp.abs(x) + jnp.abs(z) + jnp.finfo(z.dtype).tiny ** 0.25
+        width = tolerance.rounding * size
+        sides = x + width * along(np.array([-1, 1], z.dtype), x[None])
+        values, slopes, bends = stop_gradient(jax.vmap(lambda x: (function(x), *_expanded(slope, x)))(sides))
+        jump, bend = slopes[1] - slopes[0], jnp.minimum(bends[0], bends[1])
+        wall, outside = ~jnp.isfinite(values[0] + values[1] + jump), ~jnp.isfinite(values[1])
+        kink = (t * jump > tolerance.root * size + 8 * width * t * jnp.abs(bend)) & ~wall
+        pinned = (kink | wall) & (t > 0)
+        image = jnp.where(pinned & (jnp.abs(x) < width), 0, jnp.where(t > 0, x, z))
+        beside, bend = (jnp.where(outside, pair[0], pair[1]) for pair in (sides, bends))
+        return _Landing(x, image, sides, beside, bend, jump, kink, pinned)
 
 
 def far_minimizer(function: Function, slope: Function, start: Array) -> tuple[Array, Array]:
     """The prox with an enormous step, and by how much the function would still fall over as much again of its way."""
     step = jnp.finfo(start.dtype).max ** _REACH
-    x = _bisect(function, slope, start, step, jnp.array(True))
+    x = _root(function, slope, start, step, start, kinked=True)
     return x, jnp.where(abs(x) < step / 2, (x - start) ** 2 / step, jnp.inf)
 
 
-def _bisect(function: Function, slope: Function, z: Array, t: Array, needed: Array) -> Array:
-    """The root of x + t·slope(x) = z, by bisection on the bits of x, which needs no bracket and ends on a float."""
-    bits = jnp.finfo(z.dtype).bits
-    integer = jnp.dtype(f"int{bits}")
+def _expanded(slope: Function, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(slope, (x,), (jnp.ones_like(x),))
 
-    def number(key: Array) -> Array:
-        return jnp.where(key < 0, -1, 1).astype(z.dtype) * jax.lax.bitcast_convert_type(jnp.abs(key), z.dtype)
 
+def _root(function: Function | None, slope: Function, z: Array, t: Array, start: Array, kinked: bool) -> Array:
+    """Of x + t·slope(x) = z, by Newton's steps within a bracket. Bisection on the bits of x always ends on a float.
+
+    Most penalties have their only kink at zero, so a step that would cross it tries both its sides first.
+    """
+    numbers, tolerance = jnp.finfo(z.dtype), tolerances(z.dtype)
+    limit, tiny, close = numbers.max**_REACH, numbers.tiny**_REACH, 2 * tolerance.eps if kinked else tolerance.snap
     # Outside the function's domain, or where it overflows, the root lies toward a point where it is finite.
     inside = jnp.zeros_like(z)
-    for candidate in (jnp.full_like(z, -0.5), jnp.full_like(z, 0.5), z):
-        inside = jnp.where(jnp.isfinite(function(candidate)), candidate, inside)
+    if function is not None:
+        candidates = jnp.stack([inside - 0.5, inside + 0.5, z])
+        for candidate, value in zip(candidates, stop_gradient(jax.vmap(function)(candidates)), strict=True):
+            inside = jnp.where(jnp.isfinite(value), candidate, inside)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        x = number(middle)
-        first = slope(x)
-        first = jnp.where(jnp.isnan(first), slope(x * (1 + 4 * jnp.finfo(z.dtype).eps)), first)
-        known = jnp.isfinite(function(x)) & ~jnp.isnan(first)
-        beyond = jnp.where(known, x - z + t * first >= 0, x > inside)
-        # A formula such as sqrt(x²) has no slope near zero, where the root of the quadratic part decides.
-        beyond = jnp.where(~known & jnp.isfinite(function(x)) & (jnp.abs(x) < 1), x >= z, beyond)
-        return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, low, high), count = state
+        first, second = stop_gradient(_expanded(slope, x))
+        finite = True if function is None else jnp.isfinite(stop_gradient(function(x)))
+        residual, known = x - z + t * first, finite & ~jnp.isnan(first)
+        # A formula such as sqrt(x²) has no slope at its kink, where the root of the quadratic part decides.
+        beyond = jnp.where(known, residual >= 0, jnp.where(finite & kinked, x >= z, x > inside))
+        ended, low, high = low == high, jnp.where(beyond, low, x), jnp.where(beyond, x, high)
+        newton, middle = x - residual / (1 + t * second), _middle(low, high)
+        near = (abs(newton - x) <= close * abs(x)) | (abs(residual) <= tolerance.eps * (abs(x) + abs(z)))
+        near &= known & jnp.isfinite(t * second)
+        closed = (middle <= low) | (middle >= high) | ((low >= -tiny) & (high <= tiny))
+        trial = newton
+        if kinked:
+            side = jnp.where(abs(x) > tiny, tiny, -tiny) * jnp.sign(x)
+            trial = jnp.where(jnp.sign(newton) != jnp.sign(x), side, newton)
+        usable = known & (trial > low) & (trial < high) & ((count < _TRUSTED) | (count % 2 == 0))
+        last = jnp.where(near, newton, jnp.where(finite, x, jnp.where(beyond, low, high)))
+        onward = jnp.stack([jnp.where(usable, trial, middle), low, high])
+        return jnp.where(ended, x, jnp.where(near | closed, last, onward)), count + 1
 
-    limit = jax.lax.bitcast_convert_type(jnp.full_like(z, jnp.finfo(z.dtype).max ** _REACH), integer)
-    low, high = jax.lax.fori_loop(0, jnp.where(needed, bits, 0), halve, (-limit, limit))
-    return jnp.where(jnp.isfinite(function(number(high))), number(high), number(low))
+    def going(state: tuple[Array, Array]) -> Array:
+        return jnp.any(state[0][1] < state[0][2]) & (state[1] < _TRUSTED + 2 * numbers.bits)
+
+    start = jnp.clip(jnp.where(start == 0, tiny, start) if kinked else start, -limit / 2, limit / 2)
+    bracket = jnp.stack([start, jnp.full_like(z, -limit), jnp.full_like(z, limit)])
+    x = jax.lax.while_loop(going, step, (bracket, np.int32(0)))[0][0]
+    return jnp.where(abs(x) <= tiny, 0, x) if kinked else x
 
 
-def _guessed(function: Function, slope: Function, z: Array, t: Array) -> tuple[Array, Array]:
-    """Newton's root on z's side of zero, or else zero; and whether it is right. Most penalties have no other kink."""
-
-    def step(_: int, x: Array) -> Array:
-        first, second = stop_gradient(jax.jvp(slope, (x,), (jnp.ones_like(x),)))
-        end = x - (x - z + t * first) / (1 + t * second)
-        return jnp.where((x != 0) & (jnp.sign(end) == jnp.sign(z)), end, 0)
-
-    x, numbers = jax.lax.fori_loop(0, _GUESSES, step, z), jnp.finfo(z.dtype)
-    width = 2 * numbers.eps * (jnp.abs(x) + jnp.abs(z)) + numbers.tiny**0.4
-    below, above = x - width, x + width
-    crosses = (below - z + t * slope(below) <= 0) & (above - z + t * slope(above) >= 0)
-    return x, crosses & jnp.isfinite(function(below) + function(above))
+def _middle(low: Array, high: Array) -> Array:
+    """The float that has as many others below it as above it."""
+    integer = jnp.dtype(f"int{jnp.finfo(low.dtype).bits}")
+    a, b = (jnp.where(x < 0, -1, 1) * jax.lax.bitcast_convert_type(abs(x), integer) for x in (low, high))
+    key = (a >> 1) + (b >> 1) + (a & b & 1)
+    return jnp.where(key < 0, -1, 1).astype(low.dtype) * jax.lax.bitcast_convert_type(abs(key), low.dtype)
 
 
 def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import in_any_of_a_batch
+from alojax._jax.control import largest_of_a_batch
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import Basis, Explicit, Identity, library
@@ -36,6 +36,11 @@ class Operator:
         return False
 
     @property
+    def clips(self) -> bool:
+        """Whether the prox holds each coordinate between two bounds, which can follow any separable prox."""
+        return False
+
+    @property
     def clustered(self) -> bool:
         """Whether its face changes in dozens of directions at each step of a solver. It then has a `closed_prox`."""
         return False
@@ -48,6 +53,16 @@ class Operator:
     def prox(self, z: Array, t: Array) -> Array:
         """argmin over x of t·g(x) + ½‖x − z‖²."""
         raise NotImplementedError
+
+    def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array | None]:
+        """`prox`, and the diagonal of its Jacobian if it is separable, for a solver that needs no other derivative.
+
+        A prox that is found by a search may begin `near` its result.
+        """
+        del near
+        if not self.separable:
+            return self.prox(z, t), None
+        return jax.jvp(lambda x: self.prox(x, t), (z,), (jnp.ones_like(z),))
 
     def basis(self, z: Array, t: Array) -> Basis:
         """The eigenvectors of the Jacobian of `prox` at `z`."""
@@ -75,17 +90,10 @@ class Operator:
         """`spectrum`, with the eigenvalues averaged over a Gaussian kernel around `z`.
 
         By Stein's identity E[J(z + hs)] = E[prox(z + hs) sᵀ]/h, so differences of the prox suffice, and a kink needs
-        no derivative. The nodes are fixed: the same quantiles for each coordinate, shuffled and signed.
+        no derivative. The nodes are fixed.
         """
         basis = self.spectrum(z, t)[0]
-        generator = np.random.default_rng(0)
-        quantiles = np.vectorize(statistics.NormalDist().inv_cdf)(
-            0.5 + (np.arange(_KERNEL_NODES) + 0.5) / (2 * _KERNEL_NODES)
-        )
-        nodes = quantiles[:, None] / np.sqrt(np.mean(quantiles**2))
-        if not self.separable:
-            nodes = generator.permuted(np.tile(nodes, z.size), axis=0)
-            nodes *= generator.choice([-1, 1], nodes.shape)
+        nodes = gaussian_nodes(1 if self.separable else z.size)
 
         def secant(node: Array) -> Array:
             shift = bandwidth * basis.out(jnp.broadcast_to(node, z.size)).reshape(z.shape)
@@ -118,12 +126,23 @@ class Operator:
             probe = jax.jvp(flat_prox, (z.ravel(),), (jnp.cos(jnp.arange(z.size, dtype=z.dtype)),))[1]
             failed = ~(jnp.abs(jax.lax.stop_gradient(probe)).max() < 2 * z.size**0.5)
             jacobian, noise = jax.lax.cond(
-                in_any_of_a_batch(failed), lambda: jax.lax.cond(failed, differences, derivative), derivative
+                largest_of_a_batch(failed), lambda: jax.lax.cond(failed, differences, derivative), derivative
             )
         except (NotImplementedError, TypeError, ValueError):
             jacobian, noise = differences()
         values, vectors = eigh(jacobian)
         return Explicit(vectors), snapped(values, noise)
+
+
+def gaussian_nodes(size: int) -> np.ndarray:
+    """Rows that with their negatives stand for a standard normal vector: the same quantiles in each coordinate."""
+    generator, shares = np.random.default_rng(0), 0.5 + (np.arange(_KERNEL_NODES) + 0.5) / (2 * _KERNEL_NODES)
+    quantiles = np.vectorize(statistics.NormalDist().inv_cdf)(shares)
+    nodes = quantiles[:, None] / np.sqrt(np.mean(quantiles**2))
+    if size == 1:
+        return nodes
+    nodes = generator.permuted(np.tile(nodes, size), axis=0)
+    return nodes * generator.choice([-1, 1], nodes.shape)
 
 
 def snapped(values: Array, noise: Array | float) -> Array:

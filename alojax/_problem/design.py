@@ -40,6 +40,11 @@ class StoredDesign:
     def matrix(self) -> Matrix:
         return Stored(self.transposed)
 
+    @property
+    def magnitudes(self) -> Matrix:
+        """|A|, or the sizes of the terms that make up its entries."""
+        return Stored(abs(self.transposed))
+
     def on_face(self, rows: Basis, columns: Basis, free: Array) -> Matrix:
         """A in the eigenbases of the face. Columns that are not `free` may be left out."""
         del free
@@ -63,11 +68,18 @@ class LazyDesign:
     matrices: tuple[Array | None, ...]
     intercept: bool = static()
     outputs: tuple[int, ...] = static()
+    sharded: bool = static()
     strata: tuple[Array, Array] | None = None  # Each row's, and what is taken from the rows of each
 
     @property
     def matrix(self) -> Matrix:
         return self._rotated(self.X, Identity(), Identity())
+
+    @property
+    def magnitudes(self) -> Matrix:
+        """As for a `StoredDesign`."""
+        X = dataclasses.replace(self.X, values=abs(self.X.values)) if isinstance(self.X, Sparse) else abs(self.X)
+        return dataclasses.replace(self, X=X, means=-abs(self.means), matrices=jax.tree.map(abs, self.matrices)).matrix
 
     def on_face(self, rows: Basis, columns: Basis, free: Array) -> Matrix:
         """A in the eigenbases of the face. Columns that are not `free` may be left out."""
@@ -123,4 +135,4 @@ class LazyDesign:
             return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)
 
         batch = max(X.batch // count, 1) if isinstance(X, Sparse) else _DENSE_BATCH
-        return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype)
+        return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype, self.sharded)

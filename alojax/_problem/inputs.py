@@ -257,3 +257,9 @@ def in_range(data: Data, lambdas: Array) -> Array:
     tests = [jnp.isfinite(array).all() for array in arrays] + [jnp.all(operator.valid()) for operator in operators]
     tests.append(jnp.asarray(data.loss.convex(data.y)))
     return jnp.stack([*tests, (data.weights >= 0).all(), jnp.sum(data.weights > 0) >= 2, (lambdas >= 0).all()]).all()
+
+
+def level_of(data: Data, coef: Array, intercept: Array) -> Array:
+    """The size of the predictions of one output, to be held against `Rows.limit`."""
+    share = data.weights / data.weights.sum()
+    return jnp.abs(coef @ (data.X.T @ share) + intercept) + share @ jnp.abs(data.offset)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import concrete
+from alojax._jax.control import concrete, namespace
 from alojax._problem.sharding import call_automatically, on_host
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
@@ -30,6 +30,13 @@ def moments(X: Any, weights: Any) -> tuple[Any, Any]:
     if on_host(X, weights):
         return _moments(np, X if isinstance(X, Sparse) else np.asarray(X), np.asarray(weights, float))
     return call_automatically(_compiled_moments, X, weights)
+
+
+def median(values: Any, counted: Any) -> Any:
+    """One of the middle values among those counted, or 1 if there are none."""
+    xp = namespace(values, counted)
+    counted = xp.broadcast_to(counted, values.shape)
+    return xp.where(counted.any(), xp.sort(xp.where(counted, values, xp.inf).ravel())[counted.sum() // 2], 1)
 
 
 def _moments(xp: Any, X: Any, weights: Any) -> tuple[Any, Any]:

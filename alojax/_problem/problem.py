@@ -23,14 +23,17 @@ from alojax._jax.pytree import pytree, static
 from alojax._operator.protocol import Term
 from alojax._problem.centres import Centres
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
-from alojax._problem.fusion import fuse
+from alojax._problem.moments import median
 from alojax._problem.side import Centred, Free, Side
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.losses._base import CoupledLoss, JointLoss, Loss, Response, WeightedLoss
+from alojax.regularizers._fusion import fuse
 
 _BISECTIONS = 36  # Enough for eight digits of the null model's intercept, in any units.
+_OUTLYING = 20  # A standard deviation of so many median deviations is that of a few outliers.
+_CENTRED = 1 / 8  # Of a column's variance. A smaller square of its mean may be that of one outlier.
 
 
 @pytree
@@ -89,10 +92,15 @@ class Point:
     fitted: Array
     multiplier: Array
 
+    @property
+    def stacked(self) -> tuple[Array, Array]:
+        """The primal and the dual variables, each with the columns before the rows."""
+        return jnp.concatenate([self.coef, self.fitted]), jnp.concatenate([self.subgradient, self.multiplier])
+
 
 @pytree
 class Problem:
-    """X is centred, and the null model's intercept is part of the offset. Steps are the inverse curvatures there."""
+    """X is less its `means`, and the null model's intercept is part of the offset. Steps are the inverse curvatures there."""
 
     design: StoredDesign | LazyDesign
     offset: Array
@@ -145,6 +153,15 @@ class Problem:
             return self
         return self._with_loss(loss=self.joint.surrogate(fitted[: self.n]))
 
+    def around(self, fitted: Array) -> "Problem":
+        """With a curved smooth loss as its parabola at these predictions, which has a prox in closed form.
+
+        Where the prox of the loss lands on them, so does the parabola's, and with the same first derivatives.
+        """
+        loss = self.loss.loss
+        curved = loss.differentiable and not (loss.kinked or loss.piecewise_quadratic)
+        return self._with_loss(centre=fitted[: self.n]) if curved else self
+
     def within_strata(self, fitted: Array) -> "Problem":
         """`touching`, as if each stratum had an intercept: that centres its rows at their mean by curvature."""
         if self.joint is None or self.centres is None:
@@ -173,7 +190,8 @@ class Problem:
         """The point of a user's coefficients. Multipliers are the loss's slopes, and zero on other rows."""
         coef = self.joined(coef, intercept)
         u = (self.design.matrix.dot(coef) + self.offset)[: self.n]
-        loss, known = self.touching(u).loss, self.loss.loss.coupled or self.joint is not None
+        loss = self.touching(u).loss
+        known = loss.loss.differentiable and not loss.kinked
         slopes = loss.slopes(u) if known else _slope(loss, u, self.row_step[: self.n])
         return self.completed(coef, jnp.zeros_like(self.offset).at[: self.n].set(slopes))
 
@@ -205,11 +223,14 @@ def prepare(data: Data) -> Problem:
     null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
     repeated = jnp.repeat(data.weights, count)
     if data.loss.coupled:
-        loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, count)
+        loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, outputs=count)
     else:
         loss = WeightedLoss(data.loss, y.ravel() if data.outputs else y, repeated)
     means, squares = column_statistics(data.X, data.weights, data.intercept or joint is not None)
-    means = means if data.centres is None else data.centres.overall  # No intercept makes up for their derivative.
+    if data.centres is None:  # Taken from the other rows, an outlier's mean would drown them.
+        means = jnp.where(means**2 * weights.sum() > _CENTRED * squares, means, 0)
+    else:
+        means = data.centres.overall  # No intercept makes up for their derivative.
     varying = squares > 0
     typical = jnp.where(varying.any(), squares.sum() / jnp.maximum(varying.sum(), 1), 1).astype(dtype)
 
@@ -222,7 +243,9 @@ def prepare(data: Data) -> Problem:
         reach = step if term.matrix is None else stop_gradient(term.matrix) ** 2 @ step
         row_steps.append(jnp.where((reach > 0) & term.operator.separable, reach, reach.mean() + (reach.max() == 0)))
 
-    design = LazyDesign(data.X, means, varying, tuple(term.matrix for term in terms), data.intercept, data.outputs)
+    design = LazyDesign(
+        data.X, means, varying, tuple(term.matrix for term in terms), data.intercept, data.outputs, data.sharded
+    )
     shapes = tuple(data.shape if term.matrix is None else term.matrix.shape[:1] for term in terms)
     pinnable = [term.independent for term in terms if term.operator.kinked]
     return Problem(
@@ -245,9 +268,14 @@ def prepare(data: Data) -> Problem:
 def _slope(loss: WeightedLoss, u: Array, step: Array) -> Array:
     """wℓ′(u), from the prox alone: the gradient of a tight Moreau envelope, and a Newton step that removes its bias."""
     short = step * tolerances(u.dtype).stiff
-    slope = (u - loss.prox(u, short)) / short
-    image, rate = jax.jvp(lambda z: loss.prox(z, step), (u + step * slope,), (step,))
-    return slope + jnp.where(rate > 0, (u - image) / jnp.where(rate > 0, rate, 1), 0)
+    loss, u = stop_gradient((loss, u))
+
+    def improved(slope: Array, step: Array) -> tuple[Array, None]:
+        image, rate = loss.image(u + step * slope, step, u)
+        assert rate is not None
+        return slope + (u - image) / (step * jnp.where(rate > 0, rate, 1)), None
+
+    return jax.lax.scan(improved, jnp.zeros_like(u), jnp.stack([short, step]))[0]
 
 
 def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept: bool) -> tuple[Array, Array]:
@@ -265,6 +293,9 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
     """Nothing here assumes that u has the units of y, which under a link it has not."""
     share, y = loss.weights / loss.weights.sum(), loss.y.reshape(len(offset), -1)[:, 0]
     spread = jnp.sqrt(share @ (y - share @ y) ** 2)
+    if loss.kinked:  # Beyond a kink the size of an outlier means nothing.
+        deviations = abs(y - median(y, share > 0))
+        spread = jnp.minimum(spread, _OUTLYING * median(deviations, (share > 0) & (deviations > 0)))
     spread = jnp.where(spread > 0, spread, 1)
     # Without a derivative the Moreau envelope stands in. A step of 1 suits a squared loss; kinks need the scale of y.
     step = jnp.full_like(offset, spread if loss.kinked else 1)

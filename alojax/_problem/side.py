@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax._jax.pytree import pytree, static
-from alojax._operator.basis import Basis, aligned, joined, split
+from alojax._operator.basis import Basis, Identity, aligned, joined, split
 from alojax._operator.protocol import Operator
 
 
@@ -64,13 +66,31 @@ class Side:
     def prox(self, z: Array, step: Array, lam: Array) -> Array:
         return jnp.concatenate([operator.prox(x, t).ravel() for operator, x, t in self.blocks(z, step, lam)])
 
-    def spectrum(self, z: Array, step: Array, lam: Array, bandwidth: Array | None = None) -> tuple[Basis, Array]:
+    def image(self, z: Array, step: Array, lam: Array, near: Array) -> tuple[Array, Array]:
+        """`Operator.image` of each block. The diagonal is 1 in those that are not separable."""
+        blocks = zip(self.blocks(z, step, lam), split(near, self.sizes), strict=True)
+        images, diagonals = zip(*(g.image(x, t, start.reshape(x.shape)) for (g, x, t), start in blocks), strict=True)
+        diagonals = [jnp.ones_like(x) if d is None else d for x, d in zip(images, diagonals, strict=True)]
+        return jnp.concatenate([x.ravel() for x in images]), jnp.concatenate([d.ravel() for d in diagonals])
+
+    def spectrum(
+        self, z: Array, step: Array, lam: Array, bandwidth: Array | None = None, diagonal: Array | None = None
+    ) -> tuple[Basis, Array]:
+        """A `diagonal` from `image` spares the separable blocks their prox."""
         widths = itertools.repeat(None) if bandwidth is None else (w for _, _, w in self.blocks(z, bandwidth, 1.0))
-        spectra = [
-            operator.spectrum(x, t)
-            if width is None or isinstance(operator, Free)
-            else operator.smoothed_spectrum(x, t, width)
-            for (operator, x, t), width in zip(self.blocks(z, step, lam), widths, strict=False)
-        ]
-        bases, values = zip(*spectra, strict=True)
+        known = itertools.repeat(None) if diagonal is None else split(diagonal, self.sizes)
+
+        def of_block(operator: Operator, x: Array, t: Array, width: Any, values: Any) -> tuple[Basis, Array]:
+            if values is not None and operator.separable:
+                return Identity(), jnp.clip(values, 0, 1)
+            if width is None or isinstance(operator, Free):
+                return operator.spectrum(x, t)
+            return operator.smoothed_spectrum(x, t, width)
+
+        parts = zip(self.blocks(z, step, lam), widths, known, strict=False)
+        bases, values = zip(*(of_block(*block, width, values) for block, width, values in parts), strict=True)
         return joined(bases, self.sizes), jnp.concatenate(values)
+
+    def where(self, holds: Callable[[Operator], bool]) -> np.ndarray:
+        """For each entry, whether that holds of its block's operator."""
+        return np.repeat(list(map(holds, self.operators)), self.sizes)

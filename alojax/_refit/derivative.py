@@ -11,16 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
-from alojax._jax.control import choose, in_any_of_a_batch
+from alojax._jax.control import choose, largest_of_a_batch
 from alojax._problem.folds import Folds
 from alojax._problem.problem import Point, Problem
 from alojax._refit.driver import queued
 from alojax._solve.face import Method
 from alojax._solve.implicit import attach
-from alojax._solve.joint import solve
 from alojax._solve.newton import Budget
+from alojax._solve.path import solve_one
 
 _SKIPPED = 64  # Folds that are passed over at once.
 
@@ -45,8 +44,7 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
 
             def one(fold: Array) -> Array:
                 without = problem.without(folds.leaving(fold[None])[0])
-                solution = solve(*stop_gradient((without, lam, point)), budget, method).point
-                solution = attach(without, lam, solution, method)
+                solution = solve_one(without, lam, point, budget, method).point
                 drift = 0 if centres is None else (centres.deviations @ (solution.coef - full.coef))[centres.strata]
                 fitted = folds.by_case(problem.by_row(solution.fitted) - drift)
                 return choose((folds.case_folds == fold) & cases, fitted, zeros)
@@ -69,4 +67,4 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 
 def _if(needed: Array, function: Callable[[], Array], otherwise: Array) -> Array:
-    return jax.lax.cond(in_any_of_a_batch(needed), function, lambda: otherwise)
+    return jax.lax.cond(largest_of_a_batch(needed), function, lambda: otherwise)

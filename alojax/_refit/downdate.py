@@ -159,7 +159,7 @@ def _shared(problem: Problem, lam: Array, point: Point, gram: Array | None, tol:
     jacobian = b.T + basis.out(eigenvalues[:, None] * basis.into(w)) + tolerance.optimality * identity
     inverse = lapack.solve(jacobian, identity)
 
-    # The solver's own test of the optimality conditions, at the sizes of the full fit.
+    # Where the steps end, by the sizes of the full fit.
     primal, dual = sizes(problem, point)
     floor = tolerance.rounding * (primal + dual + jnp.sqrt(jnp.sum(problem.offset**2 / problem.row_step)))
     goal = (tol * dual + floor) * jnp.sqrt(scale)
@@ -185,10 +185,10 @@ def _refit(problem: Problem, lam: Array, full: _Shared, folds: Folds, queue: Arr
     def advance(state: tuple[_Iterate, Array, Array, Array]) -> tuple[_Iterate, Array, Array, Array]:
         now, taken, found, done = state
         batch = queue.at[now.place].get(mode="fill", fill_value=folds.count)
-        residual, changes, features, coef, sound = _evaluated(problem, lam, full, folds, now.move, batch)
+        residual, changes, features, ends, sound = _evaluated(problem, lam, full, folds, now.move, batch)
         error = jnp.linalg.norm(residual, axis=1)
         solved = jnp.where((error <= full.goal) & sound, now.place, queue.size)
-        found, done = found.at[solved].set(coef, mode="drop"), done.at[solved].set(True, mode="drop")
+        found, done = found.at[solved].set(ends, mode="drop"), done.at[solved].set(True, mode="drop")
         newton, chord = _newton(full, residual, changes, features, followed)
         now = jax.vmap(_stepped)(now, error, newton, chord, jnp.abs(changes) > 0.1)
         ended = (error <= full.goal) | (now.steps >= _STEPS) | (now.place >= count)
@@ -202,16 +202,17 @@ def _refit(problem: Problem, lam: Array, full: _Shared, folds: Folds, queue: Arr
 
     first = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_SIDE_BY_SIDE, *leaf.shape)), blank)
     first = first._replace(place=jnp.arange(_SIDE_BY_SIDE, dtype=jnp.int32))
-    state = first, zero + _SIDE_BY_SIDE, jnp.zeros((queue.size, full.coef.size), dtype), jnp.zeros(queue.size, bool)
+    state = first, zero + _SIDE_BY_SIDE, jnp.zeros((queue.size, size), dtype), jnp.zeros(queue.size, bool)
     found, done = jax.lax.while_loop(lambda state: full.smooth & jnp.any(state[0].place < count), advance, state)[2:]
-    return Models(queue, *jax.vmap(problem.lowered)(found), done)
+    coef, further = jnp.split(found, [full.coef.size], axis=1)
+    return Models(queue, *jax.vmap(problem.lowered)(coef), done, multipliers=further if further.size else None)
 
 
 def _evaluated(
     problem: Problem, lam: Array, full: _Shared, folds: Folds, move: Array, batch: Array
 ) -> tuple[Array, ...]:
     """For each fold the residual, the change of D's diagonal, its rows' part of the Hessian as a factor, its
-    coefficients, and whether a small residual would show a solution.
+    coefficients and further multipliers, and whether a small residual would show a solution.
     """
     n, p, matrix, side = problem.n, problem.column_step.size, problem.design.matrix, _penalties(problem)
     roots, z, rows = jnp.sqrt(full.steps), full.z + move * jnp.sqrt(full.steps), folds.members(batch, SMALL_FOLD)
@@ -244,7 +245,13 @@ def _evaluated(
     residual = pull[:, :p] + gradient + pull[:, p:] @ full.further.T, image[:, p:] - image[:, :p] @ full.further
     factors = features * roots[:p] * jnp.sqrt(jnp.maximum(full.curvature[safe], 0))[..., None]
     factors = jnp.pad(factors, ((0, 0), (0, 0), (0, full.z.size - p)))
-    return jnp.hstack(residual), diagonal - full.eigenvalues, factors, x[:, :p], sound
+    return (
+        jnp.hstack(residual),
+        diagonal - full.eigenvalues,
+        factors,
+        jnp.hstack([x[:, :p], (pull / roots)[:, p:]]),
+        sound,
+    )
 
 
 def _newton(full: _Shared, residual: Array, changes: Array, factors: Array, followed: int) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from alojax._problem.folds import Folds
 from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
+from alojax._proposals import Judge
 from alojax._refit import table
 from alojax._refit.method import Batch, FullFit, Memo, RefitMethod, problem_of
 
@@ -100,7 +101,7 @@ class Refitter:
             batches = queued(wanted, method.size(self._job))
 
             def run_all(start: tuple[T, Array], method: RefitMethod = method, batches: Array = batches) -> Any:
-                run = method.start(self.full_fit(fits, index, {}))
+                run = _started(method, self.full_fit(fits, index, {}))
                 assert run is not None
 
                 def step(k: Array, now: tuple[T, Array]) -> tuple[T, Array]:
@@ -137,7 +138,7 @@ class Refitter:
 
         for method in self._methods():
             queue = np.flatnonzero(left).astype(np.int32)
-            if queue.size < max(method.least(self._job), 1) or (run := method.start(full)) is None:
+            if queue.size < max(method.least(self._job), 1) or (run := _started(method, full)) is None:
                 continue
             size = method.size(self._job)
             count = max(-(-queue.size // size), threads if queue.size >= _SHARED_QUEUE else 1)
@@ -168,6 +169,19 @@ class Refitter:
         if data.centres is not None and data.centres.stratified:
             products -= data.centres.drift(rows, coef[places] - full)
         return cases, products + models.intercept[places] + np.asarray(data.offset)[rows]
+
+
+def _started(method: RefitMethod, full: FullFit) -> Batch | None:
+    """The method at this λ, with only those models `converged` that pass the core's test."""
+    if (run := method.start(full)) is None or method.tested:
+        return run
+    judge = full.per_call(Judge)
+
+    def tested(batch: Values) -> Models:
+        models = run(batch)
+        return models._replace(converged=judge.of_refits(full.lam, models), multipliers=None)
+
+    return tested
 
 
 def queued(wanted: Array, size: int) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 from alojax._jax.backend import cores
 from alojax._jax.control import Values
 from alojax._job import Job, Models
-from alojax._problem.fusion import fuse
 from alojax._refit.method import Batch, FullFit, small_folds
 from alojax._working_set import job as working_set
 from alojax._working_set import lockstep, path
 from alojax._working_set.model import Model
 from alojax._working_set.newton import Optimum, factored
 from alojax._working_set.preconditioner import has_preconditioner, preconditioner
+from alojax.regularizers._fusion import fuse
 
 _FILLED = 0.1  # A batch with a smaller share of its places filled is slower than one fold after another.
 _COMPILING, _FOLD_OVERHEAD = 5e6, 2e4  # In entries of X that a refit passes over

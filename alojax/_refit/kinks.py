@@ -3,6 +3,7 @@
 import numpy as np
 
 from alojax._jax.control import Values, namespace, tracing
+from alojax._jax.running import sum_by
 from alojax._job import Fits, Job, Models
 from alojax._kinks.nearby import near_count, nearby
 from alojax._kinks.program import Frame, Program, is_program, program_of
@@ -67,7 +68,8 @@ def start(full: FullFit) -> Batch:
     def run(batch: Values) -> Models:
         xp = namespace(program, batch)
         kept = ~xp.take(full.folds.leaving(batch), program.owners, axis=1, mode="clip")
-        return _models(frame, batch, _without(full, program, origin, batch, kept, np.zeros((batch.size, program.d))))
+        solved = _without(full, program, origin, batch, kept, np.zeros((batch.size, program.d)))
+        return _models(program, frame, batch, solved, 0)
 
     return run
 
@@ -81,7 +83,7 @@ def start_nearby(full: FullFit) -> Batch:
         kept = ~xp.take(full.folds.leaving(batch), near.program.owners, axis=1, mode="clip")
         linear = near.program.linear - xp.asarray(near.pulls)[members].sum(1)
         solved = _without(full, near.program, near.start, batch, kept, linear)
-        return _models(frame, batch, solved._replace(optimal=solved.optimal & near.holds(solved.coef)))
+        return _models(near.program, frame, batch, solved, near.slopes)
 
     return run
 
@@ -113,5 +115,6 @@ def _without(full: FullFit, program: Program, origin: Start, batch: Values, kept
     return solve_changed(program, full.lam, origin, changes, full.job.budget.max_iter, full.job.plan.solver.batched)
 
 
-def _models(frame: Frame, batch: Values, solved: Solved) -> Models:
-    return Models(batch[: len(solved.coef)], *frame.lowered(solved.coef), solved.optimal)
+def _models(program: Program, frame: Frame, batch: Values, solved: Solved, other_slopes: Values) -> Models:
+    slopes = sum_by(program.owners, solved.multipliers, program.n + 1)[:, :-1] + other_slopes
+    return Models(batch[: len(solved.coef)], *frame.lowered(solved.coef), solved.optimal, multipliers=slopes)

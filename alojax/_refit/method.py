@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from alojax._jax.control import Values, tracing
 from alojax._job import Fits, Job, Models
-from alojax._problem.problem import Point, Problem, prepare
+from alojax._problem.problem import Point, Problem
 from alojax._solve.points import point_of
 
 T = TypeVar("T")
@@ -55,7 +55,7 @@ class FullFit:
 
 
 def problem_of(job: Job) -> Problem:
-    return prepare(job.data)
+    return job.problem
 
 
 def _point(full: FullFit) -> Point:
@@ -74,6 +74,8 @@ class RefitMethod(NamedTuple):
     least: Callable[[Job], float] = lambda _: 1
     """How many folds repay the start. For fewer the host skips the method."""
     threads: Callable[[Job], int] = lambda job: job.plan.threads
+    tested: bool = False
+    """Whether its models have passed the core's test of optimality. Else they are only proposals."""
 
 
 def small_folds(job: Job) -> bool:

@@ -4,7 +4,7 @@ from alojax._refit import downdate, host, kinks, solver, unmoved, walks
 from alojax._refit.method import RefitMethod
 
 METHODS = [
-    RefitMethod("unmoved", unmoved.applies, unmoved.start, unmoved.size),
+    RefitMethod("unmoved", unmoved.applies, unmoved.start, unmoved.size, tested=True),
     RefitMethod("coarse walk", walks.applies_coarsely, walks.start_coarsely, walks.size, walks.least),
     RefitMethod("walk", walks.applies, walks.start, walks.size, walks.least),
     RefitMethod("near kinks", kinks.applies_nearby, kinks.start_nearby, kinks.size_nearby),
@@ -12,5 +12,5 @@ METHODS = [
     RefitMethod("downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads),
     RefitMethod("lockstep", host.in_lockstep, host.start_lockstep, host.width, host.least, host.lockstep_threads),
     RefitMethod("working set", host.applies, host.start_alone, lambda _: 1, threads=host.threads),
-    RefitMethod("solver", lambda _: True, solver.start, solver.size),
+    RefitMethod("solver", lambda _: True, solver.start, solver.size, tested=True),
 ]

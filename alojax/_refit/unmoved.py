@@ -1,4 +1,4 @@
-"""The folds that need no refit: where their rows have no slope, the full fit is optimal without them too.
+"""The folds that need no refit: where their rows have no slope, the full fit passes the test without them too.
 
 Under the hinge and the ε-insensitive loss those are most rows.
 """
@@ -26,11 +26,9 @@ def size(job: Job) -> int:
 def start(full: FullFit) -> Batch | None:
     if full.fit.multipliers is None:
         return None
-    xp = namespace(full.fit, full.job.data.weights, full.job.budget)
+    xp = namespace(full.fit, full.job.data.weights)
     weights = xp.asarray(full.job.data.weights)
-    slopes = abs(xp.asarray(full.fit.multipliers)[: weights.size]) / xp.where(weights > 0, weights, 1)
-    # An interior point's slopes only come near zero.
-    idle = full.fit.converged & (slopes <= xp.asarray(full.job.budget.tol) * slopes.max())
+    idle = full.fit.converged & (xp.asarray(full.fit.multipliers)[: weights.size] == 0)
     return functools.partial(_same, full, xp.append(idle, True)) if tracing() or idle[weights > 0].any() else None
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from alojax._homotopy import gates, lasso_exact
 from alojax._jax.control import Values, choose, tracing
 from alojax._job import Job, Models
-from alojax._problem.fusion import factor
 from alojax._refit import host
 from alojax._refit.method import Batch, FullFit, worth_compiling
 from alojax.regularizers._elastic_net import L1, ElasticNet
+from alojax.regularizers._fusion import factor
 
 _WALKED, _REPAIRED = 128, 32  # Rows in a batch: when all are refitted, and when few are.
 # The columns that a wide problem first walks on: at least, and for each row. With fewer, many folds miss one.

@@ -1,8 +1,17 @@
 """The ways from a job to its fits. All give the same result; the first that applies is the fastest."""
 
-from alojax._job import Job
+import dataclasses
+
+import jax
+import numpy as np
+
+from alojax import _log
+from alojax._jax.control import tracing
+from alojax._jax.lapack import unbatched
+from alojax._job import Fits, Job
+from alojax._proposals import Judge
 from alojax._routes import general, kinks, lasso, ridge, svm, working_set
-from alojax._routes.protocol import Route
+from alojax._routes.protocol import GaveUpError, Route
 
 GENERAL = general.ROUTE
 ROUTES = [lasso.ROUTE, ridge.ROUTE, svm.ROUTE, kinks.ROUTE, working_set.ROUTE, GENERAL]
@@ -11,3 +20,24 @@ ROUTES = [lasso.ROUTE, ridge.ROUTE, svm.ROUTE, kinks.ROUTE, working_set.ROUTE, G
 def route_for(job: Job) -> Route:
     """The first route that applies."""
     return next(route for route in ROUTES if route.applies(job))
+
+
+def routed(job: Job) -> Fits:
+    """The job's fits. A faster route only proposes them: what fails the core's test is left to the core's solver."""
+    if (route := route_for(job)) is GENERAL:
+        return general.fits(job)
+    if tracing():  # There the solver's first look at its start is the test, and it gives all derivatives too.
+        _log.traced("fits", [route.name, GENERAL.name])
+        bare = dataclasses.replace(job, plan=dataclasses.replace(job.plan, goal="fit"), prepared=None)
+        # `unbatched` cannot take a function that closes over arrays, and `jit` hides those from it.
+        return general.fits(job, unbatched(jax.jit(lambda job: route.fits(job)))(jax.lax.stop_gradient(bare)))
+    try:
+        proposed = route.fits(job)
+    except GaveUpError as error:
+        _log.fallback(route.name, str(error))
+        return general.fits(job)
+    if failures := np.count_nonzero(~Judge(job).of_fits(proposed)):
+        _log.fallback(route.name, f"its fits at {failures} λ fail the test of optimality")
+        return general.fits(job, proposed._replace(left_out=None))
+    _log.route(route.name, len(job.lambdas))
+    return general.completed(job, proposed)

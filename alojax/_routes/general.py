@@ -1,4 +1,7 @@
-"""The route for every model: Newton steps on the face, and one more factorization for each λ's leverages."""
+"""The route for every model, which is the core's: Newton steps on the face, and a factorization for the leverages.
+
+`core.solve_path` and `core.alo` are `solutions` and `approximate`, as called here, with the default keywords.
+"""
 
 import functools
 import math
@@ -10,36 +13,40 @@ from alojax._jax.control import chunked, each, namespace, take, tracing, unchunk
 from alojax._jax.memory import require_matrix
 from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import LeftOut, approximate, left_out_coefficients
-from alojax._problem.problem import Point, Problem, prepare
+from alojax._problem.problem import Point, Problem
 from alojax._routes.protocol import Route
-from alojax._solve import splitting
 from alojax._solve.lambda_range import default_range
-from alojax._solve.path import solve_path
+from alojax._solve.path import Starts
 from alojax._solve.points import lifted, lowered, point_of, points_of
+from alojax._solve.schedule import solutions
 
 _MODEL_ENTRIES = 2**22
 
 
 def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] | None = None) -> tuple[float, float]:
     """`quick_fit` may give the solution at a λ, which spares compiling the general solver."""
-    problem, chunks = prepare(job.data), (job.plan.solver, job.plan.solver_chunk)
-    return default_range(problem, job.budget, *chunks, lambda lam: quick_fit and quick_fit(problem, lam))
+    problem, chunks = job.problem, (job.plan.solver, job.plan.solver_chunk)
+    top, bottom = default_range(problem, job.budget, *chunks, lambda lam: quick_fit and quick_fit(problem, float(lam)))
+    return float(top), float(bottom)
 
 
-def fits(job: Job) -> Fits:
-    """The fits, and their ALO predictions unless fits alone are asked for."""
-    problem, plan = prepare(job.data), job.plan
-    starts = None if job.given is None else lifted(problem, *job.given)
+def fits(job: Job, proposed: Fits | None = None) -> Fits:
+    """The fits, and their ALO predictions unless fits alone are asked for. Those `proposed` take no step if they pass."""
+    problem, plan = job.problem, job.plan
+    given = None if job.given is None else lifted(problem, *job.given)
+    starts = None if given is None else Starts(given)
+    if proposed is not None:
+        xp = namespace(proposed)
+        usable = xp.asarray(proposed.converged) & xp.isfinite(xp.asarray(proposed.coef).sum(1))
+        starts = Starts(points_of(problem, proposed[:3]), usable)
     with quiet_blas(min(job.data.X.shape)):
-        if starts is None and plan.solver.batched and splitting.applies(job.data):
-            starts = splitting.approach(problem, job.lambdas, job.budget)
-        solved, converged, *_ = solve_path(
-            *(problem, job.lambdas, starts, job.budget),
+        solved, converged, *_ = solutions(
+            *(job.data, problem, job.lambdas, starts, job.budget),
             *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )
     coef, intercept = lowered(problem, solved.coef) if plan.polish or job.given is None else job.given
     _log.route(ROUTE.name, len(job.lambdas))
-    left_out = None if plan.goal == "fit" else _kernel(job, problem, solved, None if plan.polish else starts)
+    left_out = None if plan.goal == "fit" else _kernel(job, problem, solved, None if plan.polish else given)
     return Fits(coef, intercept, solved.multiplier, converged, left_out)
 
 
@@ -47,20 +54,20 @@ def completed(job: Job, found: Fits) -> Fits:
     """Any route's fits, with ALO predictions if they are asked for and missing."""
     if found.left_out is not None or job.plan.goal == "fit":
         return found
-    problem = prepare(job.data)
+    problem = job.problem
     return found._replace(left_out=_kernel(job, problem, points_of(problem, found[:3]), None))
 
 
 def stepped_models(job: Job, fit: Fits) -> Iterator[Models]:
     """Each fold's ALO step at the job's one λ, for a few packs at a time, so that n × p numbers need not be held."""
     assert job.packs is not None and job.folds is not None
-    problem, packs, count = prepare(job.data), job.packs, job.folds.count
+    problem, packs, count = job.problem, job.packs, job.folds.count
     chunks = chunked(packs, min(max(_MODEL_ENTRIES // (packs.rows.shape[1] * problem.p), 1), len(packs.rows)))
     at_fit = problem, take(job.lambdas, 0), point_of(problem, *fit[:3])
     steps = functools.partial(left_out_coefficients, *at_fit, method=job.plan.single)
     indices = range(len(chunks.rows))
     found = [unchunked(each(steps, chunks), None)] if tracing() else (steps(take(chunks, i)) for i in indices)
-    for folds, coef, intercept in found:
+    for folds, coef, intercept, _ in found:
         real = (folds >= 0) & (folds < count)  # Not an empty place, nor a row of padding
         yield Models(namespace(folds).where(real, folds, count), coef, intercept, real)
 
@@ -79,4 +86,4 @@ def _kernel(job: Job, problem: Problem, points: Point, given: Point | None) -> L
     return unchunked(found, len(job.lambdas))
 
 
-ROUTE = Route("general", lambda _: True, lambda_range, lambda job: (fits(job), True))
+ROUTE = Route("general", lambda _: True, lambda_range, fits)

@@ -23,7 +23,7 @@ def _applies(job: Job) -> bool:
     return job.given is None and job.plan.kernel.framework == "auto" and is_program(job.data)
 
 
-def _fits(job: Job) -> tuple[Fits, Values]:
+def _fits(job: Job) -> Fits:
     (program, frame), n = program_of(job.data), job.data.weights.size
     xp = namespace(program, job.data.offset)
 
@@ -39,9 +39,9 @@ def _fits(job: Job) -> tuple[Fits, Values]:
     slopes, left_out = solved.multipliers[:, : -program.d].reshape(len(job.lambdas), -1, n).sum(1), None
     if steps:
         sizes, on_kink, saturated = steps
-        fitted = solved.coef @ program.rows[:n].T + frame.level + xp.asarray(job.data.offset)
+        fitted = (solved.coef + frame.base) @ program.rows[:n].T + frame.level + xp.asarray(job.data.offset)
         left_out = LeftOut.of_steps(fitted, sizes * slopes, on_kink.astype(fitted.dtype), saturated, exact=False)
-    return Fits(*frame.lowered(solved.coef), slopes, solved.optimal, left_out), solved.optimal.all()
+    return Fits(*frame.lowered(solved.coef), slopes, solved.optimal, left_out)
 
 
 def _lambda_range(job: Job) -> tuple[float, float]:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax import _log
 from alojax._homotopy import gates
 from alojax._homotopy.least_squares import LeastSquares
 from alojax._jax.backend import compiled
-from alojax._jax.control import chunked, unchunked
+from alojax._jax.control import chunked, tracing, unchunked
 from alojax._job import Fits, Job
 from alojax._linear.matrix import gram, symmetric_product
 from alojax._operator.basis import along
@@ -26,18 +27,22 @@ def _applies(job: Job) -> bool:
     return usual and job.data.loss.quadratic and ridge is not None and ridge.weights is None
 
 
-def _fits(job: Job) -> tuple[Fits, Array]:
-    return in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.plain_alo))
+def _fits(job: Job) -> Fits:
+    fits, sound = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.plain_alo))
+    if tracing() or sound:
+        return fits
+    _log.fallback(ROUTE.name, "X is too ill-conditioned for its leverages")
+    return fits._replace(left_out=None)
 
 
 @functools.partial(compiled, static="leave_out")
 def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
-    """The fits, and their exact leave-one-out predictions if asked."""
+    """The fits, their exact leave-one-out predictions if asked, and whether the eigenvalues have the digits for those."""
     problem = LeastSquares.of(data, normalize=False)
-    X, y, lam = problem.X, problem.y, lambdas[:, None]
-    if X.shape[0] > X.shape[1]:
+    X, y, lam, tall = problem.X, problem.y, lambdas[:, None], data.X.shape[0] > data.X.shape[1]
+    if tall:
         values, vectors = jnp.linalg.eigh(gram(X), symmetrize_input=False)
-        targets, rows = vectors.T @ (y.T @ X).T, None
+        targets = vectors.T @ (y.T @ X).T
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:
         # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
@@ -45,20 +50,23 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
         lift = jnp.mean(jnp.diag(kernel))
         kernel = kernel + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
         values, vectors = jnp.linalg.eigh(kernel, symmetrize_input=False)
-        targets, rows = vectors.T @ y, X
+        targets = vectors.T @ y
         slack = (lam / (values + lam)) @ (vectors**2).T - constant**2 * lam / (lift + lam)
         slack = jnp.where(dropped, 1, slack)
-    trusted = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
 
-    def fits(divisors: Array, slack: Array) -> Fits:
-        coef = jnp.moveaxis(along(1 / divisors, targets[None]) * targets, 1, -1) @ vectors.T
-        coef = jnp.moveaxis(coef if rows is None else coef @ rows, -1, 1)
-        return problem.fits(data, coef, slack if leave_out else None, exact=True)
+    def fits(lam: Array, slack: Array) -> Fits:
+        solved = jnp.moveaxis(along(1 / (values + lam), targets[None]) * targets, 1, -1) @ vectors.T
+        coef, residuals = jnp.moveaxis(solved if tall else solved @ X, -1, 1), None
+        if not tall:  # A weak ridge all but interpolates, and its residuals are λ times the dual solution.
+            roots = jnp.sqrt(jnp.where(dropped, jnp.inf, data.weights))
+            residuals = jnp.moveaxis(along(lam, solved) * solved / roots, -1, 1)
+        return problem.fits(data, coef, slack if leave_out else None, True, residuals)
 
+    sound = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
     if not data.outputs:
-        return fits(values + lam, slack), trusted
+        return fits(lam, slack), sound
     # One λ already makes large products, and its n × K intermediate results stay in the cache.
-    return unchunked(jax.lax.map(lambda one: fits(*one), chunked((values + lam, slack), 1)), None), trusted
+    return unchunked(jax.lax.map(lambda one: fits(*one), chunked((lam, slack), 1)), None), sound
 
 
 ROUTE = Route("ridge", _applies, general.lambda_range, _fits)

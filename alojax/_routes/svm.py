@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from alojax import _log
 from alojax._homotopy import gates
-from alojax._homotopy.tableau import DRIFT, Pending, block_length, pivot_vector
+from alojax._homotopy.tableau import Pending, block_length, pivot_vector
 from alojax._jax.backend import compiled, one_kernel
 from alojax._jax.control import tracing
 from alojax._jax.strides import at, largest, put
@@ -28,7 +29,7 @@ from alojax._linear.matrix import symmetric_product
 from alojax._problem.design import column_statistics
 from alojax._problem.problem import Data
 from alojax._routes import general, kinks
-from alojax._routes.protocol import Route, in_one_step
+from alojax._routes.protocol import GaveUpError, Route, in_one_step
 from alojax._solve.newton import Budget
 from alojax._tolerances import tolerances
 from alojax.losses._base import sign
@@ -52,11 +53,13 @@ def _applies(job: Job) -> bool:
     return svm and gates.pivots(job) and n <= min(2 * p, max(p, gates.TABLEAU_SIZE))
 
 
-def _fits(job: Job) -> tuple[Fits, Array | bool]:
-    fits, trusted = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
-    if tracing() or trusted or not kinks.ROUTE.applies(job):
-        return fits, trusted
-    _log.fallback(ROUTE.name, "rows tie on the kink or its fits fail their check, so the route of kinks takes over")
+def _fits(job: Job) -> Fits:
+    fits = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.budget, job.plain_alo))
+    if tracing() or np.all(fits.converged):
+        return fits
+    if not kinks.ROUTE.applies(job):
+        raise GaveUpError("rows tie on the kink")
+    _log.fallback(ROUTE.name, "rows tie on the kink, so the route of kinks takes over")
     return kinks.ROUTE.fits(job)
 
 
@@ -65,7 +68,7 @@ def _lambda_range(job: Job) -> tuple[float, float]:
 
 
 @functools.partial(compiled, static="leave_out")
-def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> tuple[Fits, Array]:
+def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Fits:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     assert isinstance(data.X, Array)
     means, squares = column_statistics(data.X, data.weights, data.intercept)
@@ -76,22 +79,16 @@ def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> tuple[
     theta, level, diagonal = found[::-1, 0, :-1], found[::-1, 0, -1:], found[::-1, 1, :-1]
     fitted = (theta @ kernel + level) / lam + data.offset
 
-    tolerance, dual = tolerances(X.dtype), classes * theta
     on_kink, shortfall = diagonal < 0, jnp.where(weights > 0, 1 - classes * fitted, -1)
-    error, size = DRIFT * budget.tol, jnp.max(jnp.abs(theta), axis=1, keepdims=True)
-    inside = (dual >= -error * size) & (dual <= weights + error * size)
-    # A further row on the kink, such as a duplicate, would share the multipliers, which only the general route sees.
-    resting = jnp.where(dual == 0, -shortfall, shortfall) > tolerance.root
-    optimal = jnp.where(on_kink, inside & (jnp.abs(shortfall) <= error * (1 + size / lam)), resting)
-    balanced = jnp.abs(theta.sum(1)) * data.intercept <= error * jnp.abs(theta).sum(1)
+    # A further row on the kink, such as a duplicate, would share the multipliers, which this route does not see.
+    untied = on_kink | (jnp.where(theta == 0, -shortfall, shortfall) > tolerances(X.dtype).root)
     coef = (theta / lambdas[:, None]) @ X
     left_out = None
     if leave_out:
         sizes = jnp.where(on_kink, dual_step_size(-diagonal, 0), diagonal) / lam
         infinite = on_kink & saturated(-diagonal)
         left_out = LeftOut.of_steps(fitted, -sizes * theta, on_kink.astype(X.dtype), infinite, exact=False)
-    fits = Fits(coef, (level / lam)[:, 0] - coef @ means, -theta, jnp.ones(len(coef), bool), left_out)
-    return fits, finished & optimal.all() & balanced.all()
+    return Fits(coef, (level / lam)[:, 0] - coef @ means, -theta, finished & untied.all(1), left_out)
 
 
 def _follow(kernel: Array, data: Data, lambdas: Array, budget: Budget) -> tuple[Array, Array]:

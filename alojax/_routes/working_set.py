@@ -14,6 +14,7 @@ from alojax._jax.memory import shareable
 from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import LeftOut, newton_is_exact
 from alojax._problem.problem import Point, Problem
+from alojax._problem.sparse import Sparse
 from alojax._routes import general
 from alojax._routes.protocol import GaveUpError, Route
 from alojax._solve.lambda_range import null_range
@@ -43,7 +44,7 @@ def _lambda_range(job: Job) -> tuple[float, float]:
     return null_range(top, int(np.count_nonzero(job.data.weights)), job.data.X.shape[1], np.dtype(float))
 
 
-def _fits(job: Job) -> tuple[Fits, bool]:
+def _fits(job: Job) -> Fits:
     if (model := model_of(job)) is None:
         raise GaveUpError("the loss has no curvature at the null model")
     count, shape = len(job.lambdas), job.data.offset.shape
@@ -64,10 +65,10 @@ def _fits(job: Job) -> tuple[Fits, bool]:
         for future in futures:
             future.result()
     # The general kernel can factor an ill-conditioned face by QR, if it may write X out.
-    if left_out is not None and not job.data.lazy and np.any(left_out.status != Status.OK):
+    if left_out is not None and not isinstance(job.data.X, Sparse) and np.any(left_out.status != Status.OK):
         _log.fallback(ROUTE.name, "a face is too ill-conditioned for its leverages")
         left_out = None
-    return Fits(*model.lowered(coef), None, np.ones(count, bool), left_out), True
+    return Fits(*model.lowered(coef), None, np.ones(count, bool), left_out)
 
 
 def _empty(count: int, shape: tuple[int, ...]) -> LeftOut:

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._jax.control import largest_of_a_batch
+from alojax._jax.kernels import sums
 from alojax._linear import iterative, proximal
 from alojax._linear.curvature import Curvature
 from alojax._linear.factor import Factor, factorize
-from alojax._linear.matrix import Lazy, Matrix
-from alojax._linear.plan import Size, plan
+from alojax._linear.matrix import Matrix
+from alojax._linear.plan import Kinks, Size, plan
 from alojax._operator.basis import Basis
 from alojax._problem.problem import Point, Problem
 from alojax._tolerances import tolerances
-
-LAMBDA_AXIS = "lambdas"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,11 +28,7 @@ class Method:
 
     framework: str = "auto"
     limit: int = 2**31  # The most directions that are factored; larger faces take conjugate gradients.
-    batched: bool = False  # Whether this runs under a `vmap` named LAMBDA_AXIS.
-
-    def largest(self, value: Array) -> Array:
-        """The maximum over the batch. A branch on it stays a branch under `vmap`, which would run all of them."""
-        return jax.lax.pmax(value.astype(jnp.int32), LAMBDA_AXIS) if self.batched else value
+    batched: bool = False  # Whether a chunk of problems is solved side by side
 
 
 class Arguments(NamedTuple):
@@ -45,38 +41,41 @@ class Arguments(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """A factorization on one side of `matrix`, which is Z, or else its columns at `span`."""
+    """A factorization on one side of Z."""
 
     factor: Factor
     dual: bool
     matrix: Matrix
-    span: Array | None = None
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         if not self.dual:
             return self.factor.solve(p, q)
-        y, x = self.factor.solve(-q, p if self.span is None else p[self.span])
-        return -x if self.span is None else jnp.zeros_like(p).at[self.span].add(-x), y
+        y, x = self.factor.solve(-q, p)
+        return -x, y
 
 
 def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """The norms of the primal and of the dual variables, in the metric of the steps."""
-    primal = jnp.sum(point.coef**2 / problem.column_step) + jnp.sum(
-        (point.fitted - problem.offset) ** 2 / problem.row_step
-    )
-    dual = jnp.sum(point.subgradient**2 * problem.column_step) + jnp.sum(point.multiplier**2 * problem.row_step)
-    return jnp.sqrt(primal), jnp.sqrt(dual)
+    """The norms of the primal and of the dual variables, in the metric of the steps. They have no derivative."""
+    steps = jnp.concatenate([problem.column_step, problem.row_step])
+    primal = jnp.concatenate([point.coef, point.fitted - problem.offset])
+    dual = jnp.concatenate([point.subgradient, point.multiplier])
+    squares = sums(primal**2 / steps, dual**2 * steps)
+    return jnp.sqrt(squares[0]), jnp.sqrt(squares[1])
 
 
 def balance(problem: Problem, point: Point, least: Array | float = 1.0) -> Array:
     """The factor on the steps at which x and τv have like sizes, so that neither is lost in the rounding of x + τv."""
-    primal, dual = sizes(*stop_gradient((problem, point)))
+    return balanced(*sizes(problem, point), least)
+
+
+def balanced(primal: Array, dual: Array, least: Array | float) -> Array:
+    """The same from the `sizes`."""
     return jnp.clip(primal / jnp.where(dual > 0, dual, jnp.inf), least, largest_balance(primal.dtype))
 
 
 def largest_balance(dtype: Any) -> float:
     """The bound on `balance`, for multipliers that vanish."""
-    return 1 / tolerances(dtype).snap ** 1.5
+    return tolerances(dtype).eps ** -2
 
 
 def arguments(problem: Problem, point: Point, scale: Array | float) -> Arguments:
@@ -93,11 +92,24 @@ def evaluate(problem: Problem, lam: Array, at: Arguments) -> Point:
     return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step)
 
 
+def evaluated(problem: Problem, lam: Array, at: Arguments, near: Point) -> tuple[Point, tuple[Array, Array]]:
+    """`evaluate` for a solver: it has no derivative, and also gives the diagonals of `Side.image`."""
+    coef, first = problem.columns.image(at.columns, at.column_step, lam, near.coef)
+    fitted, second = problem.rows.image(at.rows, at.row_step, lam, near.fitted)
+    return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step), (first, second)
+
+
+def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:
+    """The norms by which a point of the prox maps misses the linear equations, which `linear` satisfies."""
+    columns = jnp.sum((point.subgradient - linear.subgradient) ** 2 * problem.column_step)
+    return jnp.sqrt(columns), jnp.sqrt(jnp.sum((point.fitted - linear.fitted) ** 2 / problem.row_step))
+
+
 def _beside_kink(problem: Problem, at: Arguments) -> Array:
     """The rows of the loss whose prox stands still just above or just below its argument."""
     z, step, tolerance = at.rows[: problem.n], at.row_step[: problem.n], tolerances(at.rows.dtype)
     width = tolerance.root * (jnp.abs(z) + jnp.abs(z).mean())
-    images = jax.vmap(lambda k: problem.loss.prox(z + k * width, step))(jnp.array([-2, -1, 1, 2], z.dtype))
+    images = jax.vmap(lambda k: problem.loss.image(z + k * width, step, z)[0])(jnp.array([-2, -1, 1, 2], z.dtype))
     still = jnp.abs(images[::2] - images[1::2]) < 4 * tolerance.root * width
     return jnp.pad(still.any(0), (0, at.rows.size - problem.n))
 
@@ -123,26 +135,34 @@ class Face:
         at: Arguments,
         method: Method,
         bandwidths: tuple[Any, Any] = (None, None),
-        ties: bool = True,
+        diagonals: tuple[Any, Any] = (None, None),
     ) -> "Face":
         """The face of the prox maps at `at`.
 
-        On a degenerate face, rows can lie on a kink with a multiplier at the end of its range. With `ties` they are
-        pinned too, so that the face does not depend on which of the many multipliers the solver found.
+        On a degenerate face, rows can lie on a kink with a multiplier at the end of its range. They are pinned too,
+        so that the face does not depend on which of the many multipliers the solver found. That is not so for the solver
+        itself, which gives the `diagonals` of `Side.image`.
         """
-        column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidths[0])
-        row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidths[1])
+        column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidths[0], diagonals[0])
+        row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidths[1], diagonals[1])
         columns, rows = Curvature.of_prox(d, at.column_step), Curvature.of_prox(e, at.row_step)
         face = Face(problem, method, column_basis, row_basis, columns, rows)
-        if not (ties and problem.loss.kinked and bandwidths[1] is None):
+        if not (problem.loss.kinked and bandwidths[1] is None and diagonals[1] is None):
             return face
         tied = face.degenerate & _beside_kink(*stop_gradient((problem, at)))
         return dataclasses.replace(face, rows=Curvature.of_prox(jnp.where(tied, 0, e), at.row_step))
 
+    @staticmethod
+    def of_solution(problem: Problem, lam: Array, point: Point, method: Method) -> "Face":
+        """The face that a solution lies on."""
+        return Face.at(problem.around(point.fitted), lam, arguments(problem, point, balance(problem, point)), method)
+
     @property
     def degenerate(self) -> Array:
         """Whether the loss pins more rows than there are free directions, so that the multipliers are not unique."""
-        return self.problem.loss.kinked & (jnp.sum(~self.rows.free[: self.problem.n]) > jnp.sum(self.columns.free))
+        if not self.problem.loss.kinked:
+            return jnp.array(False)
+        return jnp.sum(~self.rows.free[: self.problem.n]) > jnp.sum(self.columns.free)
 
     @property
     def matrix(self) -> Matrix:
@@ -190,33 +210,20 @@ class Face:
         shift = tolerances(self.rows.top.dtype).jitter if jitter is None else jitter
         further = zip(problem.rows.operators[1:], problem.rows.sizes[1:], strict=True)
         kinked_rows = sum(size for operator, size in further if operator.kinked)
-        ladder = plan(
-            *matrix.shape, problem.loss.kinked, kinked_rows, method.framework, method.limit, isinstance(matrix, Lazy)
-        )
-        sides = {False: (self.columns, self.rows), True: (self.rows.inverse, self.columns.inverse)}
+        kinks = Kinks(any(operator.kinked for operator in problem.columns.operators), problem.loss.kinked, kinked_rows)
+        sides = plan(*matrix.shape, kinks, method.framework, method.limit)
 
         def branch(size: Size) -> Any:
-            if not size.dual:
-                padded = size._replace(independent=problem.independent)
-                return use(Factored(factorize(matrix, self.columns, self.rows, padded, shift), False, matrix))
-            part, columns, span = matrix, self.columns, None
-            if size.span is not None:
-                span, mask = columns.first_free(size.span)
-                part, columns = matrix.columns(span, mask), columns.taken(span, mask)
-            return use(Factored(factorize(part.T, self.rows.inverse, columns.inverse, size, shift), True, part, span))
+            if size.dual:
+                return use(
+                    Factored(factorize(matrix.T, self.rows.inverse, self.columns.inverse, size, shift), True, matrix)
+                )
+            size = size._replace(independent=problem.independent)
+            return use(Factored(factorize(matrix, self.columns, self.rows, size, shift), False, matrix))
 
-        branches = [functools.partial(branch, size) for size in ladder]
-        if not any(size.kept == matrix.shape[0 if size.dual else 1] for size in ladder):
+        branches = [functools.partial(branch, size) for size in sides]
+        if not any(size.dual or size.kept == matrix.shape[1] for size in sides):
             branches.append(functools.partial(otherwise, matrix))
         if len(branches) == 1:
             return branches[0]()
-        kept = {dual: method.largest(side[0].free.sum()) for dual, side in sides.items()}
-        pinned = {dual: method.largest(jnp.sum(~side[1].free)) for dual, side in sides.items()}
-        holds = jnp.stack(
-            [(kept[size.dual] <= size.kept) & (kept[False] <= (size.span or matrix.shape[1])) for size in ladder]
-        )
-        fits = holds & jnp.stack([pinned[size.dual] <= size.constraints for size in ladder])
-        # More constraints than any size has room for are dependent ones, and a large weight serves for the surplus.
-        roomiest = jnp.argmax(jnp.where(holds, jnp.array([size.constraints for size in ladder]), -1))
-        index = jnp.where(fits.any(), jnp.argmax(fits), jnp.where(holds.any(), roomiest, len(branches) - 1))
-        return jax.lax.switch(index, branches)
+        return jax.lax.cond(largest_of_a_batch(self.columns.free.sum() > sides[0].kept), *branches[::-1])

@@ -1,13 +1,21 @@
-"""The face that given coefficients lie on, without moving them."""
+"""Given coefficients, without moving them: whether they are a solution, and the face that they lie on."""
 
 from jax import Array
 
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Arguments, arguments, balance, evaluate, sizes
-from alojax._solve.newton import gaps
+from alojax._solve.face import Arguments, arguments, balance, balanced, evaluate, gaps, sizes
+from alojax._solve.optimality import unmet
 from alojax._tolerances import tolerances
 
 _ROUGH = 0.1  # The relative residual beyond which coefficients are taken to belong to another problem.
+
+
+def solves(problem: Problem, lam: Array, given: Point, tol: Array) -> Array:
+    """Whether a point that satisfies the linear equations passes the test of optimality."""
+    problem, (primal, dual) = problem.touching(given.fitted).around(given.fitted), sizes(problem, given)
+    scale = balanced(primal, dual, 1.0)
+    point = evaluate(problem, lam, at := arguments(problem, given, scale))
+    return ~unmet(problem, at, point, problem.completed(given.coef, point.multiplier), primal + scale * dual, tol).any()
 
 
 def as_given(problem: Problem, lam: Array, given: Point, solution: Point) -> tuple[Point, Arguments, Array]:

@@ -25,11 +25,11 @@ def _attach_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Point, Poi
     solution = attach(problem, lam, solution, method)
     with jax.default_matmul_precision("highest"):
         at = arguments(problem, solution, balance(problem, solution))
-        face = Face.at(problem.touching(solution.fitted), lam, at, method)
+        face = Face.at(problem.touching(solution.fitted).around(solution.fitted), lam, at, method)
 
         def newton_step(problem: Problem, lam: Array) -> Point:
             """At a solution, the derivative of this step's end is that of the solution."""
-            point = evaluate(problem.touching(solution.fitted), lam, at)
+            point = evaluate(problem.touching(solution.fitted).around(solution.fitted), lam, at)
             linear = problem.completed(point.coef, point.multiplier)
             coef, multiplier = face.solve(linear.subgradient - point.subgradient, point.fitted - linear.fitted)
             return problem.completed(point.coef + coef, point.multiplier + multiplier)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax.control import choose
+from alojax._jax.control import choose, largest_of_a_batch
 from alojax._problem.problem import Point, Problem
 from alojax._solve import newton
-from alojax._solve.face import Face, Method, arguments, balance
+from alojax._solve.face import Face, Method
 from alojax._solve.newton import Budget, Solution
 from alojax._tolerances import tolerances
 
@@ -58,14 +58,14 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         converged = solved & (steps == 0) & ((leap < _RUNNING) | (budget.tol > tolerance.stiff))
 
         def extrapolated() -> Point:
-            face = Face.at(touching, lam, arguments(touching, point, balance(touching, point)), method)
+            face = Face.of_solution(touching, lam, point, method)
             change = coupled_change(face, touched, point.fitted - touched, rough=True)
             share = _REACH / jnp.maximum(largest(change.fitted), _REACH)
             return choose(share > 0, jax.tree.map(lambda x, dx: x + share * dx, point, change), point)
 
         error = jnp.sqrt(problem.loss.weights @ (point.fitted - touched)[:n] ** 2)
         accepted = ended | (error < state.error) | (state.halvings > _HALVINGS)
-        onward = jax.lax.cond(method.largest(accepted & ~ended) > 0, extrapolated, lambda: point)
+        onward = jax.lax.cond(largest_of_a_batch(accepted & ~ended), extrapolated, lambda: point)
         halved = jax.tree.map(lambda a, b: (a + b) / 2, state.plain, state.start)
         back = choose(state.halvings < _HALVINGS, halved, state.plain)
         outcome = ended, converged, lost | (solved & ended & ~converged)

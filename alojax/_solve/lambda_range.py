@@ -10,93 +10,91 @@ from jax import Array
 from jax.scipy.special import logit
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, take, tracing
+from alojax._jax.control import Values, choose, loop, namespace, take, tracing
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Method, arguments, evaluate
-from alojax._solve.newton import Budget, gaps
+from alojax._solve.face import Method, arguments, evaluate, gaps
+from alojax._solve.newton import Budget
 from alojax._solve.path import Chunk, cold_start, no_rows, solve_chunk
 from alojax._tolerances import tolerances
 
 _DECADES, _STEPS = 18, 4  # On each side of the gradient's size, and in each decade
 _FURTHER = 1e4
-_PROX_BISECTIONS, _SOLVER_BISECTIONS = 52, 20
+_PROX_BISECTIONS = 52
+_JUST_BELOW, _RESOLUTION = 2.0**-10, 2.0**-20  # Shares of λ
 
 
-def null_range(top: float, n: int, p: int, dtype: np.dtype) -> tuple[float, float]:
+def null_range(top: Values, n: Values, p: int, dtype: np.dtype) -> tuple[Values, Values]:
     """The range below the least λ at which the model is null. Wide problems saturate early."""
     # The margin keeps the first fit off the kink where a coefficient enters.
-    return top * (1 + tolerances(dtype).root), top * (1e-3 if n > p else 1e-2)
+    return top * (1 + tolerances(dtype).root), choose(n > p, top * 1e-3, top * 1e-2)
 
 
 def least_lambda(stays: Callable[[Values], Values], huge: Values) -> Values:
     """The least λ at which the solution for a huge λ `stays` one, with the same multipliers; 0 if it depends on λ."""
-    least = _bisected(stays, huge * tolerances(huge.dtype).eps ** 1.5, huge, _PROX_BISECTIONS)
+
+    def halve(state: tuple[Values, Values, int]) -> tuple[Values, Values, int]:
+        low, high, count = state
+        middle = low**0.5 * high**0.5
+        return *choose(stays(middle), (low, middle), (middle, high)), count + 1
+
+    bracket = huge * tolerances(huge.dtype).eps ** 1.5, huge, 0
+    least = loop(lambda state: state[2] < _PROX_BISECTIONS, halve, bracket)[1]
     return least * (least < huge / 10)
 
 
-def _bisected(is_null: Callable[[Values], Values], low: Values, high: Values, steps: int) -> Values:
-    """The upper end of the bracket in which the model becomes null, after so many halvings in log λ."""
-
-    def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
-        low, high = bracket
-        middle = low**0.5 * high**0.5
-        if tracing():
-            return choose(is_null(middle), (low, middle), (middle, high))
-        return (low, middle) if is_null(middle) else (middle, high)
-
-    if tracing():
-        return jax.lax.fori_loop(0, steps, halve, (low, high))[1]
-    for step in range(steps):
-        low, high = halve(step, (low, high))
-    return high
-
-
 def default_range(
-    problem: Problem, budget: Budget, method: Method, size: int, quick_fit: Callable[[float], Point | None]
-) -> tuple[float, float]:
+    problem: Problem, budget: Budget, method: Method, size: int, quick_fit: Callable[[Values], Point | None]
+) -> tuple[Values, Values]:
     """The largest and the smallest λ of the default grid.
 
     `quick_fit` may spare compiling the general solver. Else its fits share the program of the path's chunks.
     """
-    dtype = problem.offset.dtype
-    n, p = int(jnp.sum(problem.loss.weights > 0)) // math.prod(problem.outputs), problem.means.size
-    cold = cold_start(problem)
-    weak, half, strong, widening = (float(value) for value in _turning_points(problem, cold))
-
-    def fit(lam: float, start: Point) -> tuple[Point, bool]:
-        chunk = Chunk.at(np.array(lam, dtype), start, no_rows(problem, size), np.arange(size) == 0)
-        solution = take(solve_chunk(problem, chunk, budget, method), 0)
-        return solution.point, bool(solution.converged)
-
+    xp, dtype, cold = jnp if tracing() else np, problem.offset.dtype, cold_start(problem)
+    weak, half, strong, widening = xp.asarray(_turning_points(problem, cold))
     if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
         return strong * widening, weak
-    # Higher differences along many columns are null only at a λ many decades above the turning points.
-    for huge in (
-        half / tolerances(dtype).saturation * _FURTHER ** np.arange(3 if len(problem.rows.operators) > 1 else 1)
-    ):
-        quick = quick_fit(huge)
+
+    def fit(lam: Values, start: Point) -> tuple[Point, Values]:
+        chunk = Chunk.at(xp.asarray(lam, dtype), start, no_rows(problem, size), np.arange(size) == 0)
+        return take(solve_chunk(problem, chunk, budget, method)[:2], 0)
+
+    def further(state: tuple[Values, Values, Point, Values]) -> tuple[Values, Values, Point, Values]:
+        huge, quick = state[0], quick_fit(state[0])
         null, converged = fit(huge, cold) if quick is None else (quick, True)
-        top = float(_least_lambda(problem, null, np.array(huge, dtype))) if converged else 0.0
-        if top > 0 or not converged:
-            break
-    if top > weak and (problem.loss.kinked or len(problem.rows.operators) > 1):
+        top = xp.where(converged, _least_lambda(problem, null, xp.asarray(huge, dtype)), 0)
+        return huge * _FURTHER, top, null, xp.where(converged & (top == 0), state[3] - 1, 0)
+
+    # Higher differences along many columns are null only at a λ many decades above the turning points.
+    rows = len(problem.rows.operators) > 1
+    first = half / tolerances(dtype).saturation, 0 * half, cold, xp.asarray(3 if rows else 1)
+    _, top, null, _ = loop(lambda state: state[3] > 0, further, first)
+    if problem.loss.kinked or rows:
         # The null model has many multipliers here, and others than the solver's may hold for a smaller λ.
-        length = float(np.linalg.norm(problem.column_step * cold.subgradient) + np.linalg.norm(null.coef))
-        margin = tolerances(dtype).root * length
-        top = _least_null(lambda lam: np.linalg.norm(fit(lam, null)[0].coef - null.coef) <= margin, top, weak)
-    if top <= weak:
-        return strong * widening, weak
-    top, bottom = null_range(top, n, p, dtype)
+        rough = xp.asarray(problem.column_step) * xp.asarray(cold.subgradient)
+        margin = tolerances(dtype).root * (xp.linalg.norm(rough) + xp.linalg.norm(null.coef))
+        top = _least_null(
+            lambda lam: xp.linalg.norm(fit(lam, null)[0].coef - xp.asarray(null.coef)) <= margin, top, weak
+        )
+    n = xp.sum(xp.asarray(problem.loss.weights) > 0) // math.prod(problem.outputs)
+    high, low = null_range(top, n, problem.means.size, dtype)
     # Higher differences are null only at a λ far above those that matter.
-    return top, bottom * min(1.0, 2 * strong / top)
+    return choose(top > weak, (high, low * xp.minimum(1, 2 * strong / high)), (strong * widening, weak))
 
 
-def _least_null(is_null: Callable[[float], object], high: float, floor: float) -> float:
-    if not is_null(high * (1 - 2.0**-10)):
-        return high
-    while is_null(high / 2) and high > floor:
-        high /= 2
-    return _bisected(is_null, high / 2, high, _SOLVER_BISECTIONS) * (1 + 2.0**-_SOLVER_BISECTIONS)
+def _least_null(is_null: Callable[[Values], Values], top: Values, floor: Values) -> Values:
+    """Unless the model enters just below `top`: halve λ until it does, and then bisect."""
+    xp, near = namespace(top), top * (1 - _JUST_BELOW)
+
+    def narrow(state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
+        trial, low, high = state
+        low, high = choose(is_null(trial), (low, trial), (trial, high))
+        return xp.where(low > 0, low**0.5 * high**0.5, high / 2), low, high
+
+    def going(state: tuple[Values, Values, Values]) -> Values:
+        _, low, high = state
+        return (low < near) & (high > floor) & (high > low * (1 + _RESOLUTION))
+
+    return xp.minimum(loop(going, narrow, (near, 0 * top, top))[2] * (1 + _RESOLUTION), top)
 
 
 @compiled
@@ -133,14 +131,18 @@ def _turning_points(problem: Problem, null: Point) -> Array:
     # A penalty that moves nothing gives no scale.
     found = jnp.where(found > 0, found, unit * shares / (1 - shares))
     weights = problem.loss.weights * jnp.sum(problem.loss.weights > 0) / problem.loss.weights.sum()
-    bend = jnp.sum(weights * (rows**2 / problem.row_step)[: problem.n]) / jnp.sum(rough**2 / problem.column_step)
+    share = problem.by_row(weights) / problem.by_row(weights).sum(0)
+    centred = problem.by_row(rows) - problem.intercept * jnp.sum(share * problem.by_row(rows), axis=0)
+    bend = jnp.sum(weights * centred.ravel() ** 2 / problem.row_step[: problem.n]) / jnp.sum(
+        rough**2 / problem.column_step
+    )
     return jnp.append(found, jnp.maximum(bend, 1))
 
 
 @compiled
 def _least_lambda(problem: Problem, null: Point, huge: Array) -> Array:
     """`least_lambda`, by the prox maps of all terms."""
-    problem = problem.touching(null.fitted)
+    problem = problem.touching(null.fitted).around(null.fitted)
     at, tolerance = arguments(problem, null, 1.0), tolerances(huge.dtype)
     size = jnp.sqrt(
         jnp.sum(at.columns**2 / at.column_step) + jnp.sum(at.rows[problem.n :] ** 2 / at.row_step[problem.n :])

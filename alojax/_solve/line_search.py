@@ -1,47 +1,64 @@
-"""The line search of a proximal round. It reads only the derivative, so no function needs a value."""
+"""The point of the prox maps on a line of their arguments: the solver's only call of those maps.
 
-import jax
+The search reads only the derivative of a proximal round's dual, so no function needs a value.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Arguments
+from alojax._jax.kernels import packed_while, sums
+from alojax._problem.problem import Problem
 
 _TRIALS = 40
 _FLAT = 0.05
 
 
-def line_search(
-    problem: Problem,
-    lam: Array,
-    at: Arguments,
-    point: Point,
-    direction: Arguments,
-    fall: Array,
-    damping: Array,
-    needed: Array,
-) -> Array:
-    """A length in (0, 1] where the dual's slope, −`fall` at zero, is nearly zero; or 1 if it is still negative."""
-    column_rate, row_rate = direction.columns / at.column_step, direction.rows / at.row_step
+class Line(NamedTuple):
+    """Each vector holds the columns and then the rows."""
 
-    def slope(length: Array) -> Array:
-        coef = problem.columns.prox(at.columns + length * direction.columns, at.column_step, lam)
-        fitted = problem.rows.prox(at.rows + length * direction.rows, at.row_step, lam)
-        rise = column_rate @ (coef - point.coef) + row_rate @ (fitted - point.fitted + length * damping * row_rate)
-        return rise / fall - 1
+    origin: Array
+    direction: Array
+    near: Array  # The image of the origin, or a guess of it
+    fall: Array  # Minus the dual's slope at the origin. Without one the line is only that point.
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        length, low, low_slope, high, high_slope, count, _ = state
-        value = slope(length)
-        done = (jnp.abs(value) <= _FLAT) | ((count == 0) & (value < 0))
-        low, low_slope = jnp.where(value < 0, length, low), jnp.where(value < 0, value, low_slope)
-        high, high_slope = jnp.where(value < 0, high, length), jnp.where(value < 0, high_slope, value)
+
+class Found(NamedTuple):
+    arguments: Array
+    image: Array
+    diagonal: Array  # As `Side.image` gives it
+
+
+class _Bracket(NamedTuple):
+    length: Array
+    low: Array
+    low_slope: Array
+    high: Array
+    high_slope: Array
+    trials: Array  # Those that are left
+
+
+def line_search(problem: Problem, lam: Array, line: Line, steps: Array, damping: Array) -> Found:
+    """At a length in (0, 1] where the dual's slope is nearly zero; or at 1 if it is still negative."""
+    p, rate = problem.column_step.size, line.direction / steps
+
+    def narrow(state: tuple[Found, _Bracket]) -> tuple[Found, _Bracket]:
+        length, low, low_slope, high, high_slope, trials = state[1]
+        z = line.origin + length * line.direction
+        columns = problem.columns.image(z[:p], steps[:p], lam, line.near[:p])
+        rows = problem.rows.image(z[p:], steps[p:], lam, line.near[p:])
+        found = Found(z, *map(jnp.concatenate, zip(columns, rows, strict=True)))
+        slope = sums(rate * (found.image - line.near + length * damping * rate))[0] / line.fall - 1
+        done = ~(line.fall > 0) | (jnp.abs(slope) <= _FLAT) | ((trials == _TRIALS) & (slope < 0))
+        low, low_slope = jnp.where(slope < 0, length, low), jnp.where(slope < 0, slope, low_slope)
+        high, high_slope = jnp.where(slope < 0, high, length), jnp.where(slope < 0, high_slope, slope)
         # The secant is exact on one linear piece but crawls across a kink, so bisection takes every other turn.
         secant = low + (high - low) * low_slope / (low_slope - high_slope)
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 8)
-        trial = jnp.where((count % 2 == 0) & (secant > low), secant, middle)
-        return jnp.where(done, length, trial), low, low_slope, high, high_slope, count + 1, done
+        trial = jnp.where((trials % 2 == 0) & (secant > low), secant, middle)
+        return found, _Bracket(trial, low, low_slope, high, high_slope, jnp.where(done, 0, trials - 1))
 
-    one = jnp.ones_like(fall)
-    start: tuple[Array, ...] = (one, 0 * one, -one, one, one, jnp.array(0), ~needed | ~(fall > 0))
-    return jax.lax.while_loop(lambda state: ~state[-1] & (state[-2] < _TRIALS), narrow, start)[0]
+    bracket = _Bracket(*np.array([1, 0, -1, 1, 1], lam.dtype), np.int32(_TRIALS))
+    return packed_while(lambda state: state[1].trials > 0, narrow, (Found(*[line.origin] * 3), bracket))[0]

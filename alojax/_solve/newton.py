@@ -5,6 +5,8 @@ them end on the exact face, at rounding level. When they stall, a *proximal* rou
 method of multipliers, whose dual is smooth and strongly convex, by Newton's method with a line search. Its step grows
 from round to round, and Newton steps are tried again after each. Both kinds share one loop, so one factorization is
 compiled.
+
+A vector holds the columns and then the rows: x the coefficients and predictions, v the subgradient and multipliers.
 """
 
 import dataclasses
@@ -15,20 +17,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import Values, choose
+from alojax import _checks as checks
+from alojax._jax.control import Values, choose, largest_of_a_batch
+from alojax._jax.kernels import packed_while, sums
 from alojax._jax.pytree import pytree
 from alojax._linear.curvature import Curvature
+from alojax._problem import inputs
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Arguments, Face, Method, arguments, balance, evaluate, largest_balance, sizes
-from alojax._solve.goals import emphasis
-from alojax._solve.line_search import line_search
-from alojax._solve.recession import RESTLESS, at_rest, runs_off
+from alojax._solve.face import Arguments, Face, Method, balanced, largest_balance, sizes
+from alojax._solve.line_search import Found, Line, line_search
+from alojax._solve.optimality import unmet
+from alojax._solve.recession import RESTLESS, keeps_pace
 from alojax._tolerances import tolerances
+
+MAX_ITER = 1000
 
 _PATIENCE = 2  # Newton steps without progress that are borne at the start; one fewer after a proximal round.
 _CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and proximal rounds creep.
 _LEAP = 1e-2  # A Newton step that cuts the error to this share is kept, even if the next ones stall.
 _BLOW_UP = 1e3
+_MODEST = 1e2  # A point that is so many times the anchor's size may owe its small residuals to that.
 _FIRST_GROWTH = 3.0
 _ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a shorter step.
 
@@ -38,6 +46,16 @@ class Budget:
     tol: Values
     max_iter: Values
 
+    @staticmethod
+    def of(tol: Any, max_iter: Any, dtype: np.dtype) -> "Budget":
+        """From the user's keywords."""
+        tol = tolerances(dtype).optimality if tol is None else checks.parameter("tol", tol, 0, 0, 1, True)
+        return Budget(inputs.to(tol, dtype), inputs.to(min(checks.whole("max_iter", max_iter), 2**20), np.int32))
+
+    def only_if(self, wanted: Array) -> "Budget":
+        """Else no step at all."""
+        return Budget(self.tol, jnp.where(wanted, self.max_iter, -1))
+
 
 class Solution(NamedTuple):
     point: Point
@@ -46,169 +64,150 @@ class Solution(NamedTuple):
     unsolvable: Array  # Whether the coefficients run off to infinity, so that more steps would not help
 
 
-class _State(NamedTuple):
-    at: Arguments
-    proximal: Array
+class _Control(NamedTuple):
     scale: Array  # The factor on the steps, from `balance`. It is fixed within a round.
-    growth: Array  # The step of a proximal round, over that of a Newton step.
-    anchor: Point  # The centre of the proximal round, and in the end the solution.
-    least_error: Array
-    record: Array  # The error at the start, or at the last point of a Newton step that became the anchor.
-    streak: Array  # Newton steps without progress, or steps of this proximal round.
-    steps: Array
-    converged: Array
-    crowded: Array  # Whether the last face was degenerate.
-    fitted: Array  # Of the last point.
-    restless: Array  # Steps that went on moving it, although the residuals were small.
-
-    @staticmethod
-    def first(problem: Problem, start: Point, scale: Array) -> "_State":
-        no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
-        return _State(
-            at=arguments(problem, start, scale),
-            proximal=no,
-            scale=scale,
-            growth=jnp.full_like(scale, _FIRST_GROWTH),
-            anchor=start,
-            least_error=jnp.full_like(scale, jnp.inf),
-            record=jnp.zeros_like(scale),
-            streak=zero,
-            steps=zero,
-            converged=no,
-            crowded=no,
-            fitted=start.fitted,
-            restless=zero,
-        )
+    primal: Array  # The anchor's size
+    dual: Array
+    growth: Array = _FIRST_GROWTH  # The step of a proximal round, over that of a Newton step.
+    least_error: Array = np.inf
+    record: Array = 0.0  # The error at the start, or at the last point of a Newton step that became the anchor.
+    streak: Array = 0  # Newton steps without progress, or steps of this proximal round.
+    steps: Array = 0
+    restless: Array = 0  # Steps that went on moving the predictions, although they passed the test.
+    proximal: Array = False
+    stepped: Array = False  # Whether the line comes from a step. Else the next point is the anchor's image.
+    converged: Array = False
+    crowded: Array = False  # Whether the last face was degenerate.
 
 
-def satisfied(
-    problem: Problem,
-    point: Point,
-    gaps: tuple[Array, Array],
-    tol: Array,
-    cap: Array | float,
-    scale: Array | float = 1.0,
-) -> Array:
-    """Whether the norms of the two linear equations' residuals are within `tol`, or within rounding.
-
-    `cap` bounds the sizes that they are relative to, so that a point cannot pass by being huge. Far beyond it the prox
-    maps are lost in rounding, and residuals of exactly zero mean nothing. Steps that are `scale` times longer resolve
-    smaller multipliers.
-    """
-    whole, tolerance = sizes(problem, point), tolerances(point.coef.dtype)
-    primal, dual = (jnp.minimum(size, cap) for size in whole)
-    aspect = (problem.column_step.size / problem.row_step.size) ** 0.5
-    offset = jnp.sqrt(jnp.sum(problem.offset**2 / problem.row_step))
-    floor = tolerance.rounding * (1 + aspect) * (primal + offset + dual)
-    resolved = tolerance.stiff * whole[0] <= cap
-    fine = jnp.clip(tolerance.root * dual, floor / scale, floor)
-    return resolved & (gaps[0] <= tol * dual + fine) & (gaps[1] <= tol * (primal + dual) + floor)
+class _State(NamedTuple):
+    line: Line
+    last: Array  # The last point's x
+    x: Array  # The anchor: the centre of the proximal round, and in the end the solution.
+    v: Array
+    control: _Control
 
 
-def gaps(problem: Problem, point: Point, linear: Point, factors: tuple[Any, Any] = (1, 1)) -> tuple[Array, Array]:
-    """The norms by which a point of the prox maps misses the linear equations, which `linear` satisfies."""
-    columns = jnp.sum((factors[0] * (point.subgradient - linear.subgradient)) ** 2 * problem.column_step)
-    return jnp.sqrt(columns), jnp.sqrt(jnp.sum((factors[1] * (point.fitted - linear.fitted)) ** 2 / problem.row_step))
+class _Measures(NamedTuple):
+    """Of a point, in the metric of the steps."""
 
-
-def _emphasis(problem: Problem, point: Point, tol: Array) -> tuple[Any, Any]:
-    """The `emphasis` of each output, for each column and each row. A further row belongs to no output."""
-    if not problem.outputs or problem.loss.y.size != problem.n:
-        return 1, 1
-
-    def by_output(columns: Array, rows: Array) -> Array:
-        return columns.reshape(-1, *problem.outputs).sum(0) + problem.by_row(rows).sum(0)
-
-    column_step, row_step = problem.column_step, problem.row_step
-    primal = by_output(
-        point.coef**2 / column_step, ((point.fitted - problem.offset) ** 2 + problem.offset**2) / row_step
-    )
-    dual = by_output(point.subgradient**2 * column_step, point.multiplier**2 * row_step)
-    y, aspect = problem.by_row(problem.loss.y.ravel()), (column_step.size / row_step.size) ** 0.5
-    columns, rows = emphasis(primal, dual, y, tol, aspect)
-    return jnp.resize(columns, column_step.shape), jnp.ones_like(row_step).at[: problem.n].set(
-        jnp.resize(rows, (problem.n,))
-    )
+    primal: Array
+    dual: Array
+    error: Array
+    cancelled: Array  # Whether the coefficients are so large that the predictions are lost in their rounding
+    passes: Array
+    moving: Array
+    round_ends: Array  # Whether the round's gradient is small beside the distance that it has come
 
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """Solve at one λ. Not differentiable."""
-    tolerance, shortest, longest = tolerances(lam.dtype), _shortest(problem, lam), largest_balance(lam.dtype)
-    # A start can be huge too, so sizes count only up to a large multiple of the data's.
-    data = jnp.maximum(jnp.maximum(jnp.abs(problem.loss.y).max(), jnp.abs(problem.offset).max()), 1)
-    ceiling = data * jnp.sqrt(jnp.sum(1 / problem.row_step)) / tolerance.saturation
-    coupled = problem.loss.loss.coupled
-    levelled = problem.loss.loss.ignores_level(problem.by_row(problem.offset), problem.loss.y)
+    p, shortest = problem.column_step.size, _shortest(problem, lam)
+    unit, columns = jnp.concatenate([problem.column_step, problem.row_step]), np.arange(p + problem.row_step.size) < p
 
     def iterate(state: _State) -> _State:
-        at, proximal, anchor = state.at, state.proximal, state.anchor
-        point = evaluate(problem, lam, at)
-        # A proximal round's own variable is the multiplier w for which at.rows = anchor.fitted + step·w.
-        multiplier = jnp.where(proximal, (at.rows - anchor.fitted) / at.row_step, point.multiplier)
-        linear = problem.completed(point.coef, multiplier)
-        gap = gaps(problem, point, linear, _emphasis(problem, point, budget.tol))
-        cap = jnp.minimum(100 * sum(sizes(problem, anchor)), ceiling)
-        met = ~proximal & satisfied(problem, point, gap, budget.tol, cap, state.scale)
-        moving = jnp.array(False)
-        if coupled:
-            moving = met & ~at_rest(problem.by_row(point.fitted), problem.by_row(point.fitted - state.fitted), levelled)
-        met &= ~moving
-        # Multipliers that are lost in the rounding of x + τv meet any condition, so they get a longer step.
-        blurred = met & _unresolved(problem, point, state.scale) & (state.scale < longest)
-        converged = met & ~blurred
+        now = state.control
+        steps, damping = unit * now.scale * jnp.where(now.proximal, now.growth, 1), _damping(problem, now)
+        line = choose(now.stepped, state.line, Line(state.x + steps * state.v, 0.0, state.x, 0.0))
+        found = line_search(problem, lam, line, steps, damping)
+        x, v = found.image, (found.arguments - found.image) / steps
+        # A proximal round's own variable is the multiplier w for which the rows' argument is the anchor + step·w.
+        linear = problem.completed(x[:p], ((found.arguments - jnp.where(now.proximal, state.x, x)) / steps)[p:])
+        x_linear, v_linear = linear.stacked
+        descent = jnp.where(columns, 0, x_linear - x - damping * (v_linear - state.v))
 
-        error = jnp.hypot(gap[0] * state.scale, gap[1])
-        count = jnp.where(~proximal & (error < 0.8 * state.least_error), 0, state.streak + 1)
-        patience = (
-            jnp.where(state.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * state.crowded
-        )
-        stalled = ~proximal & ~met & ~moving & ((count > patience) | ~(error <= _BLOW_UP * state.least_error))
+        measures = _measured(problem, state, found, steps, linear, descent, damping, budget.tol)
+        control, kept = _decided(now, measures, shortest)
 
-        damping = _damping(problem, state)
-        descent = linear.fitted - point.fitted - damping * (multiplier - anchor.multiplier)
-        settled = proximal & (_round_ends(problem, state, point, multiplier, descent, damping) | (count > _ROUND_STEPS))
+        def step() -> tuple[Line, Array]:
+            forces = jnp.where(now.proximal, -descent, jnp.where(columns, v_linear - v, x - x_linear))
+            return _step(problem, lam, now, found, steps, linear, forces, damping, method)
 
-        stepping = ~(met | stalled | settled)
-        at, crowded = jax.lax.cond(
-            method.largest(stepping) > 0,
-            lambda: _step(problem, lam, state, point, linear, descent, damping, proximal & stepping, method),
-            lambda: (at, state.crowded),
+        line, crowded = jax.lax.cond(largest_of_a_batch(control.stepped), step, lambda: (state.line, now.crowded))
+        anchor = jnp.where(kept, x, state.x), jnp.where(kept, jnp.where(now.proximal, v_linear, v), state.v)
+        return _State(line, x, *anchor, control._replace(crowded=crowded))
+
+    def going(state: _State) -> Array:
+        return (
+            ~state.control.converged & (state.control.steps <= budget.max_iter) & (state.control.restless <= RESTLESS)
         )
 
-        failed = (count > _ROUND_STEPS) | ~jnp.isfinite(error)
-        advanced = settled & ~failed
-        outcome = Point(point.coef, linear.subgradient, point.fitted, multiplier)
-        leap = ~proximal & (error < _LEAP * state.record) & (sum(sizes(problem, point)) <= cap)
-        anchor = choose(met | leap, point, choose(advanced, outcome, anchor))
-        scale = jnp.clip(balance(problem, point, shortest), state.scale / 10, state.scale * 10)
-        scale = jnp.where(advanced, scale, state.scale)
-        scale = jnp.where(blurred, jnp.minimum(scale * tolerance.root / tolerance.rounding, longest), scale)
-        # The easier a round was, the longer the next one's step.
-        factor = jnp.where(failed, 0.1, jnp.maximum(8 * 0.8 ** count.astype(scale.dtype), 0.5))
-        limit = 1 / tolerance.stiff
-        growth = jnp.where(settled, jnp.clip(state.growth * factor, 1 / limit, limit), state.growth)
-        return _State(
-            at=choose(stepping, at, arguments(problem, anchor, jnp.where(stalled, scale * growth, scale))),
-            proximal=stalled | (proximal & ~settled),
-            scale=scale,
-            growth=growth,
-            anchor=anchor,
-            least_error=jnp.where(proximal | blurred, jnp.inf, jnp.minimum(error, state.least_error)),
-            record=jnp.where(leap | (state.steps == 0), error, state.record),
-            streak=jnp.where(stepping, count, 0),
-            steps=state.steps + (stepping | stalled),
-            converged=converged,
-            crowded=crowded,
-            fitted=point.fitted,
-            restless=state.restless + moving,
-        )
+    (x, v), (primal, dual) = start.stacked, sizes(problem, start)
+    control = _Control(balanced(primal, dual, shortest), primal, dual)
+    end = packed_while(going, iterate, _State(Line(x, jnp.zeros_like(x), x, jnp.zeros_like(lam)), x, x, v, control))
+    point, control = Point(end.x[:p], end.v[:p], end.x[p:], end.v[p:]), end.control
+    return Solution(point, control.converged, control.steps.astype(jnp.int32), control.restless > RESTLESS)
 
-    state = _State.first(problem, start, balance(problem, start, shortest))
-    state = jax.lax.while_loop(
-        lambda state: ~state.converged & (state.steps <= budget.max_iter) & (state.restless <= RESTLESS), iterate, state
+
+def _measured(
+    problem: Problem,
+    state: _State,
+    found: Found,
+    steps: Array,
+    linear: Point,
+    descent: Array,
+    damping: Array,
+    tol: Array,
+) -> _Measures:
+    (z, x, _), now, p = found, state.control, problem.column_step.size
+    v, (x_linear, v_linear), unit = (z - x) / steps, linear.stacked, jnp.append(problem.column_step, problem.row_step)
+    at, point = Arguments(z[:p], z[p:], steps[:p], steps[p:]), Point(x[:p], v[:p], x[p:], v[p:])
+    squares, columns = (x - jnp.pad(problem.offset, (p, 0))) ** 2 / unit, np.arange(x.size) < p
+    coef, fitted, dual, error, failures, moving, excess = sums(
+        squares * columns,
+        squares * ~columns,
+        v**2 * unit,
+        jnp.where(columns, now.scale * (v - v_linear) * unit, x - x_linear) ** 2 / unit,
+        unmet(problem, at, point, linear, now.primal + now.scale * now.dual, tol),
+        jnp.pad(keeps_pace(problem, x[p:], state.last[p:], tol), (p, x.size - p - problem.n)),
+        now.growth * (descent**2 / unit - now.scale * damping * (v_linear - state.v) ** 2) - (x - state.x) ** 2 / unit,
     )
-    lost = runs_off(problem, lam, state.anchor, budget.tol, _unresolved(problem, state.anchor, state.scale))
-    return Solution(state.anchor, state.converged & ~lost, state.steps, lost | (state.restless > RESTLESS))
+    cancelled = tolerances(x.dtype).rounding ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
+    norms = map(jnp.sqrt, (coef + fitted, dual, error))
+    return _Measures(*norms, cancelled, failures == 0, moving > 0, ~(excess > 0))
+
+
+def _decided(now: _Control, point: _Measures, shortest: Array | float) -> tuple[_Control, Array]:
+    """What to do next, and whether the point becomes the anchor."""
+    tolerance, longest, newton = tolerances(now.scale.dtype), largest_balance(now.scale.dtype), ~now.proximal
+    modest = point.primal + point.dual <= _MODEST * (now.primal + now.dual)
+    passes = (
+        newton & point.passes & ~point.cancelled & (tolerance.stiff * point.primal <= _MODEST * (now.primal + now.dual))
+    )
+    # Multipliers that keep less than half their digits in x + τv meet any condition, so they get a longer step.
+    blurred = (
+        passes & (tolerance.rounding * point.primal > tolerance.root * point.dual * now.scale) & (now.scale < longest)
+    )
+    converged, moving = passes & ~blurred & ~point.moving, passes & ~blurred & point.moving
+    met = converged | blurred
+
+    count = jnp.where(newton & (point.error < 0.8 * now.least_error), 0, now.streak + 1)
+    patience = jnp.where(now.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * now.crowded
+    stalled = newton & ~passes & ((count > patience) | ~(point.error <= _BLOW_UP * now.least_error))
+    failed = (count > _ROUND_STEPS) | ~jnp.isfinite(point.error)
+    settled = now.proximal & (point.round_ends | failed)
+    advanced, leap = settled & ~failed, newton & (point.error < _LEAP * now.record) & modest
+    stepping, kept = ~(met | stalled | settled), met | leap | advanced
+
+    scale = jnp.clip(balanced(point.primal, point.dual, shortest), now.scale / 10, now.scale * 10)
+    scale = jnp.where(advanced, scale, now.scale)
+    # The easier a round was, the longer the next one's step.
+    factor, limit = jnp.where(failed, 0.1, jnp.maximum(8 / (1 + count / 5) ** 2, 0.5)), 1 / tolerance.stiff
+    control = now._replace(
+        scale=jnp.where(blurred, jnp.minimum(scale * tolerance.root / tolerance.rounding, longest), scale),
+        primal=jnp.where(kept, point.primal, now.primal),
+        dual=jnp.where(kept, point.dual, now.dual),
+        growth=jnp.where(settled, jnp.clip(now.growth * factor, 1 / limit, limit), now.growth),
+        least_error=jnp.where(now.proximal | blurred, jnp.inf, jnp.minimum(point.error, now.least_error)),
+        record=jnp.where(leap | (now.steps == 0), point.error, now.record),
+        streak=jnp.where(stepping, count, 0),
+        steps=now.steps + (stepping | stalled),
+        restless=now.restless + moving,
+        proximal=stalled | (now.proximal & ~settled),
+        stepped=stepping,
+        converged=converged,
+    )
+    return control, kept
 
 
 def _shortest(problem: Problem, lam: Array) -> Array | float:
@@ -225,57 +224,41 @@ def _shortest(problem: Problem, lam: Array) -> Array | float:
     return jnp.clip(share, tolerances(lam.dtype).root ** 0.4, 1)
 
 
-def _unresolved(problem: Problem, point: Point, scale: Array) -> Array:
-    """Whether at this scale of the steps the multipliers keep less than half their digits."""
-    (primal, dual), tolerance = sizes(problem, point), tolerances(scale.dtype)
-    return tolerance.rounding * primal > tolerance.root * dual * scale
-
-
 def _step(
     problem: Problem,
     lam: Array,
-    state: _State,
-    point: Point,
+    now: _Control,
+    found: Found,
+    steps: Array,
     linear: Point,
-    descent: Array,
+    forces: Array,
     damping: Array,
-    searching: Array,
     method: Method,
-) -> tuple[Arguments, Array]:
-    """The arguments of the prox maps after one Newton step of either kind, and whether its face was degenerate."""
-    at, proximal, growth = state.at, state.proximal, state.growth
-    face = Face.at(problem, lam, at, method, ties=False)
+) -> tuple[Line, Array]:
+    """The line of one Newton step of either kind under these `forces`, and whether its face was degenerate."""
+    (z, x, diagonal), p = found, problem.column_step.size
+    at = Arguments(z[:p], z[p:], steps[:p], steps[p:])
+    face = Face.at(problem.around(x[p:]), lam, at, method, diagonals=(diagonal[:p], diagonal[p:]))
     crowded = face.degenerate
     # The Hessian of a round's dual is the face's system with the curvatures 1/(τd), which are all finite.
-    columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / growth)
-    rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping, at.row_step / growth)
-    face = dataclasses.replace(
-        face, columns=choose(proximal, columns, face.columns), rows=choose(proximal, rows, face.rows)
+    columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / now.growth)
+    rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping[p:], at.row_step / now.growth)
+    columns, rows = choose(now.proximal, (columns, rows), (face.columns, face.rows))
+    face = dataclasses.replace(face, columns=columns, rows=rows)
+    coef, multiplier = face.solve(forces[:p], forces[p:], tolerances(x.dtype).optimality)
+
+    matrix, (x_linear, v_linear) = problem.design.matrix, linear.stacked
+    end, pull = x_linear + jnp.append(coef, matrix.dot(coef)), jnp.append(-matrix.tdot(multiplier), multiplier)
+    origin, near = choose(now.proximal, (z, x), (end + steps * (v_linear + pull), end))
+    line = Line(
+        origin, jnp.where(now.proximal, steps * pull, 0), near, jnp.where(now.proximal, -sums(pull * forces)[0], 0)
     )
-    p = jnp.where(proximal, 0, linear.subgradient - point.subgradient)
-    q = jnp.where(proximal, -descent, point.fitted - linear.fitted)
-    coef, multiplier = face.solve(p, q, tolerances(p.dtype).optimality)
-    end = problem.completed(point.coef + coef, jnp.where(proximal, 0, point.multiplier) + multiplier)
-    direction = at._replace(columns=at.column_step * end.subgradient, rows=at.row_step * multiplier)
-    length = line_search(problem, lam, at, point, direction, multiplier @ descent, damping, searching)
-    moved = at._replace(columns=at.columns + length * direction.columns, rows=at.rows + length * direction.rows)
-    return choose(proximal, moved, arguments(problem, end, state.scale)), crowded
+    return line, crowded
 
 
-def _damping(problem: Problem, state: _State) -> Array:
+def _damping(problem: Problem, now: _Control) -> Array:
     """The weight of a round's proximal term on the multipliers, which only rows with kinks depend on."""
-    kinked = np.repeat([operator.kinked for operator in problem.rows.operators], problem.rows.sizes)
     # Independent rows determine their multipliers without damping, which would only slow the weakest directions.
-    weight = state.scale / jnp.maximum(state.growth, 1) if problem.independent else state.scale
-    return problem.row_step * jnp.where(kinked, weight, 1e-3) / state.growth
-
-
-def _round_ends(
-    problem: Problem, state: _State, point: Point, multiplier: Array, descent: Array, damping: Array
-) -> Array:
-    """Whether the round's gradient is small beside the distance that it has come."""
-    anchor = state.anchor
-    primal = jnp.sum((point.coef - anchor.coef) ** 2 / problem.column_step)
-    primal += jnp.sum((point.fitted - anchor.fitted) ** 2 / problem.row_step)
-    dual = jnp.sum((multiplier - anchor.multiplier) ** 2 * damping) * state.scale * state.growth
-    return ~(jnp.sum(descent**2 / problem.row_step) * state.growth > primal + dual)
+    weight = now.scale / jnp.maximum(now.growth, 1) if problem.independent else now.scale
+    rows = problem.row_step * jnp.where(problem.rows.where(lambda operator: operator.kinked), weight, 1e-3) / now.growth
+    return jnp.pad(rows, (problem.column_step.size, 0))

@@ -13,12 +13,19 @@ from jax.lax import stop_gradient
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, choose, chunked, namespace, scan, take, tracing, unchunked
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import LAMBDA_AXIS, Method
+from alojax._solve.face import Method
 from alojax._solve.implicit import attach
 from alojax._solve.joint import solve
 from alojax._solve.newton import Budget, Solution
 
 _WarmStart = tuple[Point, Point, Values, Values]  # The last two solutions, and their λ.
+
+
+class Starts(NamedTuple):
+    """A point for each λ. Where it is not `usable`, the solutions so far give one."""
+
+    points: Point
+    usable: Values | None = None
 
 
 class Chunk(NamedTuple):
@@ -40,7 +47,7 @@ class Chunk(NamedTuple):
 def solve_path(
     problem: Problem,
     lambdas: Array,
-    starts: Point | None,
+    starts: Starts | None,
     budget: Budget,
     method: Method,
     size: int,
@@ -49,8 +56,11 @@ def solve_path(
 ) -> Solution:
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
-    def step(warm: _WarmStart, chunk: tuple[Array, Point | None]) -> tuple[_WarmStart, Solution]:
-        lambdas, starts = chunk[0], chunk[1] or _predicted(warm, chunk[0])
+    def step(warm: _WarmStart, chunk: tuple[Array, Starts | None]) -> tuple[_WarmStart, Solution]:
+        lambdas, given = chunk
+        starts = _predicted(warm, lambdas) if given is None else given.points
+        if given is not None and given.usable is not None:
+            starts = choose(given.usable, starts, _predicted(warm, lambdas))
         solutions = solve_chunk(
             problem, Chunk(lambdas, starts, no_rows(problem, size), np.ones(size, bool)), budget, method
         )
@@ -89,15 +99,19 @@ def solve_chunk(problem: Problem, chunk: Chunk, budget: Budget, method: Method) 
     """The solution of each of its problems."""
 
     def one(lam: Array, start: Point, dropped: Array, wanted: Array) -> Solution:
-        fewer, max_iter = problem.without(dropped), jnp.where(wanted, budget.max_iter, -1)
-        solution = solve(*stop_gradient((fewer, lam, start)), Budget(budget.tol, max_iter), method)
-        return solution._replace(point=attach(fewer, lam, solution.point, method))
+        return solve_one(problem.without(dropped), lam, start, budget.only_if(wanted), method)
 
     return over_lambdas(one, method)(*chunk)
+
+
+def solve_one(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
+    """The solution, with its implicit derivative."""
+    solution = solve(*stop_gradient((problem, lam, start, budget.only_if(lam >= 0))), method)
+    return solution._replace(point=attach(problem, lam, solution.point, method))
 
 
 def over_lambdas(function: Callable[..., Any], method: Method) -> Callable[..., Any]:
     """`function` over a leading axis, which has length one unless the method is batched."""
     if method.batched:
-        return jax.vmap(function, axis_name=LAMBDA_AXIS)
+        return jax.vmap(function)
     return lambda *items: jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], items)))

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax import lapack
 from alojax._jax.backend import compiled
-from alojax._linear.cholesky import cholesky
+from alojax._linear.cholesky import Triangle
 from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.sparse import Sparse
-from alojax._solve.face import arguments, evaluate, sizes
+from alojax._solve.face import arguments, evaluated, sizes
 from alojax._solve.newton import Budget
 from alojax._solve.path import cold_start
-from alojax._tolerances import tolerances
 
 _LARGEST = 8192  # The side of the projection's matrix
 _ROUNDS, _STEPS = 12, 25  # The scale of the steps is set anew after each round.
@@ -43,7 +43,7 @@ def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
 
         def step(_: int, state: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
             columns, rows = state[:2]
-            point = evaluate(problem, lam, at._replace(columns=columns, rows=rows))
+            point = evaluated(problem, lam, at._replace(columns=columns, rows=rows), state[2])[0]
             coef, fitted = project(2 * point.coef - columns, 2 * point.fitted - rows)
             coef, fitted = coef - point.coef, fitted - point.fitted
             gap = jnp.sqrt(jnp.sum(coef**2 / problem.column_step) + jnp.sum(fitted**2 / problem.row_step))
@@ -69,8 +69,8 @@ def _projection(problem: Problem) -> Callable[[Array, Array], tuple[Array, Array
     """On fitted = A·coef + offset, in the metric of the steps. It factors the smaller side."""
     matrix, columns, rows = problem.design.matrix, problem.column_step, problem.row_step
     tall = matrix.shape[0] >= matrix.shape[1]
-    gram, diagonal = (matrix.gram(1 / rows), 1 / columns) if tall else (matrix.T.gram(columns), rows)
-    half = cholesky(gram, diagonal, tolerances(gram.dtype).jitter, diagonal).inverse()
+    side, weights, diagonal = (matrix, 1 / rows, 1 / columns) if tall else (matrix.T, columns, rows)
+    half = Triangle(lapack.cholesky(side.gram(weights) + jnp.diag(diagonal))).inverse()
     inverse = half.T @ half
 
     def project(coef: Array, fitted: Array) -> tuple[Array, Array]:

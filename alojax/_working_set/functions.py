@@ -4,6 +4,7 @@ Any model's are compiled. But to hand a small program to XLA's threads takes lon
 NumPy, so a loss or a penalty may state a `closed_form`. Tests hold those against the compiled ones.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,12 +16,14 @@ from jax import Array
 from alojax._jax.backend import bound
 from alojax._operator.basis import Basis, Identity, along
 from alojax._operator.protocol import Operator
-from alojax._problem.fusion import factor, unscaled
 from alojax._problem.problem import Data
 from alojax._working_set.joint import JointDerivatives
 from alojax.losses._base import JointLoss, Loss
+from alojax.regularizers._fusion import factor, unscaled
 
 Prox = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Basis, np.ndarray]]
+
+_ONE_BY_ONE, _WIDTH = 64, 32  # Up to so many problems a loop is quicker than compiling for this many side by side.
 
 
 class Derivatives:
@@ -98,6 +101,49 @@ def prox_of_folds(operator: Operator, t: np.ndarray, width: int) -> Callable[[np
     return lambda z: [x[:, : z.shape[1]] for x in derived(filled(z, width))]
 
 
+def prox_of_many(operator: Operator, on_host: bool) -> Callable[[Any, Any], Any]:
+    """The prox alone, of z and t with any number of problems on a last axis."""
+    if not on_host:
+        return functools.partial(_prox_of_many, operator)
+    single, closed = prox(operator), has_closed_form(unscaled(operator))
+    together = functools.cache(lambda: bound(_prox_of_many, operator))
+
+    def call(z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        if closed and operator.separable:
+            return single(z, t)[0].reshape(z.shape)
+        if z.shape[-1] > _ONE_BY_ONE:
+            return _in_widths(together(), z, t)
+        return np.stack([single(z[..., k], t[..., k])[0].reshape(z.shape[:-1]) for k in range(z.shape[-1])], -1)
+
+    return call
+
+
+def slopes_of_many(data: Data, on_host: bool) -> Callable[[Any, Any], Any]:
+    """The slopes alone, of predictions `(n, K, folds)` and their dropped rows."""
+    if not on_host:
+        return lambda u, dropped: _of_folds(data.loss, data.y, data.weights, data.offset, u, dropped)[0]
+    found = derivatives(data)
+
+    def call(u: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+        if type(found) is not Derivatives:
+            return found.of_folds(u, dropped, u.shape[-1])[0]
+        if u.shape[-1] > _ONE_BY_ONE:
+            return _in_widths(lambda *parts: found.of_folds(*parts, _WIDTH)[0], u, dropped)
+        return np.where(dropped[:, None], 0, np.stack([found.slopes(u[..., k]) for k in range(u.shape[-1])], -1))
+
+    return call
+
+
+def _in_widths(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    count = arrays[0].shape[-1]
+    parts = [function(*(filled(x[..., k : k + _WIDTH], _WIDTH) for x in arrays)) for k in range(0, count, _WIDTH)]
+    return np.concatenate(parts, -1)[..., :count]
+
+
+def _prox_of_many(operator: Operator, z: Array, t: Array) -> Array:
+    return jax.vmap(operator.prox, -1, -1)(z, t)
+
+
 def _prox_of_folds(operator: Operator, t: Array, z: Array) -> list[Array]:
     return jax.vmap(lambda z: [x.ravel() for x in prox_and_spectrum(operator, z.reshape(t.shape), t)[::2]], 1, 1)(z)
 
@@ -108,10 +154,9 @@ def filled(x: np.ndarray, width: int) -> np.ndarray:
 
 
 def prox_and_spectrum(operator: Operator, z: Array, t: Array) -> tuple[Array, Basis, Array]:
-    if not operator.separable:
-        return operator.prox(z, t), *operator.spectrum(z, t)
-    # One evaluation serves both, which counts where the prox is found by bisection.
-    image, diagonal = jax.jvp(lambda x: operator.prox(x, t), (z,), (jnp.ones_like(z),))
+    image, diagonal = operator.image(z, t, z)
+    if diagonal is None:
+        return image, *operator.spectrum(z, t)
     return image, Identity(), jnp.clip(diagonal.ravel(), 0, 1)
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from alojax._operator.basis import Basis
 from alojax._operator.protocol import Operator
-from alojax._problem.fusion import fuse
 from alojax._problem.problem import Data
 from alojax._problem.side import Free
 from alojax._working_set import functions
 from alojax._working_set.design import Design, Hessian, symmetric_gram
 from alojax._working_set.joint import JointDerivatives
+from alojax.regularizers._fusion import fuse
 
 _INTERCEPT_STEPS = 24
 _NORMAL_SIDE = 1024

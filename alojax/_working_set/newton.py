@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dposv
 from alojax._operator.basis import Identity, Reflections
 from alojax._solve import goals as targets
 from alojax._solve.newton import Budget
-from alojax._solve.recession import RESTLESS, at_rest
+from alojax._solve.recession import at_rest
 from alojax._tolerances import tolerances
 from alojax._working_set.design import Hessian
 from alojax._working_set.directions import Directions
@@ -28,6 +28,7 @@ from alojax._working_set.systems import System, factor
 _STEPS = 500  # After these the general solver is the better hope.
 _PATIENCE = 3  # Steps without progress that are borne at first; one fewer after a proximal round.
 _BLOW_UP = 1e2
+_RESTLESS = 4  # Steps that may fail `at_rest` once the residuals are small
 _SLOW = 0.3  # A step that leaves this share of the error calls for a new factorization.
 _SETTLED = 1e-3  # A relative error below which the face seldom changes.
 _NEAR, _REMEASURED = 4, 4  # The goal is worked out anew within this factor of it, and after so many steps.
@@ -166,7 +167,7 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
                 return found, count
             found = factored(model, found)
             hessian, system, mixing, restless = found.hessian, found.system, _Mixing(), restless + 1
-            if system is None or restless > RESTLESS:
+            if system is None or restless > _RESTLESS:
                 return None, left + 1
             end = directions.added(coef, -system.solve(directions.restricted(residual)))
             if at_rest(point.fitted, hessian.fitted(end - coef), model.ignores_level):

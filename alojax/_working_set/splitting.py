@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from alojax._problem.fusion import factor, unscaled
 from alojax._working_set.design import Hessian
 from alojax._working_set.model import Iterate, Model
+from alojax.regularizers._fusion import factor, unscaled
 
 _LARGEST = 2048  # The side of the Hessian, which is inverted.
 _STEPS, _CHECKED = 400, 10

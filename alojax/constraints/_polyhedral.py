@@ -23,6 +23,7 @@ class Box(Constraint):
     upper: Array
 
     separable = True
+    clips = True
     piecewise_quadratic = True
 
     def project(self, z: Array) -> Array:

@@ -7,13 +7,15 @@ from typing import Any, ClassVar, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
+from alojax._jax import lapack
 from alojax._jax.control import Values
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec
 from alojax._operator.basis import Basis, ByRow, along
-from alojax._operator.numeric_prox import derivative, scalar_prox
+from alojax._operator.numeric_prox import derivative, polished, smooth_image
 from alojax._operator.protocol import Operator
 from alojax._tolerances import tolerances
 
@@ -61,12 +63,22 @@ class Loss:
 
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         """argmin over u of t·ℓ(u, y) + ½(u − z)², row by row."""
-        return scalar_prox(lambda u: self(u, y), z, t)
+        return polished(lambda u: self.slope(u, y), stop_gradient(self.image(z, t, y, z)[0]), z, t)
+
+    def image(self, z: Array, t: Array, y: Array, near: Array) -> tuple[Array, Array]:
+        """As for an `Operator`. A smooth loss needs no `prox` of its own, since this finds it from the slope."""
+        if type(self).prox is Loss.prox:
+            return smooth_image(lambda u: self.slope(u, y), z, t, near, None)
+        return jax.jvp(lambda u: self.prox(u, t, y), (z,), (jnp.ones_like(z),))
+
+    def slope(self, u: Array, y: Array) -> Array:
+        """ℓ′, in the shape of u."""
+        return derivative(lambda v: self(v, y))(u)
 
     def slopes(self, u: Array, y: Array, weights: Array) -> Array:
         """wℓ′, in the shape of u. A dropped row gives zero even where its loss would overflow."""
         weights = along(weights, u)
-        return weights * derivative(lambda v: self(v, y))(jnp.where(weights > 0, u, 0))
+        return weights * self.slope(jnp.where(weights > 0, u, 0), y)
 
     def curvatures(self, u: Array, y: Array, weights: Array) -> Array:
         """wℓ″, in the shape of u; if the outputs are coupled, `(n, K, K)`."""
@@ -159,11 +171,12 @@ class JointLoss(Loss):
 
 @pytree
 class WeightedLoss(Operator):
-    """Σᵢ wᵢ ℓ(uᵢ, yᵢ), as an operator on u."""
+    """Σᵢ wᵢ ℓ(uᵢ, yᵢ), as an operator on u. With a `centre`, its prox is that of the parabola that touches it there."""
 
     loss: Loss
     y: Array
     weights: Array
+    centre: Array | None = None
 
     separable = True
 
@@ -179,29 +192,42 @@ class WeightedLoss(Operator):
         return self.loss.slopes(u, self.y, self.weights)
 
     def prox(self, z: Array, t: Array) -> Array:
+        if (centre := self.centre) is not None:
+            slopes, curvatures = jax.jvp(self.slopes, (centre,), (jnp.ones_like(centre),))
+            return jnp.where(self.weights > 0, centre + (z - centre - t * slopes) / (1 + t * curvatures), z)
         present = self.weights > 0
-        moved = self.loss.prox(z, t * jnp.where(present, self.weights, 1), self.y)
-        return jnp.where(present, moved, z)
+        return jnp.where(present, self.loss.prox(z, t * jnp.where(present, self.weights, 1), self.y), z)
+
+    def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array | None]:
+        present = self.weights > 0
+        moved, diagonal = self.loss.image(z, t * jnp.where(present, self.weights, 1), self.y, near)
+        return jnp.where(present, moved, z), jnp.where(present, diagonal, 1)
 
 
 @pytree
 class CoupledLoss(WeightedLoss):
     """The same for a loss that couples the outputs. u is flat, and a row's weight is repeated for each output."""
 
-    outputs: int = static()
+    outputs: int = static(kw_only=True)
 
     separable = False
+    image = Operator.image
 
     def prox(self, z: Array, t: Array) -> Array:
-        weights, rows = self.weights[:: self.outputs, None], z.reshape(-1, self.outputs)
-        moved = self.loss.prox(rows, t * jnp.where(weights > 0, weights, 1), self.y)
-        return jnp.where(weights > 0, moved, rows).ravel()
+        weights, rows = self.weights[:: self.outputs], z.reshape(-1, self.outputs)
+        if self.centre is None:
+            moved = self.loss.prox(rows, t * jnp.where(weights > 0, weights, 1)[:, None], self.y)
+        else:
+            u, identity = self.centre.reshape(rows.shape), jnp.eye(self.outputs, dtype=z.dtype)
+            slopes, curvatures = (part(u, self.y, weights) for part in (self.loss.slopes, self.loss.curvatures))
+            moved = u + jax.vmap(lapack.solve)(identity + t * curvatures, rows - u - t * slopes)
+        return jnp.where(weights[:, None] > 0, moved, rows).ravel()
 
     def slopes(self, u: Array) -> Array:
         return self.loss.slopes(u.reshape(-1, self.outputs), self.y, self.weights[:: self.outputs]).ravel()
 
     def basis(self, z: Array, t: Array) -> Basis:
-        u = self.prox(z, t).reshape(-1, self.outputs)
+        u = (self.prox(z, t) if self.centre is None else self.centre).reshape(-1, self.outputs)
         return ByRow(jax.vmap(eigh)(self.loss.curvatures(u, self.y, jnp.ones_like(u[:, 0])))[1])
 
 

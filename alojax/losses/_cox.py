@@ -15,7 +15,6 @@ from alojax import _checks as checks
 from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.running import running_sum, sum_by
-from alojax._operator.numeric_prox import newton_prox
 from alojax._tolerances import tolerances
 from alojax.losses._base import JointLoss, Loss, Response
 from alojax.losses._risk_sets import RiskSets, Sums, same_as_before, scaled, timeline
@@ -209,12 +208,6 @@ class Exposed(Loss):
 
     def slopes(self, u: Array, y: Array, weights: Array) -> Array:
         return weights * (jnp.exp(jnp.where(weights > 0, u + self.exposure, 0)) - y)
-
-    def prox(self, z: Array, t: Array, y: Array) -> Array:
-        # The start of `Poisson.prox`. Shifting z by the exposure instead would cost it digits.
-        top = z + t * y
-        start = jnp.minimum(top, jnp.log(jnp.maximum(top + self.exposure + jnp.log(t), 1) / t) - self.exposure)
-        return newton_prox(lambda u: jnp.exp(u + self.exposure) - y, z, t, start)
 
 
 def cox(ties: Literal["efron", "breslow"] = "efron") -> Loss:

@@ -10,7 +10,7 @@ from alojax._jax.control import readable, tracing
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
-from alojax._operator.numeric_prox import scalar_prox
+from alojax._operator.numeric_prox import scalar_image, scalar_prox, smooth_image
 from alojax.losses._base import Loss, Response
 from alojax.losses._least import least_values
 
@@ -79,7 +79,14 @@ class TracedLoss(Loss):
     def prox(self, z: Array, t: Array, y: Array) -> Array:
         if self.prox_function is not None:
             return self.prox_function(z, t, y)
-        return _prox_from_value(self.value, z, t, y)
+        return _prox_from_value(self.value, z, t, y) if self.kinked else Loss.prox(self, z, t, y)
+
+    def image(self, z: Array, t: Array, y: Array, near: Array) -> tuple[Array, Array]:
+        if self.prox_function is not None:
+            return Loss.image(self, z, t, y, near)
+        if self.kinked:
+            return scalar_image(lambda u: self(u, y), z, t)
+        return smooth_image(lambda u: self.slope(u, y), z, t, near, lambda u: self(u, y))
 
     def least(self, y: Array, weights: Array) -> Array | None:
         return least_values(self.value, y, weights) if self.differentiable else None

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from alojax import _checks as checks
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree
-from alojax._operator.numeric_prox import newton_prox
 from alojax.losses._base import Derivatives, Loss, Response, sign
 
 _CERTAIN = 700.0  # Beyond these log odds exp overflows.
@@ -49,11 +48,10 @@ class Logistic(Loss):
         y, above = jnp.maximum(y, 0.0), jnp.greater(u, 0)
         return jax.nn.softplus(jnp.where(above, -u, u)) + jnp.where(above, 1 - y, -y) * u
 
-    def prox(self, z: Array, t: Array, y: Array) -> Array:
-        # The slope is convex left of zero and concave right of it, so Newton's steps are monotone from any point
-        # between zero and the root.
-        start = jnp.clip(0, z - t * (1 - y), z + t * y)
-        return newton_prox(lambda u: (1 - y) * jax.nn.sigmoid(u) - y * jax.nn.sigmoid(-u), z, t, start)
+    def slope(self, u: Array, y: Array) -> Array:
+        y, above = jnp.maximum(y, 0.0), jnp.greater(u, 0)
+        lesser = jax.nn.sigmoid(jnp.where(above, -u, u))
+        return jnp.where(above, 1 - y - lesser, lesser - y)
 
     def closed_form(self, u: Any, y: Any) -> Derivatives:
         odds, y = np.exp(np.minimum(u, _CERTAIN)), np.maximum(y, 0)
@@ -73,13 +71,6 @@ class Poisson(Loss):
 
     def __call__(self, u: Array, y: Array) -> Array:
         return jnp.exp(u) - y * u
-
-    def prox(self, z: Array, t: Array, y: Array) -> Array:
-        # With w = t·exp(u), w + log w = z + ty + log t. That bounds the root from above, where Newton's steps are
-        # monotone and exp cannot overflow.
-        top = z + t * y
-        start = jnp.minimum(top, jnp.log(jnp.maximum(top + jnp.log(t), 1) / t))
-        return newton_prox(lambda u: jnp.exp(u) - y, z, t, start)
 
     def closed_form(self, u: Any, y: Any) -> Derivatives:
         mean = np.exp(u)

@@ -15,6 +15,7 @@ from alojax._jax.traced import Spec, trace
 from alojax._operator import convexity
 from alojax._operator.basis import Basis
 from alojax._operator.protocol import Operator, Term
+from alojax.prox._separable import floats
 from alojax.regularizers._smooth import SmoothFunction, check_smooth
 
 
@@ -30,6 +31,19 @@ class Regularizer:
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         """The terms for coefficients of this shape and dtype. Raises if the regularizer does not suit them."""
         raise NotImplementedError
+
+    def prox(self, z: Array, t: Array) -> Array:
+        """argmin over x of t·R(x) + ½‖x − z‖². A sum has one if its terms share it."""
+        from alojax.regularizers._fusion import fuse  # It knows the penalties that derive from this class.
+
+        z = floats(z)
+        operator, rest = fuse(self.terms(Spec(z.shape, z.dtype)))
+        if rest:
+            raise ValueError(
+                "This regularizer has no prox in closed form, since a term has a matrix or its terms do not share one. "
+                "Those that do are a ridge with any one penalty, and l1 with group_lasso."
+            )
+        return z if operator is None else operator.prox(z, jnp.asarray(t, z.dtype)).astype(z.dtype)
 
     def __add__(self, other: Any) -> "Regularizer":
         if isinstance(other, int) and other == 0:  # The start of `sum`.
@@ -121,6 +135,9 @@ class Multiple(Regularizer):
     def __call__(self, beta: Array) -> Array:
         return self.factor * self.inner(beta)
 
+    def prox(self, z: Array, t: Array) -> Array:
+        return self.inner.prox(z := floats(z), jnp.asarray(t * self.factor, z.dtype))
+
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         return tuple(
             Term(Scaled(term.operator, self.factor), term.matrix, term.independent) for term in self.inner.terms(beta)
@@ -152,6 +169,9 @@ class Scaled(Operator):
 
     def prox(self, z: Array, t: Array) -> Array:
         return self.inner.prox(z, t * self.factor)
+
+    def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array | None]:
+        return self.inner.image(z, t * self.factor, near)
 
     def basis(self, z: Array, t: Array) -> Basis:
         return self.inner.basis(z, t * self.factor)

@@ -11,7 +11,7 @@ from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
 from alojax._operator import convexity
-from alojax._operator.numeric_prox import scalar_prox
+from alojax._operator.numeric_prox import scalar_image, scalar_prox
 from alojax._operator.protocol import Operator, Term
 from alojax.regularizers._base import Regularizer
 
@@ -46,6 +46,11 @@ class TracedSeparable(Operator):
     def prox(self, z: Array, t: Array) -> Array:
         return _scalar_prox(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel()).reshape(z.shape)
 
+    def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array]:
+        del near
+        image, diagonal = scalar_image(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel())
+        return image.reshape(z.shape), diagonal.reshape(z.shape)
+
     def valid(self) -> Array:
         return convexity.passes(convexity.of_elementwise(self.function))
 
@@ -55,7 +60,7 @@ _scalar_prox = compiled(scalar_prox)
 
 @pytree
 class FromProx(Regularizer):
-    prox: Callable[[Array, Array], Array] = static()
+    prox: Callable[[Array, Array], Array] = static()  # type: ignore[assignment]
     value: Callable[[Array], Array] | None = static()
 
     def __call__(self, beta: Array) -> Array:

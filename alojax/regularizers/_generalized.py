@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
+from alojax import prox
 from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec
@@ -20,6 +21,9 @@ class TrendFilter(Regularizer):
 
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(jnp.abs(jnp.diff(beta, self.order + 1)))
+
+    def prox(self, z: Array, t: Array) -> Array:
+        return prox.trend_filter(z, t, self.order)
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         if beta.ndim != 1:

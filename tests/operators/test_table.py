@@ -17,10 +17,10 @@ from samples import P, close, sample
 from alojax import prox, regularizers
 from alojax._jax.traced import Spec
 from alojax._operator.protocol import Operator
-from alojax._problem.fusion import fuse
 from alojax._problem.inputs import as_loss
 from alojax.losses._base import WeightedLoss
 from alojax.regularizers._base import as_regularizer
+from alojax.regularizers._fusion import fuse
 
 STEP = 0.6
 ON_ROWS = {

@@ -8,7 +8,7 @@ from samples import N, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import constraints, losses, regularizers
-from alojax._call import plan
+from alojax._solve import schedule
 
 LAMBDAS = [3.0, 0.7]
 
@@ -71,8 +71,8 @@ def test_face_too_large_to_factor_is_solved_by_iteration_and_needs_probes(monkey
     X, y = thinned(n=256, p=200)
     problem = y, losses.squared(), regularizers.l1(), [8.0]
     want = alojax.alo_path(X, *problem)
-    monkeypatch.setattr(plan, "_SOLVER_LIMIT", 16)
-    monkeypatch.setattr(plan, "FACTORED_LIMIT", 16)
+    monkeypatch.setattr(schedule, "SOLVER_LIMIT", 16)
+    monkeypatch.setattr(schedule, "FACTORED_LIMIT", 16)
     with pytest.warns(alojax.StatusWarning, match="TOO_LARGE.*probes"):
         close(alojax.alo_path(scipy.sparse.csr_array(X), *problem).coef, want.coef)
     probed = alojax.alo_path(scipy.sparse.csr_array(X), *problem, probes=200, key=jax.random.key(0))

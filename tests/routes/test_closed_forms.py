@@ -10,11 +10,11 @@ from alojax import losses, regularizers
 from alojax._jax.backend import bound
 from alojax._jax.traced import Spec
 from alojax._operator.protocol import Operator
-from alojax._problem.fusion import unscaled
 from alojax._problem.problem import Data
 from alojax._working_set import functions
 from alojax._working_set.directions import Directions
 from alojax.losses._base import Loss
+from alojax.regularizers._fusion import unscaled
 
 LOSSES = {
     "squared": (losses.squared(), (12, 3), lambda rng: rng.standard_normal((12, 3))),

@@ -15,7 +15,7 @@ import alojax
 
 ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-MODULES = ["", ".losses", ".regularizers", ".constraints", ".prox", ".metrics", ".plot", ".sklearn"]
+MODULES = ["", ".losses", ".regularizers", ".constraints", ".prox", ".metrics", ".plot", ".sklearn", ".core"]
 
 
 def surface():
@@ -61,8 +61,8 @@ def test_imports_point_one_way():
     layers = (
         "_tolerances _status _log _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
     )
-    layers += "_solve _leave_out _review _job _homotopy _kinks _working_set _refit _routes _concordance metrics".split()
-    layers += "_report _result _curves _models _call".split()
+    layers += "_solve _leave_out _review _concordance metrics core _job _homotopy _kinks _working_set".split()
+    layers += "_proposals _refit _routes _report _result _curves _models _call".split()
     for rank, layer in enumerate(layers):
         files = [*(ROOT / "alojax").glob(f"{layer}/*.py"), *(ROOT / "alojax").glob(f"{layer}.py")]
         assert files, layer

@@ -9,7 +9,6 @@ from jax import Array
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import Basis
 from alojax._operator.protocol import Operator, Term
-from alojax.constraints._polyhedral import Box
 from alojax.regularizers._base import Scaled
 from alojax.regularizers._elastic_net import L1, Ridge
 from alojax.regularizers._group import GroupLasso
@@ -66,7 +65,7 @@ def _chain(first: Operator, second: Operator) -> Chained | None:
     a, b = unscaled(first), unscaled(second)
     if isinstance(a, Ridge) and (a.weights is None or second.separable):
         return Chained(first, second, quadratic=True)
-    if (first.separable and isinstance(b, Box)) or (isinstance(a, L1) and isinstance(b, GroupLasso)):
+    if (first.separable and b.clips) or (isinstance(a, L1) and isinstance(b, GroupLasso)):
         return Chained(first, second, quadratic=False)
     return None
 

@@ -1,0 +1,46 @@
+"""Ways to the same numbers in fewer kernels. The time to compile follows their count, on every device.
+
+XLA makes a kernel of each reduction and of each array that a loop carries, however small.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each, in one pass. They have one shape, and a mask counts its entries. It has no derivative."""
+    dtype = jnp.result_type(*vectors)
+    terms = tuple(jax.lax.stop_gradient(vector.astype(dtype).ravel()) for vector in vectors)
+    return jax.lax.reduce(terms, (np.zeros((), dtype),) * len(terms), lambda a, b: tuple(map(operator.add, a, b)), (0,))
+
+
+def packed_while(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, with all scalars of the state in one vector of floats. Counts must stay below 2²⁴."""
+    leaves, structure = jax.tree.flatten(state)
+    dtype = jnp.result_type(*leaves, np.float32)
+    kinds = {"b": bool, "i": np.int32, "f": dtype}
+    scalars = {index: kinds[jnp.result_type(leaf).kind] for index, leaf in enumerate(leaves) if np.ndim(leaf) == 0}
+    places = np.arange(len(scalars))
+
+    def packed(state: T) -> tuple[Array, list[Any]]:
+        leaves = jax.tree.leaves(state)
+        # Choices fuse with the arithmetic before them, which a concatenation does not.
+        spread = [jax.lax.broadcast(jnp.asarray(leaves[index], dtype), places.shape) for index in scalars]
+        vector = functools.reduce(lambda rest, k: jax.lax.select(places == k, spread[k], rest), places[1:], spread[0])
+        return vector, [None if index in scalars else leaf for index, leaf in enumerate(leaves)]
+
+    def unpacked(carry: tuple[Array, list[Any]]) -> T:
+        found = dict(zip(scalars, jnp.unstack(carry[0]), strict=True))
+        return structure.unflatten(found[k].astype(scalars[k]) if k in found else x for k, x in enumerate(carry[1]))
+
+    end = jax.lax.while_loop(lambda c: going(unpacked(c)), lambda c: packed(step(unpacked(c))), packed(state))
+    return unpacked(end)
