@@ -19,18 +19,21 @@ from alojax._job import Fits, Job, Models
 from alojax._kinks.pieces import pieces, piecewise_linear
 from alojax._kinks.program import is_program, program_of
 from alojax._operator.basis import along
+from alojax._operator.protocol import has_steps, pooled
 from alojax._problem.products import Products
 from alojax._problem.sharding import on_host
 from alojax._problem.side import Free
 from alojax._solve.optimality import allowance, slack
 from alojax._tolerances import tolerances
 from alojax._working_set import functions
+from alojax.losses._base import Response
 from alojax.regularizers._fusion import fuse
 
 # The methods end at `tol` in norms of their own. A column by itself is held to this power of it: 2e-8 by default.
 _MARGIN = 0.7
 _ENTRIES, _MOST = 2**18, 512  # Of the proposals that are tested together
 _TALL, _SAMPLED = 4, 64  # With so many rows for each column the normal equations serve, and so many residuals.
+_LEFT = 1e-5  # Of a column's size. With less left, it counts as gone with the fold.
 
 
 class Judge:
@@ -76,7 +79,8 @@ class Judge:
         model = coef.T.reshape(-1, self._outputs, count), intercept.reshape(count, -1).T
         own = given is not None and given.shape[1] == self._data.offset.size and not self._terms
         slopes = given.T.reshape(-1, self._outputs, count) if own else None
-        gradient, allowed = self._by_normal_equations(model, folds) if normal else self._by_rows(model, slopes, folds)
+        found = self._by_normal_equations(model, folds) if normal else self._by_rows(model, slopes, folds)
+        gradient, allowed, leeway = found
         p, coef, passed = len(coef.T), coef.T, xp.ones(count, bool)
         gradient, allowed = gradient.reshape(-1, count), allowed.reshape(-1, count)
         intercepts = (abs(gradient[p:]) <= allowed[p:]).all(0) if X.intercept else True
@@ -86,54 +90,57 @@ class Judge:
             matrix = xp.eye(p, dtype=coef.dtype) if term.matrix is None else term.matrix
             multipliers, start = given.T[start : start + len(matrix)], start + len(matrix)
             terms, sizes = abs(matrix) @ abs(coef), abs(multipliers)
-            steps = self._steps(terms, sizes, separable=False)
+            steps = self._steps(index, terms + terms.mean(0), sizes + sizes.mean(0))[0]
             moves = self._moves(index, matrix @ coef, multipliers, steps, lam)
             passed &= (abs(moves) <= self._bar * (terms + steps * sizes).max(0)).all(0)
             gradient = gradient + matrix.T @ multipliers
             allowed = allowed + allowance(abs(matrix).T.__matmul__, multipliers, self._bar * sizes.mean(0), self._bar)
 
-        # With these steps a coefficient and the forces on it have like sizes, so neither is lost beside the other.
-        separable = self._operators[0].separable
-        steps = self._steps(coef, xp.maximum(allowed, 0) / self._bar, separable)
-        rounding = self._tolerance.rounding * (abs(coef) if separable else abs(coef).max(0))
-        return (
-            passed
-            & intercepts
-            & (abs(self._moves(0, coef, -gradient, steps, lam)) <= steps * allowed + rounding).all(0)
-        )
+        # With these steps a coefficient and the forces on it have like sizes, so neither is lost beside the other. Its
+        # size counts as at least what it takes to move a prediction by a usual residual.
+        sizes = abs(coef) + (leeway / self._bar / X.largest[:, None, None]).reshape(-1, count)
+        steps, sizes = self._steps(0, sizes, xp.maximum(allowed, 0) / self._bar)
+        reach = self._bar * sizes if self._operators[0].separable else steps * allowed + self._tolerance.snap * sizes
+        return passed & intercepts & (abs(self._moves(0, coef, -gradient, steps, lam)) <= reach).all(0)
 
-    def _steps(self, primal: Values, dual: Values, separable: bool) -> Values:
-        primal, tiny = abs(primal), np.finfo(primal.dtype).tiny
-        primal, dual = (primal, dual) if separable else (primal.max(0), dual.max(0))
-        return (primal + tiny**0.2) / (dual + tiny**0.5)
+    def _steps(self, index: int, primal: Values, dual: Values) -> tuple[Values, Values]:
+        """Those of an operator for variables of these sizes, and the primal size that goes with each."""
+        tiny = np.finfo(primal.dtype).tiny
+        primal, dual = (pooled(self._operators[index], sizes.T).T for sizes in (primal, dual))
+        return (primal + tiny**0.2) / (dual + tiny**0.5), primal
 
     def _moves(self, index: int, x: Values, subgradient: Values, steps: Values, lam: Values) -> Values:
         """How far the prox takes x from where it would stay if that were its subgradient."""
         shaped = index == 0 or self._terms[index - 1].matrix is None
         z, t = x + steps * subgradient, steps * lam
         shape = (*(self._data.shape if shaped else x.shape[:1]), -1)
-        t = self._xp.broadcast_to(t, z.shape).reshape(shape) if self._operators[index].separable else t
+        t = t.reshape(shape) if has_steps(self._operators[index], len(x)) else t[0]
         return self._proxes[index](z.reshape(shape), t).reshape(x.shape) - x
 
-    def _by_rows(self, model: tuple[Values, Values], slopes: Values | None, folds: Any) -> tuple[Values, Values]:
-        """The loss's gradient, and the imbalance that is allowed."""
+    def _by_rows(self, model: tuple[Values, Values], slopes: Values | None, folds: Any) -> tuple[Values, ...]:
+        """The loss's gradient, the imbalance that is allowed, and how far each output's predictions may be off."""
         xp, data, X = self._xp, self._data, self._X
         u = X.dot(*model) + data.offset.reshape(-1, self._outputs, 1)
         dropped = xp.zeros((len(u), u.shape[-1]), bool) if folds is None else self._leaving(folds).T
+        leeway = self._bar * self._residual(u) + slack(abs(u).mean(0), self._tolerance.optimality)
         if slopes is None:
             slopes = self._slopes(u, dropped)
         else:  # They count as far as the predictions bear them out. Those of a fit that interpolates have more digits.
             terms = abs(u) + X.dot(*map(abs, model), sizes=True)
-            near = slack(terms, self._tolerance.optimality) + self._bar * self._residual
+            near = slack(terms, self._tolerance.optimality) + leeway
             slopes = xp.clip(slopes, self._slopes(u - near, dropped), self._slopes(u + near, dropped))
         doubt = self._bar * abs(slopes).mean(0)
-        return X.tdot(slopes), allowance(functools.partial(X.tdot, sizes=True), slopes, doubt, self._bar)
+        return X.tdot(slopes), allowance(functools.partial(X.tdot, sizes=True), slopes, doubt, self._bar), leeway
 
-    @functools.cached_property
-    def _residual(self) -> Values:
-        """The usual distance from a kink, which pivots meet only to a share of it."""
-        data = self._job.data
-        return program_of(data)[0].sizes[-1] if is_program(data) else float(piecewise_linear(data))
+    def _residual(self, u: Values) -> Values:
+        """The usual size of one. Under a link, or for labels, u has no unit."""
+        data, rows = self._job.data, slice(None, None, len(u) // _SAMPLED + 1)
+        if is_program(data):  # A fit may lie on most of its kinks.
+            return program_of(data)[0].sizes[-1]
+        if data.loss.response not in (Response.REAL, Response.ANY):
+            return 1
+        y = self._data.y.reshape(*u.shape[:2], 1)[rows] if data.y.shape == data.offset.shape else 0
+        return self._xp.sort(abs(u[rows] - y), axis=0)[len(u[rows]) // 2]
 
     @functools.cached_property
     def _slopes(self) -> Callable[[Values, Values], Values]:
@@ -162,7 +169,7 @@ class Judge:
         assert folds is not None
         return self._data.loss.quadratic and not self._job.data.lazy and n > max(_TALL * p, _SAMPLED * folds.largest)
 
-    def _by_normal_equations(self, model: tuple[Values, Values], folds: Values) -> tuple[Values, Values]:
+    def _by_normal_equations(self, model: tuple[Values, Values], folds: Values) -> tuple[Values, ...]:
         """As `_by_rows`. Every row has the same curvature, so the mean force on a sample stands for each one's."""
         xp, (design, targets, gram, correlations, totals) = self._xp, self._normal_equations
         n, coef = len(design), xp.concatenate([model[0], model[1][None]])[: len(gram), 0]
@@ -174,8 +181,11 @@ class Judge:
         counted = self._data.weights[sample, None] * (sample[:, None, None] != members).all(-1)
         residual = xp.sum(counted * abs(design[sample] @ coef - targets[sample, None]), 0) / counted.sum(0)
         forces = (totals[:, None] - xp.einsum("fm,fmj->jf", weights, abs(own))) * residual
+        # What is left of a column without a huge entry can be lost in the rounding of the Gram matrix.
+        gradient = gram @ coef - correlations[:, None] - lost
         rounding = self._tolerance.eps * (abs(gram) @ abs(coef) + abs(correlations)[:, None])
-        return gram @ coef - correlations[:, None] - lost, self._bar * forces - rounding
+        sound = (rounding <= self._bar * xp.maximum(forces, _LEFT * totals[:, None] * residual)).all(0)
+        return xp.where(sound, gradient, xp.nan), self._bar * forces + rounding, self._bar * residual[None]
 
     @property
     def _normal_equations(self) -> tuple[Values, ...]:

@@ -22,7 +22,12 @@ from alojax import regularizers as R
 from alojax._refit import table
 
 SHAPES = {"tall": (40, 8), "wide": (20, 32), "separable": (24, 8)}
-WAYS = {"plain": (False, np.float64), "plain32": (False, np.float32), "jit": (True, np.float64), "jit32": (True, np.float32)}
+WAYS = {
+    "plain": (False, np.float64),
+    "plain32": (False, np.float32),
+    "jit": (True, np.float64),
+    "jit32": (True, np.float32),
+}
 TOLERANCES = {np.float64: 1e-5, np.float32: 1e-2}
 
 
@@ -74,11 +79,14 @@ CASES = {
     "absolute lasso": Case("tall", "absolute", lasso, 9, free=True),
     "absolute groups": Case("tall", "absolute", groups, 3, 2, True),
 }
+KINKED = "hinge", "quantile", "absolute"
 DEGREES = {"squared": 2, "huber": 2, "quantile": 1, "absolute": 1}
 
 
 def loss_of(name, c):
-    return {"huber": lambda: losses.huber(c), "quantile": lambda: losses.quantile(0.3)}.get(name, getattr(losses, name))()
+    return {"huber": lambda: losses.huber(c), "quantile": lambda: losses.quantile(0.3)}.get(
+        name, getattr(losses, name)
+    )()
 
 
 @functools.cache
@@ -140,7 +148,8 @@ def draw(name, way, seed):
         predictions, status = solver(name, jit, refit)(*(np.asarray(x, dtype) for x in arrays))
         return np.asarray(predictions, float), np.asarray(status)
 
-    refit = jit or change == "weight" or rng.random() < 0.7
+    # At a vertex, and where a lasso interpolates, the formula is undefined.
+    refit = jit or change == "weight" or case.loss in KINKED or name == "wide lasso" or rng.random() < 0.6
     with warnings.catch_warnings(), contextlib.nullcontext() if jit else leading(rng):
         warnings.simplefilter("ignore", alojax.StatusWarning)
         want, first = solved(refit, X, y, weights, lambdas, np.ones(p), 1.0)
@@ -150,9 +159,13 @@ def draw(name, way, seed):
     # The sum of y and a huge multiple has lost digits of y before the library sees it.
     allowed = TOLERANCES[dtype] * (1 + abs(want)) + 1000 * np.finfo(dtype).eps * abs(shift).max()
     with np.errstate(invalid="ignore"):
+        off = abs(got - want)[:, compared].max()
         same = (abs(got - want) <= allowed)[:, compared].all(1)
     outcomes = np.where((first != 0) | (second != 0), "status", np.where(same, "same", "wrong"))
-    return f"{change} {size:.0e}, λ = {lambdas[1]:.0e}, refit {refit}, statuses {first} {second}", outcomes.tolist()
+    return (
+        f"{change} {size:.0e}, λ = {lambdas[1]:.0e}, refit {refit}, statuses {first} {second}, off by {off:.0e}",
+        outcomes.tolist(),
+    )
 
 
 def tally(name, way, seeds):
@@ -173,5 +186,11 @@ if __name__ == "__main__":
             if all(word in f"{way}: {name}" for word in sys.argv[2:]):
                 counts, faults = tally(name, way, range(int(sys.argv[1])))
                 total += counts
-                print(f"{way}: {name}", dict(counts), *sorted(faults, key=lambda f: "wrong" not in f)[:4], sep="\n    ", flush=True)
+                print(
+                    f"{way}: {name}",
+                    dict(counts),
+                    *sorted(faults, key=lambda f: "wrong" not in f)[:4],
+                    sep="\n    ",
+                    flush=True,
+                )
         print(way, "in all", dict(total))

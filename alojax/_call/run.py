@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -17,7 +18,7 @@ from alojax._call.pipeline import Job, failed, run
 from alojax._call.plan import Goal, Options
 from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
-from alojax._jax.backend import compiled, platform
+from alojax._jax.backend import compiled, loops_over_batches, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
@@ -39,7 +40,7 @@ _PADDED_ENTRIES = 2**17
 
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
-    program = rescoped(_program)
+    program = rescoped(_program, loops_over_batches())
     with opened(goal, X, y, loss, regularizer, lambdas, options, summing=True) as call:
         job, rows = call.job, call.rows
         path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)
@@ -109,6 +110,8 @@ def opened(
             pads = not (tracing() or loss.response is Response.ANY or options.metric not in BUILT_IN_METRICS)
             pads &= rows.offset.size <= _PADDED_ENTRIES
             padded = inputs.padded_rows(n) if pads and isinstance(X, np.ndarray) and readable(rows) else n
+            # Added rows must not make a wide problem look tall, since only the dual side resolves a weak penalty.
+            padded = n if n <= math.prod(X.shape[1:]) < padded else padded
             data, units = inputs.read(
                 X, rows, loss, regularizer, options.constraint, options.standardize, padded, dtype
             )

@@ -146,6 +146,11 @@ def platform() -> str:
     return device().platform
 
 
+def loops_over_batches() -> bool:
+    """Whether a `vmap` of a whole solve should be a loop. On a CPU a batch leaves the cache, and waits for its slowest."""
+    return tracing() and platform() == "cpu" and jax.device_count() == 1
+
+
 def cores() -> int:
     """How many threads are worth starting."""
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)

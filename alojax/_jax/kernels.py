@@ -16,11 +16,30 @@ from jax import Array
 T = TypeVar("T")
 
 
-def sums(*vectors: Array) -> tuple[Array, ...]:
-    """The sum of each, in one pass. They have one shape, and a mask counts its entries. It has no derivative."""
-    dtype = jnp.result_type(*vectors)
-    terms = tuple(jax.lax.stop_gradient(vector.astype(dtype).ravel()) for vector in vectors)
-    return jax.lax.reduce(terms, (np.zeros((), dtype),) * len(terms), lambda a, b: tuple(map(operator.add, a, b)), (0,))
+def sums(*terms: Array, axis: int | None = None) -> tuple[Array, ...]:
+    """The sum of each, in one pass. They have one shape, and a mask counts its entries.
+
+    They have no derivative, and on a CPU no tree either, so they serve as sizes and counts.
+    """
+    dtype = jnp.result_type(*terms, np.float32)
+    if len(terms) == 1:  # XLA would make several kernels of it.
+        return (operator.add(*sums(terms[0], jnp.zeros_like(terms[0]), axis=axis)),)
+    fixed = tuple(jax.lax.stop_gradient(term).astype(dtype) for term in terms)
+    axes = tuple(range(terms[0].ndim)) if axis is None else (axis,)
+    return jax.lax.reduce(fixed, (np.zeros((), dtype),) * len(terms), lambda a, b: tuple(map(operator.add, a, b)), axes)
+
+
+def extremes(values: Array) -> tuple[Array, Array]:
+    """The least and the largest of these floats, in one pass. Both are NaN if any is."""
+    start, fixed = np.array([np.inf, -np.inf], values.dtype), (jax.lax.stop_gradient(values),) * 2
+    return jax.lax.reduce(
+        fixed, tuple(start), lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])), tuple(range(values.ndim))
+    )
+
+
+def anywhere(marks: Array) -> Array:
+    """`marks.any()`."""
+    return sums(marks)[0] > 0
 
 
 def packed_while(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

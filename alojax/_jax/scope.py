@@ -47,13 +47,14 @@ def precise(function: F) -> F:
     return cast(F, call)
 
 
-def rescoped(function: Callable[..., Any]) -> Callable[..., Any]:
+def rescoped(function: Callable[..., Any], looped: bool = False) -> Callable[..., Any]:
     """`function` of trees of arrays, for a caller who is in a strict mode of promotion now.
 
     In `grad(jit(f))` and `vmap(jit(f))` JAX runs the library's rules of differentiation and batching after the call
-    has returned, and so outside its scope. These two rules come first, and open it again.
+    has returned, and so outside its scope. These two rules come first, and open it again. If it is to be `looped`, a
+    `vmap` takes one member of the batch after another, unless it is differentiated.
     """
-    if (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == ("allow", "standard"):
+    if not looped and (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == ("allow", "standard"):
         return function
     batchable = jax.custom_batching.custom_vmap(lambda *trees: function(*trees))
     differentiable = jax.custom_jvp(lambda *trees: batchable(*trees))
@@ -61,9 +62,14 @@ def rescoped(function: Callable[..., Any]) -> Callable[..., Any]:
     @batchable.def_vmap
     @scope()
     def batched(size: int, flags: list[Any], *trees: Any) -> tuple[Any, Any]:
-        result = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)), axis_size=size)(
-            *trees
-        )
+        def member(index: jax.Array) -> Any:
+            return batchable(*jax.tree.map(lambda flag, x: x[index] if flag else x, tuple(flags), trees))
+
+        if looped:
+            result = jax.lax.map(member, jax.numpy.arange(size))
+        else:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(flags))
+            result = jax.vmap(function, axes, axis_size=size)(*trees)
         return result, jax.tree.map(lambda _: True, result)
 
     @scope()

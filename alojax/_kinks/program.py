@@ -174,7 +174,7 @@ def _written(data: Data) -> tuple[Program, Frame]:
     level = data.intercept * median(kinks - offset, weights > 0)
     targets = kinks - offset - level
     free = (l1 == 0) & (ridge is None or ridge == 0) & (bounds is None or bounds == 0)
-    base = np.zeros(d) if xp is not np else _explained(design, targets, weights > 0, np.append(free, True)[:d], p)
+    base = _explained(design, targets, weights > 0, xp.append(free, True)[:d], p)
     targets = targets - design @ base
     typical = _typical(targets, weights > 0)
     # The first kink of a row carries its slope on the left, and each further one only adds its jump.
@@ -205,13 +205,15 @@ def _typical(targets: Values, present: Values) -> Values:
     return median(abs(targets), present & (targets != 0))
 
 
-def _explained(design: np.ndarray, targets: np.ndarray, present: np.ndarray, free: np.ndarray, p: int) -> np.ndarray:
+def _explained(design: Values, targets: Values, present: Values, free: Values, p: int) -> Values:
     """The least squares of the `free` columns, if those explain so much that the targets would misstate all sizes."""
-    base = np.zeros(free.size)
-    if free[:p].any():
-        base[free] = np.linalg.lstsq(design[present][:, free], targets.mean(0)[present])[0]
+    xp, jitter = namespace(design, targets, present, free), tolerances(design.dtype).jitter * len(design)
+    if xp is np and not free[:p].any():
+        return np.zeros(free.size)
+    used = design * free * present[:, None]
+    base = xp.linalg.solve(used.T @ used + jitter * xp.eye(free.size), targets.mean(0) @ used)
     before, after = _typical(targets, present), _typical(targets - design @ base, present)
-    return base * (tolerances(design.dtype).snap * before < after < before / _EXPLAINED)
+    return base * ((tolerances(design.dtype).snap * before < after) & (after < before / _EXPLAINED))
 
 
 def _dense(X: Any, xp: Any) -> Values:

@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, chunked, namespace, unchunked
+from alojax._jax.kernels import anywhere
 from alojax._jax.pytree import pytree, static
 from alojax._leave_out import formula
 from alojax._leave_out.bandwidth import typical_moves
@@ -160,11 +161,9 @@ def _approximate(
     # A step is not exact if it starts from coefficients that are not the solution, or is that of a surrogate.
     exact &= given is None and problem.joint is None
     saturated = formula.saturated(stop_gradient(slack * ceiling), error)
-    status = jnp.select(
-        [~factored, ~(error <= tolerance.accuracy) | ~(jnp.isfinite(predictions) | saturated).all(), ~near],
-        [Status.TOO_LARGE, Status.ILL_CONDITIONED, Status.NOT_OPTIMAL],
-        Status.OK,
-    ).astype(jnp.int32)
+    sound = (error <= tolerance.accuracy) & ~anywhere(~jnp.isfinite(predictions) & ~saturated)
+    status = jnp.where(sound, jnp.where(near, Status.OK, Status.NOT_OPTIMAL), Status.ILL_CONDITIONED)
+    status = jnp.where(factored, status, Status.TOO_LARGE).astype(jnp.int32)
     steps = predictions - fitted
     if problem.outputs:  # A row leaves with all its outputs.
         flat = fitted, steps, leverage, saturated, exact, leaves
@@ -208,7 +207,7 @@ class _Rows(NamedTuple):
 def _rows(face: Face, request: Request) -> _Rows:
     """Each row's step size a, by the route asked for, and what follows from it."""
     problem, n, dtype = face.problem, face.problem.n, face.rows.top.dtype
-    halves, error, factored = None, jnp.zeros((), dtype), jnp.array(True)
+    halves, error, factored, dual = None, jnp.zeros((), dtype), jnp.array(True), jnp.array(False)
     if request.probes is not None:
         assert request.key is not None
         sizes, halves = probed_step_sizes(face, request.probes, request.key)
@@ -216,11 +215,12 @@ def _rows(face: Face, request: Request) -> _Rows:
         coef, multiplier = respond(face, jnp.eye(face.rows.top.size, n, dtype=dtype))
         sizes = formula.ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
     else:
-        sizes, error, factored = step_sizes(face)
+        sizes, error, factored, dual = step_sizes(face)
     top, bottom, unit, curvature = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit, face.rows.finite))
     leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
     # A row on a kink always has leverage 1. It counts as saturated only if it would be with a moderate curvature.
-    slack = 1 / (1 + jnp.abs(sizes) * (jnp.minimum(curvature, unit) if problem.loss.kinked else curvature))
+    # So does one that a weak penalty lets the fit all but interpolate.
+    slack = 1 / (1 + jnp.abs(sizes) * jnp.where(dual | problem.loss.kinked, jnp.minimum(curvature, unit), curvature))
     return _Rows(sizes, jnp.maximum(leverage, 0), slack, error, factored, halves)
 
 

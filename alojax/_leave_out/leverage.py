@@ -3,6 +3,8 @@
 Since a does not depend on a row's own curvature, a row on a kink can take a moderate one.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -16,22 +18,29 @@ from alojax._solve.face import Face, Factored
 _LIGHT = 1e-2  # Below this leverage 1/T − 1/h cancels badly.
 
 
-def step_sizes(face: Face) -> tuple[Array, Array, Array]:
-    """a, an estimate of the relative error of the solves behind it, and whether the face could be factored."""
+class Sizes(NamedTuple):
+    sizes: Array  # a
+    error: Array  # An estimate of the relative error of the solves behind it
+    factored: Array  # Whether the face could be factored
+    dual: Array  # Whether on that side, where a keeps its digits however near to 1 the leverage is
+
+
+def step_sizes(face: Face) -> Sizes:
+    """From the factorization of the face."""
     n, dtype = face.problem.n, face.rows.top.dtype
 
-    def factored(part: Factored) -> tuple[Array, Array, Array]:
+    def factored(part: Factored) -> Sizes:
         sizes = _dual(face, part.factor, part.matrix) if part.dual else _primal(part.factor)
-        return sizes[:n], stop_gradient(part.factor.error()), jnp.array(True)
+        return Sizes(sizes[:n], stop_gradient(part.factor.error()), jnp.array(True), jnp.array(part.dual))
 
-    def too_large(_: Matrix) -> tuple[Array, Array, Array]:
-        return jnp.zeros(n, dtype), jnp.zeros((), dtype), jnp.array(False)
+    def too_large(_: Matrix) -> Sizes:
+        return Sizes(jnp.zeros(n, dtype), jnp.zeros((), dtype), jnp.array(False), jnp.array(False))
 
     return face.factored(factored, too_large)
 
 
 def conditioning(face: Face) -> tuple[Array, Array]:
-    """The last two alone."""
+    """`Sizes.error` and `Sizes.factored` alone."""
     zero = jnp.zeros((), face.rows.top.dtype)
     return face.factored(lambda part: (stop_gradient(part.factor.error()), True), lambda _: (zero, False))
 

@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 
 from alojax._jax import lapack
 from alojax._jax.control import largest_of_a_batch
+from alojax._jax.kernels import anywhere
 from alojax._linear.matrix import Matrix, padded
 from alojax._linear.plan import on_least_part, parts
 from alojax._tolerances import tolerances
@@ -62,7 +63,7 @@ def cholesky(matrix: Matrix, weights: Array, diagonal: Array, jitter: float, uni
     # A Newton step, which asks for more jitter, can bear a larger error than a leverage can.
     rough, pivots = jitter > tolerance.jitter, _diagonal(lower) ** 2
     dependent = (diagonal == 0) & (rough | ~(pivots > _DEPENDENT * jitter * total))
-    lost = jnp.any(~dependent & ~(pivots > (tolerance.root if rough else max(tolerance.stiff, _SMALL_PIVOT)) * total))
+    lost = anywhere(~dependent & ~(pivots > (tolerance.root if rough else max(tolerance.stiff, _SMALL_PIVOT)) * total))
 
     def again() -> Array:
         small = diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total

@@ -20,11 +20,6 @@ class Curvature:
         """(1/d − 1)/τ, where d is an eigenvalue of the Jacobian of the prox with step τ."""
         return Curvature(1 - eigenvalues, eigenvalues, 1 / step)
 
-    @staticmethod
-    def of_compliance(compliance: Array, step: Array) -> "Curvature":
-        """1/compliance, in units of 1/step."""
-        return Curvature(step / (step + compliance), compliance / (step + compliance), 1 / step)
-
     def in_units(self, step: Array) -> "Curvature":
         """The same values in units of 1/step, which is the moderate curvature that stands in for a pinned one."""
         top = self.top * self.unit * step

@@ -80,7 +80,9 @@ class Factor:
         empty = [jnp.zeros(size, dtype) for size in (0 if hard is None else hard.rows.size, sum(self.matrix.shape))]
         state = (*jax.lax.stop_gradient(start), *empty, *np.zeros(4, dtype))
         first, _, change = packed_while(lambda state: state[4] < 3, refine, state)[5:]
-        error = jnp.sqrt(3 * first / jnp.maximum(self.mask.sum(dtype=dtype), 1))  # The force has 1/3 in each direction.
+        error = jnp.sqrt(
+            3 * first / jnp.maximum(sums(self.mask)[0].astype(dtype), 1)
+        )  # The force has 1/3 in each direction.
         # Columns that differ by less than the jitter are taken as equal. That shows as a correction that does not
         # shrink.
         return jnp.where((change < 0.2**2 * first) & (error > 10 * tolerances(dtype).snap), 1, error)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax import lapack
+from alojax._jax.kernels import anywhere
 from alojax._operator.basis import along
 from alojax._tolerances import tolerances
 
@@ -120,21 +121,21 @@ def _root(function: Function | None, slope: Function, z: Array, t: Array, start:
         # A formula such as sqrt(x²) has no slope at its kink, where the root of the quadratic part decides.
         beyond = jnp.where(known, residual >= 0, jnp.where(finite & kinked, x >= z, x > inside))
         ended, low, high = low == high, jnp.where(beyond, low, x), jnp.where(beyond, x, high)
-        newton, middle = x - residual / (1 + t * second), _middle(low, high)
+        newton, half = x - residual / (1 + t * second), middle(low, high)
         near = (abs(newton - x) <= close * abs(x)) | (abs(residual) <= tolerance.eps * (abs(x) + abs(z)))
         near &= known & jnp.isfinite(t * second)
-        closed = (middle <= low) | (middle >= high) | ((low >= -tiny) & (high <= tiny))
+        closed = (half <= low) | (half >= high) | ((low >= -tiny) & (high <= tiny))
         trial = newton
         if kinked:
             side = jnp.where(abs(x) > tiny, tiny, -tiny) * jnp.sign(x)
             trial = jnp.where(jnp.sign(newton) != jnp.sign(x), side, newton)
         usable = known & (trial > low) & (trial < high) & ((count < _TRUSTED) | (count % 2 == 0))
         last = jnp.where(near, newton, jnp.where(finite, x, jnp.where(beyond, low, high)))
-        onward = jnp.stack([jnp.where(usable, trial, middle), low, high])
+        onward = jnp.stack([jnp.where(usable, trial, half), low, high])
         return jnp.where(ended, x, jnp.where(near | closed, last, onward)), count + 1
 
     def going(state: tuple[Array, Array]) -> Array:
-        return jnp.any(state[0][1] < state[0][2]) & (state[1] < _TRUSTED + 2 * numbers.bits)
+        return anywhere(state[0][1] < state[0][2]) & (state[1] < _TRUSTED + 2 * numbers.bits)
 
     start = jnp.clip(jnp.where(start == 0, tiny, start) if kinked else start, -limit / 2, limit / 2)
     bracket = jnp.stack([start, jnp.full_like(z, -limit), jnp.full_like(z, limit)])
@@ -142,7 +143,7 @@ def _root(function: Function | None, slope: Function, z: Array, t: Array, start:
     return jnp.where(abs(x) <= tiny, 0, x) if kinked else x
 
 
-def _middle(low: Array, high: Array) -> Array:
+def middle(low: Array, high: Array) -> Array:
     """The float that has as many others below it as above it."""
     integer = jnp.dtype(f"int{jnp.finfo(low.dtype).bits}")
     a, b = (jnp.where(x < 0, -1, 1) * jax.lax.bitcast_convert_type(abs(x), integer) for x in (low, high))

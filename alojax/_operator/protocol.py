@@ -11,6 +11,7 @@ from jax import Array
 from alojax._jax.control import largest_of_a_batch
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
+from alojax._jax.running import sum_by
 from alojax._operator.basis import Basis, Explicit, Identity, library
 from alojax._tolerances import tolerances
 
@@ -49,6 +50,10 @@ class Operator:
     def structured(self) -> bool:
         """Whether the Jacobian is available without a dense matrix."""
         return self.separable or type(self).basis is not Operator.basis
+
+    def groups(self, size: int) -> Any:
+        """A label for each of so many coordinates, if g is a sum over groups of them. Each may then have its own step."""
+        del size
 
     def prox(self, z: Array, t: Array) -> Array:
         """argmin over x of t·g(x) + ½‖x − z‖²."""
@@ -132,6 +137,21 @@ class Operator:
             jacobian, noise = differences()
         values, vectors = eigh(jacobian)
         return Explicit(vectors), snapped(values, noise)
+
+
+def has_steps(operator: Operator, size: int) -> bool:
+    """Whether its `t` may hold a step for each coordinate, and not just one number."""
+    return operator.separable or operator.groups(size) is not None
+
+
+def pooled(operator: Operator, values: Any) -> Any:
+    """For each coordinate, on the last axis, the mean over those that share its step."""
+    if operator.separable:
+        return values
+    if (labels := operator.groups(size := values.shape[-1])) is None:
+        return values.mean(-1, keepdims=True) + 0 * values
+    sums, counts = (sum_by(labels, x, size) for x in (values, library(values).ones(size, values.dtype)))
+    return sums[..., labels] / counts[labels]
 
 
 def gaussian_nodes(size: int) -> np.ndarray:

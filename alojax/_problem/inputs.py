@@ -1,6 +1,7 @@
 """The door: the user's arrays and functions, checked and converted once."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from alojax import _checks as checks
 from alojax._jax.backend import platform
 from alojax._jax.control import namespace, readable, tracing
+from alojax._jax.kernels import anywhere, sums
 from alojax._jax.memory import require_matrix, shareable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
@@ -252,11 +254,14 @@ def padded_rows(n: int) -> int:
 def in_range(data: Data, lambdas: Array) -> Array:
     """The checks of values, for those that were traced when they came, and of the user's functions."""
     data = jax.lax.stop_gradient(data)
-    arrays = jax.tree.leaves((data.X, data.y, data.weights, data.offset, lambdas, [term.matrix for term in data.terms]))
+    arrays = jax.tree.leaves((data.X, data.y, data.offset, [term.matrix for term in data.terms]))
     operators: list[Any] = [data.loss, *(term.operator for term in data.all_terms)]
-    tests = [jnp.isfinite(array).all() for array in arrays] + [jnp.all(operator.valid()) for operator in operators]
-    tests.append(jnp.asarray(data.loss.convex(data.y)))
-    return jnp.stack([*tests, (data.weights >= 0).all(), jnp.sum(data.weights > 0) >= 2, (lambdas >= 0).all()]).all()
+    tests = [~anywhere(~jnp.isfinite(array)) for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    tests += [jnp.all(operator.valid()) for operator in operators] + [data.loss.convex(data.y)]
+    faults, present = sums(~((data.weights >= 0) & (data.weights < np.inf)), data.weights > 0)
+    return functools.reduce(
+        jnp.logical_and, [*tests, faults == 0, present >= 2, ((lambdas >= 0) & (lambdas < np.inf)).all()]
+    )
 
 
 def level_of(data: Data, coef: Array, intercept: Array) -> Array:

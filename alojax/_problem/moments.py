@@ -10,6 +10,7 @@ import numpy as np
 
 from alojax._jax.backend import compiled
 from alojax._jax.control import concrete, namespace
+from alojax._jax.kernels import sums
 from alojax._problem.sharding import call_automatically, on_host
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
@@ -30,6 +31,26 @@ def moments(X: Any, weights: Any) -> tuple[Any, Any]:
     if on_host(X, weights):
         return _moments(np, X if isinstance(X, Sparse) else np.asarray(X), np.asarray(weights, float))
     return call_automatically(_compiled_moments, X, weights)
+
+
+def rough_moments(X: Any, weights: Any) -> tuple[Any, Any]:
+    """`moments` that only place an origin, and have no derivative. On a device a dense X takes one pass."""
+    if on_host(X, weights) or isinstance(X, Sparse):
+        return jax.tree.map(fixed, moments(X, weights))
+    return call_automatically(_in_one_pass, X, weights)
+
+
+@compiled
+def _in_one_pass(X: Any, weights: Any) -> tuple[Any, Any]:
+    """Differences from one of the rows keep their digits. The mean size of those shows a constant in any units."""
+    X, weights = jax.lax.stop_gradient((X, weights))
+    first = (jnp.arange(len(X)) == jnp.argmax(weights)).astype(X.dtype) @ X  # A product, since X may be sharded.
+    apart, shares = X - first, weights[:, None] + jnp.zeros_like(X)
+    total, *others = sums(shares, shares * apart, shares * abs(apart), shares * apart**2, axis=0)
+    shift, distance, square = (x / total for x in others)
+    deviation = jnp.sqrt(jnp.maximum(square - shift**2, 0))
+    deviation = jnp.where(deviation > 0, deviation, distance)
+    return first + shift, jnp.where(distance > _CONSTANT * abs(first), deviation, 0)
 
 
 def median(values: Any, counted: Any) -> Any:

@@ -18,9 +18,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import namespace
+from alojax._jax.control import choose, namespace
+from alojax._jax.kernels import extremes, packed_while, sums
 from alojax._jax.pytree import pytree, static
-from alojax._operator.protocol import Term
+from alojax._operator.numeric_prox import middle
+from alojax._operator.protocol import Term, pooled
 from alojax._problem.centres import Centres
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
 from alojax._problem.moments import median
@@ -31,8 +33,9 @@ from alojax.constraints._base import Constraint
 from alojax.losses._base import CoupledLoss, JointLoss, Loss, Response, WeightedLoss
 from alojax.regularizers._fusion import fuse
 
-_BISECTIONS = 36  # Enough for eight digits of the null model's intercept, in any units.
+_BISECTIONS = 40  # Enough for eight digits of the null model's intercept, in any units.
 _OUTLYING = 20  # A standard deviation of so many median deviations is that of a few outliers.
+_APART = 1e-3  # A group with this share of the columns' mean square would creep at their common step.
 _CENTRED = 1 / 8  # Of a column's variance. A smaller square of its mean may be that of one outlier.
 
 
@@ -108,6 +111,7 @@ class Problem:
     rows: Side
     column_step: Array
     row_step: Array
+    own_step: Array  # What each column's would be, if its prox did not tie it to others
     means: Array
     null_intercept: Array
     constraint: Constraint | None
@@ -189,11 +193,15 @@ class Problem:
     def lifted(self, coef: Array, intercept: Array) -> Point:
         """The point of a user's coefficients. Multipliers are the loss's slopes, and zero on other rows."""
         coef = self.joined(coef, intercept)
-        u = (self.design.matrix.dot(coef) + self.offset)[: self.n]
-        loss = self.touching(u).loss
+        return self.sloped(coef, self.design.matrix.dot(coef) + self.offset)
+
+    def sloped(self, coef: Array, fitted: Array) -> Point:
+        """The same for the solver's coefficients and their image."""
+        u, loss = fitted[: self.n], self.touching(fitted).loss
         known = loss.loss.differentiable and not loss.kinked
         slopes = loss.slopes(u) if known else _slope(loss, u, self.row_step[: self.n])
-        return self.completed(coef, jnp.zeros_like(self.offset).at[: self.n].set(slopes))
+        multiplier = jnp.pad(slopes, (0, fitted.size - self.n))
+        return Point(coef, -self.design.matrix.tdot(multiplier), fitted, multiplier)
 
     def lowered(self, joined: Array) -> tuple[Array, Array]:
         """The user's coefficients, flat, and intercept."""
@@ -232,12 +240,18 @@ def prepare(data: Data) -> Problem:
     else:
         means = data.centres.overall  # No intercept makes up for their derivative.
     varying = squares > 0
-    typical = jnp.where(varying.any(), squares.sum() / jnp.maximum(varying.sum(), 1), 1).astype(dtype)
+    total, varied = sums(squares, varying)
+    typical = jnp.where(varied > 0, total / varied, 1)
 
     direct, terms = fuse(data.all_terms)
     direct, blocks = direct or Free(), 1 + data.intercept
     intercepts = Centred(data.ignores_level()) if data.loss.coupled else Free()
-    step = jnp.repeat(1 / (curvature * jnp.where(varying & direct.separable, squares, typical)), count)
+    own = jnp.repeat(jnp.where(varying, squares, typical), count)
+    shared = own if direct.separable else jnp.full_like(own, typical)
+    if not direct.separable and direct.groups(own.size) is not None:
+        shared = pooled(direct, jnp.repeat(squares, count))
+        shared = jnp.where((shared > 0) & (shared < _APART * typical), shared, typical)
+    step = 1 / (curvature * shared)
     row_steps = [jnp.full(n * count, jnp.sum(weights > 0, dtype=dtype) / (curvature * weights.sum()))]
     for term in terms:
         reach = step if term.matrix is None else stop_gradient(term.matrix) ** 2 @ step
@@ -247,14 +261,16 @@ def prepare(data: Data) -> Problem:
         data.X, means, varying, tuple(term.matrix for term in terms), data.intercept, data.outputs, data.sharded
     )
     shapes = tuple(data.shape if term.matrix is None else term.matrix.shape[:1] for term in terms)
+    level_step = jnp.full(count * data.intercept, 1 / (curvature * weights.sum()))
     pinnable = [term.independent for term in terms if term.operator.kinked]
     return Problem(
         design=design if data.lazy else design.stored(),
         offset=jnp.pad((data.offset + null_intercept).ravel(), (0, sum(map(math.prod, shapes)))),
         columns=Side((direct, intercepts)[:blocks], (data.shape, data.outputs or (1,))[:blocks]),
         rows=Side((loss, *(term.operator for term in terms)), ((n * count,), *shapes), unpenalized=1),
-        column_step=jnp.append(step, jnp.full(count * data.intercept, 1 / (curvature * weights.sum()))),
+        column_step=jnp.append(step, level_step),
         row_step=jnp.concatenate(row_steps),
+        own_step=jnp.append(1 / (curvature * own), level_step),
         means=means,
         null_intercept=null_intercept,
         constraint=data.constraint,
@@ -292,7 +308,7 @@ def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept:
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:
     """Nothing here assumes that u has the units of y, which under a link it has not."""
     share, y = loss.weights / loss.weights.sum(), loss.y.reshape(len(offset), -1)[:, 0]
-    spread = jnp.sqrt(share @ (y - share @ y) ** 2)
+    spread = jnp.sqrt(sums(share * (y - sums(share * y)[0]) ** 2)[0])
     if loss.kinked:  # Beyond a kink the size of an outlier means nothing.
         deviations = abs(y - median(y, share > 0))
         spread = jnp.minimum(spread, _OUTLYING * median(deviations, (share > 0) & (deviations > 0)))
@@ -310,26 +326,26 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
     if intercept and loss.loss.quadratic:
         constant = -share @ slopes(constant)
     elif intercept:
-        reach = jnp.abs(y).max() + jnp.abs(offset).max() + math.log(jnp.finfo(offset.dtype).max)
-        constant = _root(lambda constant: share @ slopes(constant), jnp.minimum(spread, 1), reach)
+        reach = 2 * extremes(jnp.maximum(abs(y), abs(offset)))[1] + math.log(jnp.finfo(offset.dtype).max)
+        constant = _root(lambda constant: sums(share * slopes(constant))[0], reach)
     at_null, bends = jax.jvp(slopes, (constant,), (jnp.ones_like(constant),))
-    tangent, secant = share @ bends, jnp.sqrt(share @ at_null**2) / spread
+    tangent, squares = sums(share * bends, share * at_null**2)
+    secant = jnp.sqrt(squares) / spread
     if not loss.loss.differentiable:
         tangent = 0 if loss.kinked else tangent / jnp.maximum(1 - tangent, tolerances(offset.dtype).root)
     curvature = jnp.where(tangent > 0, tangent, secant)
     return constant, jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
 
 
-def _root(rising: Callable[[Array], Array], unit: Array, reach: Array) -> Array:
-    """By bisection within ±`reach`, on a scale that is logarithmic beyond `unit`; zero if the sign never changes."""
+def _root(rising: Callable[[Array], Array], reach: Array) -> Array:
+    """By bisection within ±`reach`, on the bits of the number, so in any units; zero if the sign never changes."""
 
-    def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        place, length, seen = state
-        value = rising(unit * jnp.sinh(place))
-        signs = jnp.stack([value < 0, value > 0])
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, falls, rises, count = state
+        value = rising(place := middle(low, high))
         # Where the loss overflows or is flat, the way is back toward zero.
-        return place - length * jnp.sign(jnp.where(signs.any(), value, place)), length / 2, seen | signs
+        beyond = (value > 0) | (~(value < 0) & (place >= 0))
+        return *choose(beyond, (low, place), (place, high)), falls | (value < 0), rises | (value > 0), count + 1
 
-    start = jnp.zeros_like(unit), jnp.arcsinh(reach / unit) / 2, jnp.zeros(2, bool)
-    place, _, seen = jax.lax.fori_loop(0, _BISECTIONS, halve, start)
-    return jnp.where(seen.all(), unit * jnp.sinh(place), 0)
+    low, _, falls, rises, _ = packed_while(lambda s: s[4] < _BISECTIONS, halve, (-reach, reach, False, False, 0))
+    return jnp.where(falls & rises, low, 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from alojax import _checks as checks
 from alojax._jax.control import Values
 from alojax._problem.sparse import Sparse
 
@@ -24,6 +25,7 @@ class Products:
             self._sizes = abs(self._X)
         else:
             self._X, self._sizes = X, dataclasses.replace(X, values=abs(X.values))
+        self.largest = self._largest()
 
     def dot(self, coef: Values, intercept: Values, sizes: bool = False) -> Values:
         flat = coef.reshape(len(coef), -1)
@@ -36,6 +38,17 @@ class Products:
         product = sum(block.T @ flat[part] for part, block in self._blocks(sizes))
         product = self._xp.concatenate([product, flat.sum(0, keepdims=True)]) if self.intercept else product
         return product.reshape(-1, *rows.shape[1:])
+
+    def _largest(self) -> Values:
+        """The size of each column's largest entry, or of the largest of all for a column of zeros."""
+        xp, sizes = self._xp, self._sizes
+        if isinstance(sizes, Sparse):
+            found = xp.zeros(self.shape[1], sizes.dtype).at[sizes.columns].max(sizes.values)
+        elif checks.is_sparse(sizes):
+            found = sizes.max(0).toarray().ravel()
+        else:
+            found = xp.maximum(self._X.max(0), -self._X.min(0))
+        return xp.where(found > 0, found, found.max() + (found.max() == 0))
 
     def _blocks(self, sizes: bool) -> Any:
         if not sizes or self._sizes is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from alojax import _checks as checks
 from alojax._jax.control import namespace, readable
+from alojax._jax.kernels import anywhere, extremes
 from alojax._problem.sharding import automatic
 from alojax.losses._base import Loss, Response
 from alojax.losses._survival import Survival, as_survival, holds_survival
@@ -148,7 +149,7 @@ def _classes(y: Any, kind: Response, weights: Any) -> np.ndarray:
 
 def _traced_classes(y: Any, kind: Response) -> tuple[Any, Any]:
     y = y * 1.0
-    low, high = jnp.min(y), jnp.max(y)
+    low, high = extremes(y)
     proportions = jnp.logical_and(kind is Response.PROPORTION, (low >= 0) & (high <= 1))
-    valid = (low < high) & jnp.isfinite(high - low) & (proportions | jnp.all((y == low) | (y == high)))
+    valid = (low < high) & jnp.isfinite(high - low) & (proportions | ~anywhere((y != low) & (y != high)))
     return jnp.where(proportions | ((low == -1) & (high == 1)), y, y == high), valid

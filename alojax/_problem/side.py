@@ -11,7 +11,7 @@ from jax import Array
 
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import Basis, Identity, aligned, joined, split
-from alojax._operator.protocol import Operator
+from alojax._operator.protocol import Operator, has_steps
 
 
 @pytree
@@ -46,7 +46,7 @@ class Centred(Free):
 
 @pytree
 class Side:
-    """λ multiplies every block but the first `unpenalized`. Steps are constant within a block that is not separable."""
+    """λ multiplies every block but the first `unpenalized`. Coordinates that a prox mixes have one step."""
 
     operators: tuple[Operator, ...]
     shapes: tuple[tuple[int, ...], ...] = static()
@@ -60,7 +60,7 @@ class Side:
         """Each operator with its arguments z and t."""
         parts = zip(self.operators, self.shapes, split(z, self.sizes), split(step, self.sizes), strict=True)
         for index, (operator, shape, part, steps) in enumerate(parts):
-            t = steps.reshape(shape) if operator.separable else steps[0]
+            t = steps.reshape(shape) if has_steps(operator, steps.size) else steps[0]
             yield operator, part.reshape(shape), t if index < self.unpenalized else t * lam
 
     def prox(self, z: Array, step: Array, lam: Array) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from alojax._jax.control import namespace, readable
 from alojax._jax.pytree import pytree
 from alojax._problem.intercept import intercept_at
-from alojax._problem.moments import fixed, moments
+from alojax._problem.moments import moments, rough_moments
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
@@ -80,7 +80,7 @@ def centred(X: Any, weights: Any, keep_constants: bool = True) -> tuple[Any, Any
             return X, None
         mean[suspects], deviation[suspects] = moments(np.asarray(X)[:, suspects], weights)
     else:
-        mean, deviation = map(fixed, moments(X, weights))
+        mean, deviation = rough_moments(X, weights)
     xp = namespace(mean)
     mean, deviation = xp.asarray(mean), xp.asarray(deviation)
     far = xp.abs(mean) > _FAR * deviation

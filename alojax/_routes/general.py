@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from alojax import _log
 from alojax._jax.backend import quiet_blas
-from alojax._jax.control import chunked, each, namespace, take, tracing, unchunked
+from alojax._jax.control import Values, chunked, each, namespace, take, tracing, unchunked
 from alojax._jax.memory import require_matrix
 from alojax._job import Fits, Job, Models
 from alojax._leave_out.approximate import LeftOut, approximate, left_out_coefficients
@@ -30,15 +30,18 @@ def lambda_range(job: Job, quick_fit: Callable[[Problem, float], Point | None] |
     return float(top), float(bottom)
 
 
-def fits(job: Job, proposed: Fits | None = None) -> Fits:
-    """The fits, and their ALO predictions unless fits alone are asked for. Those `proposed` take no step if they pass."""
+def fits(job: Job, proposed: Fits | None = None, passed: Values | None = None) -> Fits:
+    """The fits, and their ALO predictions unless fits alone are asked for.
+
+    The solver starts from those `proposed`, and leaves alone those that have `passed` the test.
+    """
     problem, plan = job.problem, job.plan
     given = None if job.given is None else lifted(problem, *job.given)
     starts = None if given is None else Starts(given)
     if proposed is not None:
         xp = namespace(proposed)
         usable = xp.asarray(proposed.converged) & xp.isfinite(xp.asarray(proposed.coef).sum(1))
-        starts = Starts(points_of(problem, proposed[:3]), usable)
+        starts = Starts(points_of(problem, proposed[:3]), usable, passed)
     with quiet_blas(min(job.data.X.shape)):
         solved, converged, *_ = solutions(
             *(job.data, problem, job.lambdas, starts, job.budget),

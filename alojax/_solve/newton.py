@@ -27,16 +27,19 @@ from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, balanced, largest_balance, sizes
 from alojax._solve.line_search import Found, Line, line_search
 from alojax._solve.optimality import unmet
-from alojax._solve.recession import RESTLESS, keeps_pace
+from alojax._solve.recession import RESTLESS, paces
 from alojax._tolerances import tolerances
 
 MAX_ITER = 1000
+_NEVER = 2**20  # More steps than any budget has
 
 _PATIENCE = 2  # Newton steps without progress that are borne at the start; one fewer after a proximal round.
 _CROWDED_PATIENCE = 4  # Further ones on a degenerate face, where their error falls unevenly and proximal rounds creep.
 _LEAP = 1e-2  # A Newton step that cuts the error to this share is kept, even if the next ones stall.
 _BLOW_UP = 1e3
 _MODEST = 1e2  # A point that is so many times the anchor's size may owe its small residuals to that.
+_TILTED = 1e2  # The most that x may be over τv in the end. At 1e6 a weak penalty on nearly equal columns is lost.
+_CREEP = 1e-3  # At the default `tol`, a last step beyond 3e-6 of a prediction leaves it in doubt.
 _FIRST_GROWTH = 3.0
 _ROUND_STEPS = 20  # A round that needs more is dropped, and taken again with a shorter step.
 
@@ -50,7 +53,7 @@ class Budget:
     def of(tol: Any, max_iter: Any, dtype: np.dtype) -> "Budget":
         """From the user's keywords."""
         tol = tolerances(dtype).optimality if tol is None else checks.parameter("tol", tol, 0, 0, 1, True)
-        return Budget(inputs.to(tol, dtype), inputs.to(min(checks.whole("max_iter", max_iter), 2**20), np.int32))
+        return Budget(inputs.to(tol, dtype), inputs.to(min(checks.whole("max_iter", max_iter), _NEVER - 1), np.int32))
 
     def only_if(self, wanted: Array) -> "Budget":
         """Else no step at all."""
@@ -96,7 +99,8 @@ class _Measures(NamedTuple):
     error: Array
     cancelled: Array  # Whether the coefficients are so large that the predictions are lost in their rounding
     passes: Array
-    moving: Array
+    moving: Array  # Whether the last step has kept the pace of predictions that run off
+    creeping: Array  # Whether it was longer than Newton's last one is, unless the face is ill-conditioned
     round_ends: Array  # Whether the round's gradient is small beside the distance that it has come
 
 
@@ -104,6 +108,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     """Solve at one λ. Not differentiable."""
     p, shortest = problem.column_step.size, _shortest(problem, lam)
     unit, columns = jnp.concatenate([problem.column_step, problem.row_step]), np.arange(p + problem.row_step.size) < p
+
+    open_ended = (lam > 0) & (p > problem.n)  # Whether the penalty, however weak, has to choose among exact fits
 
     def iterate(state: _State) -> _State:
         now = state.control
@@ -117,7 +123,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         descent = jnp.where(columns, 0, x_linear - x - damping * (v_linear - state.v))
 
         measures = _measured(problem, state, found, steps, linear, descent, damping, budget.tol)
-        control, kept = _decided(now, measures, shortest)
+        control, kept = _decided(now, measures, shortest, open_ended)
 
         def step() -> tuple[Line, Array]:
             forces = jnp.where(now.proximal, -descent, jnp.where(columns, v_linear - v, x - x_linear))
@@ -153,35 +159,37 @@ def _measured(
     v, (x_linear, v_linear), unit = (z - x) / steps, linear.stacked, jnp.append(problem.column_step, problem.row_step)
     at, point = Arguments(z[:p], z[p:], steps[:p], steps[p:]), Point(x[:p], v[:p], x[p:], v[p:])
     squares, columns = (x - jnp.pad(problem.offset, (p, 0))) ** 2 / unit, np.arange(x.size) < p
-    coef, fitted, dual, error, failures, moving, excess = sums(
+    pace = jnp.pad(paces(problem, x[p:], state.last[p:], tol), (p, x.size - p - problem.n))
+    coef, fitted, dual, error, failures, moving, creeping, excess = sums(
         squares * columns,
         squares * ~columns,
         v**2 * unit,
         jnp.where(columns, now.scale * (v - v_linear) * unit, x - x_linear) ** 2 / unit,
         unmet(problem, at, point, linear, now.primal + now.scale * now.dual, tol),
-        jnp.pad(keeps_pace(problem, x[p:], state.last[p:], tol), (p, x.size - p - problem.n)),
+        pace > 1,
+        pace > jnp.sqrt(tol) / _CREEP,
         now.growth * (descent**2 / unit - now.scale * damping * (v_linear - state.v) ** 2) - (x - state.x) ** 2 / unit,
     )
-    cancelled = tolerances(x.dtype).rounding ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
+    cancelled = tolerances(x.dtype).eps ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
     norms = map(jnp.sqrt, (coef + fitted, dual, error))
-    return _Measures(*norms, cancelled, failures == 0, moving > 0, ~(excess > 0))
+    return _Measures(*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0))
 
 
-def _decided(now: _Control, point: _Measures, shortest: Array | float) -> tuple[_Control, Array]:
+def _decided(now: _Control, point: _Measures, shortest: Array | float, open_ended: Array) -> tuple[_Control, Array]:
     """What to do next, and whether the point becomes the anchor."""
     tolerance, longest, newton = tolerances(now.scale.dtype), largest_balance(now.scale.dtype), ~now.proximal
     modest = point.primal + point.dual <= _MODEST * (now.primal + now.dual)
     passes = (
         newton & point.passes & ~point.cancelled & (tolerance.stiff * point.primal <= _MODEST * (now.primal + now.dual))
     )
-    # Multipliers that keep less than half their digits in x + τv meet any condition, so they get a longer step.
-    blurred = (
-        passes & (tolerance.rounding * point.primal > tolerance.root * point.dual * now.scale) & (now.scale < longest)
-    )
-    converged, moving = passes & ~blurred & ~point.moving, passes & ~blurred & point.moving
-    met = converged | blurred
+    # Multipliers that lose their digits in x + τv can meet any condition, so they get a longer step.
+    tilt = point.primal / (point.dual * now.scale)
+    blurred = passes & (tilt > _TILTED) & ((now.scale < longest) | open_ended)
+    lost = blurred & (now.scale >= longest)
 
     count = jnp.where(newton & (point.error < 0.8 * now.least_error), 0, now.streak + 1)
+    converged = passes & ~blurred & ~point.moving & ~(point.creeping & (count == 0))
+    met, moving = converged | blurred, passes & ~blurred & point.moving
     patience = jnp.where(now.growth == _FIRST_GROWTH, _PATIENCE, _PATIENCE - 1) + _CROWDED_PATIENCE * now.crowded
     stalled = newton & ~passes & ((count > patience) | ~(point.error <= _BLOW_UP * now.least_error))
     failed = (count > _ROUND_STEPS) | ~jnp.isfinite(point.error)
@@ -194,14 +202,14 @@ def _decided(now: _Control, point: _Measures, shortest: Array | float) -> tuple[
     # The easier a round was, the longer the next one's step.
     factor, limit = jnp.where(failed, 0.1, jnp.maximum(8 / (1 + count / 5) ** 2, 0.5)), 1 / tolerance.stiff
     control = now._replace(
-        scale=jnp.where(blurred, jnp.minimum(scale * tolerance.root / tolerance.rounding, longest), scale),
+        scale=jnp.where(blurred, jnp.minimum(scale * jnp.minimum(tilt, 1 / tolerance.root), longest), scale),
         primal=jnp.where(kept, point.primal, now.primal),
         dual=jnp.where(kept, point.dual, now.dual),
         growth=jnp.where(settled, jnp.clip(now.growth * factor, 1 / limit, limit), now.growth),
         least_error=jnp.where(now.proximal | blurred, jnp.inf, jnp.minimum(point.error, now.least_error)),
         record=jnp.where(leap | (now.steps == 0), point.error, now.record),
         streak=jnp.where(stepping, count, 0),
-        steps=now.steps + (stepping | stalled),
+        steps=jnp.where(lost, _NEVER, now.steps + (stepping | stalled)),
         restless=now.restless + moving,
         proximal=stalled | (now.proximal & ~settled),
         stepped=stepping,
@@ -241,10 +249,12 @@ def _step(
     face = Face.at(problem.around(x[p:]), lam, at, method, diagonals=(diagonal[:p], diagonal[p:]))
     crowded = face.degenerate
     # The Hessian of a round's dual is the face's system with the curvatures 1/(τd), which are all finite.
-    columns = Curvature.of_compliance(at.column_step * face.columns.bottom, at.column_step / now.growth)
-    rows = Curvature.of_compliance(at.row_step * face.rows.bottom + damping[p:], at.row_step / now.growth)
-    columns, rows = choose(now.proximal, (columns, rows), (face.columns, face.rows))
-    face = dataclasses.replace(face, columns=columns, rows=rows)
+    d = jnp.append(face.columns.bottom, face.rows.bottom)
+    top, bottom = choose(now.proximal, (steps, now.growth * (steps * d + damping)), (1 - d, d))
+    shares = jnp.stack([top, bottom, jnp.where(now.proximal, now.growth, 1) + 0 * d]) / jnp.stack(
+        [top + bottom] * 2 + [steps]
+    )
+    face = dataclasses.replace(face, columns=Curvature(*shares[:, :p]), rows=Curvature(*shares[:, p:]))
     coef, multiplier = face.solve(forces[:p], forces[p:], tolerances(x.dtype).optimality)
 
     matrix, (x_linear, v_linear) = problem.design.matrix, linear.stacked

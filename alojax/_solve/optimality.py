@@ -52,5 +52,9 @@ def unmet(problem: Problem, at: Arguments, point: Point, linear: Point, size: Ar
     columns = rounded(problem.columns, at.columns, problem.column_step)
     terms = magnitudes.dot(jnp.where(point.coef == 0, 0, columns)) + rounded(problem.rows, at.rows, problem.row_step)
     allowed = allowance(magnitudes.tdot, point.multiplier, slack(terms, tol) / at.row_step, tol)
-    balanced = abs(point.subgradient - linear.subgradient) <= allowed + tolerance.rounding * columns / at.column_step
+    # A small column that shares its step with large ones may not hide behind their rounding.
+    noise = jnp.minimum(
+        tolerance.rounding * columns, tolerance.accuracy * size * problem.column_step / jnp.sqrt(problem.own_step)
+    )
+    balanced = abs(point.subgradient - linear.subgradient) <= allowed + noise / at.column_step
     return ~jnp.concatenate([balanced, abs(point.fitted - linear.fitted) <= slack(terms, tol)])

@@ -11,14 +11,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, chunked, namespace, scan, take, tracing, unchunked
+from alojax._jax.control import Values, choose, chunked, namespace, scan, take, unchunked
+from alojax._problem.moments import fixed
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method
 from alojax._solve.implicit import attach
 from alojax._solve.joint import solve
 from alojax._solve.newton import Budget, Solution
-
-_WarmStart = tuple[Point, Point, Values, Values]  # The last two solutions, and their λ.
 
 
 class Starts(NamedTuple):
@@ -26,6 +25,7 @@ class Starts(NamedTuple):
 
     points: Point
     usable: Values | None = None
+    solved: Values | None = None  # Where it has passed the test already
 
 
 class Chunk(NamedTuple):
@@ -56,30 +56,41 @@ def solve_path(
 ) -> Solution:
     """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
 
-    def step(warm: _WarmStart, chunk: tuple[Array, Starts | None]) -> tuple[_WarmStart, Solution]:
+    def step(warm: Values, chunk: tuple[Array, Starts | None]) -> tuple[Values, Solution]:
         lambdas, given = chunk
-        starts = _predicted(warm, lambdas) if given is None else given.points
+        starts = _points(problem, _predicted(warm, lambdas)) if given is None else given.points
         if given is not None and given.usable is not None:
-            starts = choose(given.usable, starts, _predicted(warm, lambdas))
-        solutions = solve_chunk(
-            problem, Chunk(lambdas, starts, no_rows(problem, size), np.ones(size, bool)), budget, method
-        )
-        newest = take(solutions, -1)
-        warm = choose(newest.converged, (warm[1], newest.point, warm[3], lambdas[-1]), warm)
-        return stop_gradient(warm) if tracing() else warm, solutions
+            starts = choose(given.usable, starts, _points(problem, _predicted(warm, lambdas)))
+        solved = np.zeros(size, bool) if given is None or given.solved is None else given.solved
+        solutions = solve_chunk(problem, Chunk(lambdas, starts, no_rows(problem, size), ~solved), budget, method)
+        xp = namespace(solutions, warm)
+        solutions = solutions._replace(converged=xp.asarray(solutions.converged) | solved)
+        newest = xp.stack([xp.asarray(warm)[1], _joined(*take((solutions.point, lambdas), -1))])
+        return fixed(xp.where(solutions.converged[-1], newest, xp.asarray(warm))), solutions
 
-    null, unknown = cold_start(problem), np.full((), np.nan, problem.offset.dtype)
-    found = scan(step, (null, null, unknown, unknown), chunked((lambdas, starts), size), label, threads)
+    null = _joined(cold_start(problem), np.full((), np.nan, problem.offset.dtype))
+    found = scan(step, namespace(null).stack([null, null]), chunked((lambdas, starts), size), label, threads)
     return unchunked(found, len(lambdas))
 
 
+def _joined(point: Point, lam: Values) -> Values:
+    """As one vector, which a loop carries in one kernel."""
+    xp = namespace(point, lam)
+    return xp.concatenate([*jax.tree.leaves(point), xp.reshape(lam, 1)])
+
+
+def _points(problem: Problem, joined: Values) -> Point:
+    p, rows = problem.column_step.size, problem.row_step.size
+    return Point(*namespace(joined).split(joined, np.cumsum([p, p, rows, rows]).tolist(), axis=1)[:4])
+
+
 @np.errstate(all="ignore")
-def _predicted(warm: _WarmStart, lambdas: Values) -> Point:
-    """Paths are smooth in λ between changes of face, so the secant predicts those changes too."""
+def _predicted(warm: Values, lambdas: Values) -> Values:
+    """From the last two solutions. Paths are smooth in λ between changes of face, so the secant predicts those too."""
     xp = namespace(warm, lambdas)
-    before, last, lam_before, lam_last = jax.tree.map(xp.asarray, warm)
-    reach = xp.clip(xp.nan_to_num((xp.asarray(lambdas) - lam_last) / (lam_last - lam_before)), 0, 1)
-    return jax.tree.map(lambda a, b: b + reach[:, None] * (b - a), before, last)
+    before, last = xp.asarray(warm)
+    reach = (xp.asarray(lambdas) - last[-1]) / (last[-1] - before[-1])
+    return last + xp.where(reach > 0, xp.minimum(reach, 1), 0)[:, None] * (last - before)
 
 
 def no_rows(problem: Problem, size: int) -> np.ndarray:
@@ -91,7 +102,7 @@ def no_rows(problem: Problem, size: int) -> np.ndarray:
 def cold_start(problem: Problem) -> Point:
     """The start of a path: zero coefficients."""
     problem = stop_gradient(problem)
-    return problem.lifted(jnp.zeros(problem.p, problem.offset.dtype), problem.null_intercept)
+    return problem.sloped(jnp.zeros_like(problem.column_step), problem.offset)
 
 
 @compiled

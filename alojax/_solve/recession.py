@@ -18,16 +18,19 @@ RESTLESS = 2  # Newton steps that may keep their pace once the residuals are sma
 _PACE = 1e-3  # Of a prediction. Under the logit and log links those that run off gain about 1 in each step.
 
 
-def keeps_pace(problem: Problem, fitted: Array, before: Array, tol: Array) -> Array:
-    """The rows of the loss whose predictions have come far from those `before`, if it may have no minimum."""
+def paces(problem: Problem, fitted: Array, before: Array, tol: Array) -> Array:
+    """How far each prediction has come from the one `before`, in multiples of what would keep the pace of running off.
+
+    A piecewise quadratic loss has a minimum, which a step reaches at once. So it gets zeros.
+    """
     if problem.loss.piecewise_quadratic:
-        return jnp.zeros(problem.n, bool)
+        return jnp.zeros(problem.n, fitted.dtype)
     fitted, before, loss = problem.by_row(fitted), problem.by_row(before), problem.loss
     moves, size = fitted - before, 1 + abs(fitted)
     if loss.loss.coupled:  # As in `at_rest`
         levelled = loss.loss.ignores_level(problem.by_row(problem.offset), loss.y)
         moves, size = moves - levelled * moves.mean(1, keepdims=True), size + levelled * size.max(1, keepdims=True)
-    return (abs(moves) > jnp.maximum(_PACE, jnp.sqrt(tol)) * size).ravel() & (loss.weights > 0)
+    return jnp.where(loss.weights > 0, (abs(moves) / size).ravel() / jnp.maximum(_PACE, jnp.sqrt(tol)), 0)
 
 
 def at_rest(fitted: Any, change: Any, ignores_level: Any) -> Any:

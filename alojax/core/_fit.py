@@ -116,7 +116,12 @@ def solve(
         require_fit("start", start, problem)
         start = inputs.cast(start, problem._dtype)
     return run(
-        _solved, problem, shaped("lam", lam, (), problem._dtype), start, Budget.of(tol, max_iter, problem._dtype)
+        _solved,
+        problem,
+        shaped("lam", lam, (), problem._dtype),
+        start,
+        Budget.of(tol, max_iter, problem._dtype),
+        apart=True,
     )
 
 
@@ -147,7 +152,7 @@ def solve_path(problem: Problem, lambdas: Any, *, tol: float | None = None, max_
     lambdas = checks.numbers("lambdas", lambdas, 1)
     if lambdas.size == 0:
         raise ValueError("lambdas is empty.")
-    return run(_path, problem, inputs.to(lambdas, problem._dtype), Budget.of(tol, max_iter, problem._dtype))
+    return run(_path, problem, inputs.to(lambdas, problem._dtype), Budget.of(tol, max_iter, problem._dtype), apart=True)
 
 
 @compiled

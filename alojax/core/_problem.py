@@ -12,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from alojax import _checks as checks
 from alojax import metrics
-from alojax._jax.backend import compiled
+from alojax._jax.backend import compiled, loops_over_batches
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import rescoped, scope
 from alojax._jax.traced import Spec
@@ -67,9 +67,12 @@ class Problem:
         return coef.reshape(self._data.shape), intercept[0] - level, level
 
 
-def run(program: Callable[..., Any], *arguments: Any) -> Any:
-    """A compiled function of the core, under the settings that it is written for."""
-    program = rescoped(program)
+def run(program: Callable[..., Any], *arguments: Any, apart: bool = False) -> Any:
+    """A compiled function of the core, under the settings that it is written for.
+
+    Members of a batch are `apart` if each has factorizations of its own.
+    """
+    program = rescoped(program, apart and loops_over_batches())
     with scope(), sharding.automatic_scope():
         return sharding.call_automatically(program, *jax.tree.map(sharding.automatic, arguments))
 

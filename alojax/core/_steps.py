@@ -77,7 +77,7 @@ def alo(problem: Problem, fit: Fit, *, smoothing: float = 0.0) -> LeftOut:
     data, width = problem._data, checks.parameter("smoothing", smoothing, 0, low=0)
     whole = data.constraint is not None or data.outputs or data.centres is not None
     bandwidth = None if readable(width) and width == 0 else inputs.to(width, problem._dtype)
-    return run(_left_out, problem, fit, Request(packs_for(data, None) if whole else None, bandwidth))
+    return run(_left_out, problem, fit, Request(packs_for(data, None) if whole else None, bandwidth), apart=True)
 
 
 @compiled

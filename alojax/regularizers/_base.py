@@ -167,6 +167,9 @@ class Scaled(Operator):
     def structured(self) -> bool:
         return self.inner.structured
 
+    def groups(self, size: int) -> Any:
+        return self.inner.groups(size)
+
     def prox(self, z: Array, t: Array) -> Array:
         return self.inner.prox(z, t * self.factor)
 

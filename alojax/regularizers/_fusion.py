@@ -38,6 +38,9 @@ class Chained(Operator):
     def structured(self) -> bool:
         return self.second.structured
 
+    def groups(self, size: int) -> Any:
+        return self.second.groups(size)
+
     def prox(self, z: Array, t: Array) -> Array:
         return self.second.prox(*self._passed_on(z, t))
 
@@ -48,7 +51,7 @@ class Chained(Operator):
         if not self.quadratic:
             return self.first.prox(z, t), t
         shrink = self.first.prox(jnp.ones_like(z), t)
-        return shrink * z, t * (shrink if self.separable else shrink.ravel()[0])
+        return shrink * z, t * (shrink if self.separable or jnp.ndim(t) else shrink.ravel()[0])
 
 
 def unscaled(operator: Operator) -> Operator:

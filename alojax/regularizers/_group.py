@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from alojax import _checks as checks
 from alojax._jax.pytree import pytree
+from alojax._jax.running import sum_by
 from alojax._operator.basis import Basis, aligned, leaders
 from alojax._operator.protocol import snapped
 from alojax._tolerances import tolerances
@@ -24,15 +25,24 @@ class GroupLasso(Penalty):
     def __call__(self, beta: Array) -> Array:
         return jnp.sum(self.weights * group_norms(jnp.asarray(beta), for_each(self.labels, beta), self.weights.size))
 
+    def groups(self, size: int) -> Any:
+        return self.labels if self.labels.size == size else self.labels.repeat(size // self.labels.size)
+
     def prox(self, z: Array, t: Array) -> Array:
-        return z * kept_shares(z, t * self.weights, for_each(self.labels, z))
+        return z * kept_shares(z, self._thresholds(t), for_each(self.labels, z))
+
+    def _thresholds(self, t: Any) -> Any:
+        if np.ndim(t) == 0:
+            return t * self.weights
+        labels, count = self.groups(t.size), self.weights.size
+        return self.weights * sum_by(labels, t.ravel(), count) / sum_by(labels, 0 * t.ravel() + 1, count)
 
     def basis(self, z: Array, t: Array) -> Basis:
         return aligned(self.prox(z, t).ravel(), for_each(self.labels, z), self.weights.size)
 
     def closed_form(self, z: Any, t: Any) -> tuple[Any, Basis, Any]:
         labels, count = np.repeat(self.labels, z.size // self.labels.size), self.weights.size
-        shares = kept_shares(z, t * self.weights, labels).ravel()  # type: ignore[arg-type]
+        shares = kept_shares(z, self._thresholds(t), labels).ravel()  # type: ignore[arg-type]
         image = shares * z.ravel() + 0.0
         eigenvalues = np.where(leaders(image, labels, count), 1, snapped(shares, tolerances(float).snap))
         return image, aligned(image, labels, count), eigenvalues

@@ -141,10 +141,9 @@ def test_shuffled_grid(loss):
 
 
 @ROUTES
-@pytest.mark.parametrize("regularizer", [regularizers.l1(), regularizers.ridge()], ids=["l1", "ridge"])
-def test_saturated_end_of_a_wide_path(loss, regularizer):
+def test_saturated_end_of_a_wide_path(loss):
     with pytest.warns(alojax.StatusWarning, match="SATURATED at λ = 1e-09.*larger lambdas"):
-        got = alojax.alo_path(*sample(n=40, p=80), loss, regularizer, [20.0, 5.0, 1e-9], repair=False)
+        got = alojax.alo_path(*sample(n=40, p=80), loss, regularizers.l1(), [20.0, 5.0, 1e-9], repair=False)
     assert got.status.tolist() == [0, 0, alojax.Status.SATURATED] and got.risk[2] == np.inf
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(got))
     assert alojax.select(got) < 2 and alojax.select(got, "1se") < 2

@@ -24,8 +24,8 @@ def surface():
             value = getattr(module, name)
             if dataclasses.is_dataclass(value):
                 fields = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
-                yield f"{module.__name__}.{name}: {', '.join(fields)}"
-                computed = (key for key, item in vars(value).items() if isinstance(item, property))
+                yield f"{module.__name__}.{name}: {', '.join(fields)}".rstrip()
+                computed = (key for key, item in vars(value).items() if isinstance(item, property) and key[0] != "_")
                 yield from (f"{module.__name__}.{name}.{key}" for key in computed)
             elif value is alojax.Status:
                 codes = [f"{code.name}={code.value}" for code in value]
