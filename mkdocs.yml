@@ -5,6 +5,7 @@ nav:
   - Models: models.md
   - Choosing well: choosing.md
   - Your own pair: custom.md
+  - The core: core.md
   - Classes and outputs: outputs.md
   - Survival: survival.md
   - Intervals and influence: intervals.md

@@ -215,8 +215,8 @@ def alo(
         polish: Whether to go on from `coef` to the exact solution, which is then returned. Otherwise ALO is taken on
             the face that `coef` lies on, and a coefficient is zero only if it is so to half the dtype's digits.
         framework: `"primal"` factors the face (§4 of the paper), `"dual"` the n × n side (§3), and `"proximal"`
-            solves the linearized fixed point of the prox (§5). They agree. The default takes the cheaper of the first
-            two at each λ.
+            solves the linearized fixed point of the prox (§5). They agree. The default takes the first, unless
+            the face has more directions than there are rows.
 
     Examples:
         >>> from sklearn.datasets import load_diabetes

@@ -46,6 +46,8 @@ class Judge:
         self._data = data = jax.tree.map(xp.asarray, dataclasses.replace(data, X=None))  # type: ignore[arg-type]
         self._tolerance, self._outputs = tolerances(data.weights.dtype), math.prod(data.outputs)
         self._bar = xp.maximum(xp.asarray(job.budget.tol), self._tolerance.optimality) ** _MARGIN
+        if is_program(job.data):
+            self._bar = xp.maximum(self._bar, program_of(job.data)[0].blur)
         direct, self._terms = fuse(data.all_terms)
         self._operators = direct or Free(), *(term.operator for term in self._terms)
         self._proxes = [functions.prox_of_many(operator, xp is np) for operator in self._operators]

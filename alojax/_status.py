@@ -21,9 +21,11 @@ class Status(enum.IntEnum):
     TOO_LARGE = 4
     """The face is too large to factor. The fit itself is good."""
     INVALID_INPUT = 5
-    """Under a trace, an argument holds values or a function that would have raised an error outside it."""
+    """Under a trace or in the core, an argument holds values or a function that would else raise an error."""
     NOT_OPTIMAL = 6
-    """With `polish=False`, the given coefficients are far from the solution. The risk is theirs, and finite."""
+    """With `polish=False`, the given coefficients are far from the solution; in `core.adopt`, they are none.
+    The risk is theirs, and finite.
+    """
     METRIC_NOT_FINITE = 7
     """The metric is NaN or infinite at some left-out prediction."""
     LONE_CLASS = 8
@@ -64,7 +66,7 @@ def remedy(status: int, unsolvable: int) -> str:
 _REMEDIES = {
     Status.OK: "nothing is wrong",
     Status.NOT_CONVERGED: (
-        "the fit did not converge; raise max_iter, standardize the columns of X, or use larger lambdas "
+        "the fit did not converge; raise max_iter, standardize the columns of X, or use float64 or larger lambdas "
         "(separable classes or an empty constraint set have no solution, and a plain penalty with a kink needs "
         "regularizers.from_prox)"
     ),

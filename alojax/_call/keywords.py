@@ -59,8 +59,8 @@ def build(goal: Goal, data: Data, rows: inputs.Rows, lambdas: Any, options: Opti
     if lambdas is None:
         if tracing() or not readable(job):
             raise ValueError(
-                "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the data. "
-                "alojax.core.lambda_grid(alojax.core.problem(X, y, loss, regularizer)) gives a grid there."
+                "lambdas must be given inside jit, vmap or grad, and across processes: the default grid reads the "
+                "data. alojax.core.lambda_grid(alojax.core.problem(X, y, loss, regularizer)) gives a grid there."
             )
         ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
         job = dataclasses.replace(job, plan=dataclasses.replace(plan, own_grid=ratio is None))

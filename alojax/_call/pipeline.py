@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import chex
+import jax
 import numpy as np
 from jax import Array
 
@@ -15,7 +16,9 @@ from alojax._call import cases
 from alojax._call.exact import reviewed
 from alojax._call.ranking import Ranking, unranked
 from alojax._call.smoothed import with_smoothed_steps
+from alojax._jax.backend import loops_over_batches
 from alojax._jax.control import namespace, take, tracing
+from alojax._jax.scope import rescoped
 from alojax._job import Fits, Job
 from alojax._result import Path
 from alojax._review.outputs import output_risks, separates
@@ -87,7 +90,8 @@ def _caution(job: Job, verdict: Review) -> Array:
 
 def fitted(job: Job) -> Fits:
     """The fits with their ALO predictions, in the shapes that the later stages take."""
-    fits = routed(job) if job.fits is None else general.completed(job, job.fits)
+    route = rescoped(jax.jit(lambda job: routed(job)), looped=True) if loops_over_batches() else routed
+    fits = route(job) if job.fits is None else general.completed(job, job.fits)
     data, count = job.data, len(job.lambdas)
     if data.loss.quadratic and not (tracing() or data.further_rows):
         fits = fits._replace(multipliers=None)

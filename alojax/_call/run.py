@@ -18,7 +18,7 @@ from alojax._call.pipeline import Job, failed, run
 from alojax._call.plan import Goal, Options
 from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
-from alojax._jax.backend import compiled, loops_over_batches, platform
+from alojax._jax.backend import compiled, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
@@ -40,7 +40,7 @@ _PADDED_ENTRIES = 2**17
 
 def compute(goal: Goal, X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> Path:
     """Check everything, run, and warn of any bad status."""
-    program = rescoped(_program, loops_over_batches())
+    program = rescoped(_program)
     with opened(goal, X, y, loss, regularizer, lambdas, options, summing=True) as call:
         job, rows = call.job, call.rows
         path = sharding.call_automatically(program, job, rows.valid) if call.whole else run(job)

@@ -147,7 +147,7 @@ def platform() -> str:
 
 
 def loops_over_batches() -> bool:
-    """Whether a `vmap` of a whole solve should be a loop. On a CPU a batch leaves the cache, and waits for its slowest."""
+    """Whether a `vmap` of a whole solve is a loop. On a CPU a batch leaves the cache, and waits for its slowest."""
     return tracing() and platform() == "cpu" and jax.device_count() == 1
 
 
@@ -183,7 +183,7 @@ def _thread_pools() -> Any:
 def retraced(function: Callable[..., T], *example: Any) -> Callable[..., T]:
     """A user's function compiled for arguments like these, unless the same program has been compiled before.
 
-    It is traced anew, and the arrays that it closes over become arguments. So it never runs on values that have changed.
+    It is traced anew, and the arrays that it closes over become arguments. So it never runs on stale values.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     jaxpr, results = closed.jaxpr, jax.tree.structure(shapes)

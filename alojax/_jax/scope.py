@@ -63,7 +63,9 @@ def rescoped(function: Callable[..., Any], looped: bool = False) -> Callable[...
     @scope()
     def batched(size: int, flags: list[Any], *trees: Any) -> tuple[Any, Any]:
         def member(index: jax.Array) -> Any:
-            return batchable(*jax.tree.map(lambda flag, x: x[index] if flag else x, tuple(flags), trees))
+            return batchable(
+                *jax.tree.map(lambda flag, x: jax.numpy.asarray(x)[index] if flag else x, tuple(flags), trees)
+            )
 
         if looped:
             result = jax.lax.map(member, jax.numpy.arange(size))

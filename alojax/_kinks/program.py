@@ -97,10 +97,18 @@ class Program:
         """The size of a coefficient or a residual that the solvers cannot tell from zero."""
         return _SLIGHT * tolerances(self.sizes.dtype).optimality * self.sizes[-1]
 
+    @property
+    def blur(self) -> float:
+        """The relative error of a solution. Where ties make it degenerate, an interior point has half the digits."""
+        optimality = tolerances(self.sizes.dtype).optimality
+        return _SLIGHT * optimality if self.groups is None else _GAP * optimality**0.5
+
     def settled(self, coef: Values, multipliers: Values) -> Values:
         """The slopes off the kinks, which an interior point's multipliers only come near; and those on the kinks."""
         residuals = self.rows @ coef - self.targets
-        return namespace(self, coef).where(abs(residuals) > self.slight, self.slopes(residuals), multipliers)
+        return namespace(self, coef).where(
+            abs(residuals) > self.blur * self.sizes[-1], self.slopes(residuals), multipliers
+        )
 
     def with_zeros(self, coef: Values) -> Values:
         """The slight coefficients and groups that the penalty can pin, as exact zeros."""

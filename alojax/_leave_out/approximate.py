@@ -97,8 +97,11 @@ def approximate(
     problem: Problem, lambdas: Array, points: Point, given: Point | None, request: Request, method: Method
 ) -> LeftOut:
     """ALO for a chunk of λ, at the solutions `points` or else at the `given` coefficients."""
-    # Without the checkpoint a gradient would keep the factors of every λ, at every padded size.
-    one = jax.checkpoint(lambda lam, point, given: _approximate(problem, lam, point, given, request, method))
+
+    @jax.checkpoint  # Else a gradient would keep the factors of every λ.
+    def one(lam: Array, point: Point, given: Point | None) -> LeftOut:
+        return problem.whole(_approximate(problem, lam, *problem.whole((point, given)), request, method))
+
     return over_lambdas(one, method)(lambdas, points, given)
 
 

@@ -134,25 +134,25 @@ class Stored:
 
 @dataclasses.dataclass(frozen=True)
 class Lazy:
-    """Known by its products with at most `batch` vectors at a time: a large sparse X or a sharded one is never gathered."""
+    """Known by its products with at most `batch` vectors at a time: a large or sharded X is never gathered."""
 
     forward: Linear
     backward: Linear
     shape: tuple[int, int]
     batch: int
     dtype: jnp.dtype
-    sharded: bool
+    whole: Linear | None  # For a sharded X, what puts a vector on every device
 
     @property
     def writable(self) -> bool:
-        return not self.sharded and math.prod(self.shape) <= _COPIED_ENTRIES
+        return self.whole is None and math.prod(self.shape) <= _COPIED_ENTRIES
 
     @property
     def T(self) -> "Lazy":
-        return Lazy(self.backward, self.forward, self.shape[::-1], self.batch, self.dtype, self.sharded)
+        return Lazy(self.backward, self.forward, self.shape[::-1], self.batch, self.dtype, self.whole)
 
     def dot(self, x: Array) -> Array:
-        return self.forward(x) if x.ndim == 1 else self._map(self.forward, x.T).T
+        return self._kept(self.forward(self._kept(x)) if x.ndim == 1 else self._map(self.forward, self._kept(x).T).T)
 
     def tdot(self, y: Array) -> Array:
         return self.T.dot(y)
@@ -164,7 +164,7 @@ class Lazy:
         def backward(y: Array) -> Array:
             return jnp.where(along(mask, y[:1]), taken(self.backward(y), index, mask.size), 0)
 
-        return Lazy(forward, backward, (self.shape[0], mask.size), self.batch, self.dtype, self.sharded)
+        return Lazy(forward, backward, (self.shape[0], mask.size), self.batch, self.dtype, self.whole)
 
     def rows(self, index: Array) -> Array:
         return self._map(lambda i: self.backward(self._units(i, self.shape[0])), index).T
@@ -173,20 +173,24 @@ class Lazy:
         return self.T.rows(jnp.arange(self.shape[1]))
 
     def gram(self, weights: Array) -> Array:
-        size = self.shape[1]
+        size, weights = self.shape[1], self._kept(weights)
         return self._map(
             lambda i: self.backward(weights[:, None] * self.forward(self._units(i, size))), jnp.arange(size)
         )
 
     def row_norms(self, weights: Array) -> Array:
-        size = self.shape[0]
+        size, weights = self.shape[0], self._kept(weights)
         return self._map(lambda i: weights @ self.backward(self._units(i, size)) ** 2, jnp.arange(size))
 
     def squares(self, vectors: Array, first: Linear | None = None) -> Array:
         def add(total: Array, batch: Array) -> tuple[Array, None]:
             return total + jnp.sum(self.forward(batch.T if first is None else first(batch.T)) ** 2, axis=1), None
 
-        return jax.lax.scan(add, jnp.zeros(self.shape[0], self.dtype), self._batches(vectors))[0]
+        return self._kept(jax.lax.scan(add, jnp.zeros(self.shape[0], self.dtype), self._batches(vectors))[0])
+
+    def _kept(self, x: Array) -> Array:
+        """Keeps the layout of X from spreading. Else each step on a vector would be an exchange of its own."""
+        return x if self.whole is None else self.whole(x)
 
     def _units(self, index: Array, size: int) -> Array:
         return jax.nn.one_hot(index, size, dtype=self.dtype, axis=0)
@@ -199,4 +203,4 @@ class Lazy:
     def _map(self, function: Linear, items: Array) -> Array:
         """Apply a function of columns to the rows of `items`, and stack the results as rows."""
         results = jax.lax.map(lambda batch: function(batch.T).T, self._batches(items))
-        return results.reshape(-1, *results.shape[2:])[: len(items)]
+        return self._kept(results.reshape(-1, *results.shape[2:])[: len(items)])

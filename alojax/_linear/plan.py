@@ -15,8 +15,8 @@ from jax import Array
 from alojax._jax.backend import platform
 from alojax._jax.control import largest_of_a_batch
 
-# A smaller part is compiled while an operation takes more work than this. Below it, compiling takes longer than the part
-# would save on a whole path. An accelerator does a thousand times as much in that time.
+# A smaller part is compiled while an operation takes more work than this. Below it, compiling takes longer than the
+# part would save on a whole path. An accelerator does a thousand times as much in that time.
 _WORK, _ACCELERATED = 3e7, 1e3
 _FEW = 8
 

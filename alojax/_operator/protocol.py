@@ -52,7 +52,7 @@ class Operator:
         return self.separable or type(self).basis is not Operator.basis
 
     def groups(self, size: int) -> Any:
-        """A label for each of so many coordinates, if g is a sum over groups of them. Each may then have its own step."""
+        """A label for each of so many coordinates, if g is a sum over groups of them. Each group has its own step."""
         del size
 
     def prox(self, z: Array, t: Array) -> Array:

@@ -1,6 +1,7 @@
 """The matrix A of the whole problem: X and the intercept's column, above the matrices of further penalty terms."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -12,6 +13,7 @@ from alojax._jax.pytree import pytree, static
 from alojax._linear.matrix import Lazy, Matrix, Stored
 from alojax._operator.basis import Basis, Identity, along, split
 from alojax._problem.centres import stratum_means
+from alojax._problem.sharding import replicated
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
@@ -134,5 +136,6 @@ class LazyDesign:
             x = sum(further, x.reshape(p, *y.shape[1:]))
             return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)
 
+        whole = functools.partial(replicated, like=X) if self.sharded else None
         batch = max(X.batch // count, 1) if isinstance(X, Sparse) else _DENSE_BATCH
-        return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype, self.sharded)
+        return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype, whole)

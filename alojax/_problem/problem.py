@@ -7,13 +7,15 @@ With K outputs, β and u are flattened by rows, so that each row of X gives K ro
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -26,12 +28,15 @@ from alojax._operator.protocol import Term, pooled
 from alojax._problem.centres import Centres
 from alojax._problem.design import LazyDesign, StoredDesign, column_statistics
 from alojax._problem.moments import median
+from alojax._problem.sharding import replicated
 from alojax._problem.side import Centred, Free, Side
 from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.losses._base import CoupledLoss, JointLoss, Loss, Response, WeightedLoss
 from alojax.regularizers._fusion import fuse
+
+T = TypeVar("T")
 
 _BISECTIONS = 40  # Enough for eight digits of the null model's intercept, in any units.
 _OUTLYING = 20  # A standard deviation of so many median deviations is that of a few outliers.
@@ -103,7 +108,7 @@ class Point:
 
 @pytree
 class Problem:
-    """X is less its `means`, and the null model's intercept is part of the offset. Steps are the inverse curvatures there."""
+    """X is less `means`, and the null model's intercept is in the offset. Steps are the inverse curvatures there."""
 
     design: StoredDesign | LazyDesign
     offset: Array
@@ -144,12 +149,18 @@ class Problem:
         """The loss's part of a vector over the rows of A, in the shape of u."""
         return flat[: self.n].reshape(-1, *self.outputs)
 
+    def whole(self, tree: T) -> T:
+        """If X is sharded, with each array on every device, so that its layout cannot spread back from a reader."""
+        if not (isinstance(self.design, LazyDesign) and self.design.sharded):
+            return tree
+        return jax.tree.map(functools.partial(replicated, like=self.design.X), tree)
+
     def without(self, dropped: Array) -> "Problem":
         """The same problem with zero weight on the dropped rows of X."""
         xp = namespace(dropped, self.loss.weights)
         weights = xp.where(xp.repeat(dropped, self.n // dropped.size), 0, self.loss.weights)
         joint = None if self.joint is None else self.joint.weighted(weights)
-        return dataclasses.replace(self._with_loss(weights=weights), joint=joint)
+        return dataclasses.replace(self._with_loss(weights=weights if xp is np else self.whole(weights)), joint=joint)
 
     def touching(self, fitted: Array) -> "Problem":
         """The problem with the surrogate that touches a joint loss at these predictions. Any other stays as it is."""
@@ -223,6 +234,9 @@ def prepare(data: Data) -> Problem:
     chex.assert_shape(data.weights, (n,))
     chex.assert_shape(data.offset, (n, *data.outputs))
     chex.assert_equal(math.prod(data.shape), p * count)
+    if data.sharded:
+        y, weights, offset = (replicated(rows, data.X) for rows in (data.y, data.weights, data.offset))
+        data = dataclasses.replace(data, y=y, weights=weights, offset=offset)
     labelled = data.loss.response in (Response.LABEL, Response.PROPORTION)
     y, weights = jnp.maximum(data.y, 0) if labelled else data.y, stop_gradient(data.weights)
     joint = data.loss if isinstance(data.loss, JointLoss) else None

@@ -51,6 +51,14 @@ def may_be_partitioned(array: Any) -> bool:
     return partitioned(array) or (not concrete(array) and jax.device_count() > 1)
 
 
+def replicated(array: Array, like: Any) -> Array:
+    """Whole on each device of the mesh that `like` lies on, if the compiler chooses layouts there."""
+    mesh = jax.typeof(jax.tree.leaves(like)[0]).sharding.mesh
+    if mesh.empty or not mesh.are_all_axes_auto:
+        return array
+    return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+
+
 def _automatic(mesh: Any) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 

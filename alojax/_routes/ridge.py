@@ -37,7 +37,7 @@ def _fits(job: Job) -> Fits:
 
 @functools.partial(compiled, static="leave_out")
 def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
-    """The fits, their exact leave-one-out predictions if asked, and whether the eigenvalues have the digits for those."""
+    """The fits, their exact leave-one-out predictions if asked, and whether the eigenvalues suffice for those."""
     problem = LeastSquares.of(data, normalize=False)
     X, y, lam, tall = problem.X, problem.y, lambdas[:, None], data.X.shape[0] > data.X.shape[1]
     if tall:

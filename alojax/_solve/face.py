@@ -140,8 +140,8 @@ class Face:
         """The face of the prox maps at `at`.
 
         On a degenerate face, rows can lie on a kink with a multiplier at the end of its range. They are pinned too,
-        so that the face does not depend on which of the many multipliers the solver found. That is not so for the solver
-        itself, which gives the `diagonals` of `Side.image`.
+        so that the face does not depend on which of the many multipliers the solver found. That is not so for the
+        solver itself, which gives the `diagonals` of `Side.image`.
         """
         column_basis, d = problem.columns.spectrum(at.columns, at.column_step, lam, bandwidths[0], diagonals[0])
         row_basis, e = problem.rows.spectrum(at.rows, at.row_step, lam, bandwidths[1], diagonals[1])

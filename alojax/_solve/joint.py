@@ -52,10 +52,11 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         touching = problem.touching(touched := state.start.fitted)
         left = Budget(budget.tol, jnp.where(state.ended, -1, budget.max_iter - state.steps))
         point, solved, steps, lost = newton.solve(touching, lam, state.start, left, method)
+        error = jnp.sqrt(problem.loss.weights @ (point.fitted - touched)[:n] ** 2)
+        running = (largest(touched - state.plain.fitted) >= _RUNNING) & (budget.tol <= tolerance.stiff)
         # A start that solves its own surrogate has the loss's slopes, and so solves the problem.
-        ended = ~solved | (steps == 0)
-        leap = largest(touched - state.plain.fitted)
-        converged = solved & (steps == 0) & ((leap < _RUNNING) | (budget.tol > tolerance.stiff))
+        ended = ~solved | (steps == 0) | (running & (error <= budget.tol * jnp.sqrt(problem.loss.weights.sum())))
+        converged = solved & (steps == 0) & ~running
 
         def extrapolated() -> Point:
             face = Face.of_solution(touching, lam, point, method)
@@ -63,7 +64,6 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
             share = _REACH / jnp.maximum(largest(change.fitted), _REACH)
             return choose(share > 0, jax.tree.map(lambda x, dx: x + share * dx, point, change), point)
 
-        error = jnp.sqrt(problem.loss.weights @ (point.fitted - touched)[:n] ** 2)
         accepted = ended | (error < state.error) | (state.halvings > _HALVINGS)
         onward = jax.lax.cond(largest_of_a_batch(accepted & ~ended), extrapolated, lambda: point)
         halved = jax.tree.map(lambda a, b: (a + b) / 2, state.plain, state.start)

@@ -2,8 +2,8 @@
 
 A point has slopes v of the loss and a subgradient s of the penalty. It is a solution if they balance, Aᵀv + s = 0, and
 belong to its predictions. The balance is judged in each column by itself, against the forces Σᵢ |aᵢⱼ||vᵢ| that act
-there. So a point that passes solves a problem whose entries differ by a share `tol` of themselves (Oettli and Prager
-1964). No unit of X, y or λ enters, and a weak penalty cannot hide behind a large column or a large residual.
+there. So a point that passes solves a problem whose entries differ by a share `tol` of themselves.
+No unit of X, y or λ enters, and a weak penalty cannot hide behind a large column or a large residual.
 """
 
 from collections.abc import Callable

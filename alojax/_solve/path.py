@@ -117,7 +117,8 @@ def solve_chunk(problem: Problem, chunk: Chunk, budget: Budget, method: Method) 
 
 def solve_one(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """The solution, with its implicit derivative."""
-    solution = solve(*stop_gradient((problem, lam, start, budget.only_if(lam >= 0))), method)
+    solution = solve(*stop_gradient((problem, lam, problem.whole(start), budget.only_if(lam >= 0))), method)
+    solution = problem.whole(solution)
     return solution._replace(point=attach(problem, lam, solution.point, method))
 
 

@@ -1,7 +1,7 @@
 """The paper's method as plain functions of pytrees, to build on. The path functions are made of these.
 
-Each works under `jit`, `vmap` and `grad`, and does the same outside them. It computes in JAX's own dtypes, so in float32
-unless x64 is on. None refits, warns or prints: a wrong shape raises, and a bad value shows in `status`.
+Each works under `jit`, `vmap` and `grad`, and does the same outside them. It computes in JAX's own dtypes, so in
+float32 unless x64 is on. None refits, warns or prints: a wrong shape raises, and a bad value shows in `status`.
 
 >>> import jax, numpy as np
 >>> from alojax import losses, regularizers

@@ -180,7 +180,7 @@ def adopt(problem: Problem, lam: Any, coef: Any, intercept: Any = None) -> Fit:
     Examples:
         >>> from alojax import Status, core, losses, regularizers
         >>> line = core.problem([[1.0], [2.0]], [1.0, 2.0], losses.squared(), regularizers.l1(), fit_intercept=False)
-        >>> [Status(adopt(line, 2.5, [coef]).status).name for coef in (0.5, 0.6)]
+        >>> [Status(int(adopt(line, 2.5, [coef]).status)).name for coef in (0.5, 0.6)]
         ['OK', 'NOT_OPTIMAL']
     """
     require_problem(problem)

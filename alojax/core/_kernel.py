@@ -55,8 +55,8 @@ def prox_jacobian(prox: Callable[[Array], Array], z: Any, *, smoothing: float = 
 def hat(X: Any, curvatures: Any, jacobian: Any, *, step: Any = 1.0) -> Array:
     """The diagonal of H = X (τJXᵀ diag(h) X + I − J)⁻¹ τJXᵀ (Wang et al., arXiv:1810.02716, §5).
 
-    A row's leverage is hH, and its left-out prediction u + Hg/(1 − hH) for the loss's slope g. This is the bare formula:
-    it has no status, and needs the columns that J leaves free to be independent. `alo` handles those that are not.
+    A row's leverage is hH, and its left-out prediction u + Hg/(1 − hH) for the loss's slope g. This is the bare
+    formula: it has no status, and unlike `alo` it needs the columns that J leaves free to be independent.
 
     Args:
         X: `(n, p)`. An intercept is a column of ones, with a 1 on the diagonal of J.

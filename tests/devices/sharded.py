@@ -31,9 +31,9 @@ def agree(got, want):
             np.testing.assert_allclose(shard.data, np.asarray(getattr(want, field))[shard.index], rtol=1e-7, atol=1e-7)
 
 
-def check(n, p, loss, regularizer, everything):
+def check(n, p, loss, regularizer, everything, unit=1):
     rng = np.random.default_rng(0)
-    X, lambdas = rng.standard_normal((n, p)), np.array([1.0, 4.0, 2.0, 8.0])
+    X, lambdas = rng.standard_normal((n, p)), unit * np.array([1.0, 4.0, 2.0, 8.0])
     y = (X[:, 0] + rng.standard_normal(n) > 0) * 1.0
 
     def run(X, y, lambdas):
@@ -57,5 +57,6 @@ def check(n, p, loss, regularizer, everything):
 
 check(200, 44, losses.logistic(), regularizers.l1(), everything=True)
 if jax.process_count() == 1:
-    check(40, 150, losses.hinge(), regularizers.ridge(), everything=False)
+    # Smaller λ all give the hard margin, and rounding would choose which of those equal fits is repaired.
+    check(40, 150, losses.hinge(), regularizers.ridge(), everything=False, unit=30)
 print("agreed")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from samples import close
+from samples import close, sample
 
 import alojax
 
@@ -51,3 +51,19 @@ def test_strict_modes():
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.transfer_guard("disallow"):
         tuned = alojax.tune(model, start, optax.sgd(0.5), steps=1)
     close(tuned.params["a"], TARGET)
+
+
+def test_a_second_tune_compiles_nothing_and_sees_new_data(compilations):
+    held = dict(zip("Xy", sample(), strict=True))
+
+    def ridge(log_lambda):
+        return alojax.alo_path(
+            *held.values(), alojax.losses.squared(), alojax.regularizers.ridge(), jnp.exp(log_lambda), repair=False
+        )
+
+    first = alojax.tune(ridge, np.zeros(1), steps=2)
+    compilations.clear()
+    held["y"] = 2 * held["y"]
+    second = alojax.tune(ridge, np.zeros(1), steps=2)
+    assert compilations == []
+    close(second.risks[0], 4 * first.risks[0])
