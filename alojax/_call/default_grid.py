@@ -87,8 +87,13 @@ def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
         best = lambdas[np.argmax(risk <= risk.min() + LEVEL * abs(risk.min()))]
         low = max(min(best * _BEYOND, bottom), lambdas[np.isfinite(risk)].min())
         return dataclasses.replace(job, lambdas=grid(top, low))
-    fits = first.fits if job.plain_alo and job.data.constraint is None else first.fits._replace(left_out=None)
+    fits = first.fits if job.plain_alo and not _unprojected(job.data) else first.fits._replace(left_out=None)
     return dataclasses.replace(job, lambdas=first.lambdas, fits=fits)
+
+
+def _unprojected(data: Data) -> bool:
+    """Whether the pilot spares the projection of each row's step on the constraint. That on bounds costs little."""
+    return data.constraint is not None and not data.constraint.clips
 
 
 def _pilot(job: Job, scoring: Scoring, lambdas: Any) -> _Pilot:
@@ -96,12 +101,8 @@ def _pilot(job: Job, scoring: Scoring, lambdas: Any) -> _Pilot:
     if job.request.probes is not None:
         kernel = dataclasses.replace(kernel, limit=FACTORED_LIMIT)
     plan = dataclasses.replace(job.plan, goal="alo", kernel=kernel)
-    # One output needs no whole steps, if the projection on a constraint is ignored.
-    request = (
-        Request(packs_for(data, None))
-        if data.outputs or data.centres
-        else Request(refitted=data.constraint is not None)
-    )
+    whole = data.outputs or data.centres or (data.constraint is not None and not _unprojected(data))
+    request = Request(packs_for(data, None)) if whole else Request(refitted=_unprojected(data))
     fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
     assert fits.left_out is not None
     plain, scoring = jax.tree.map(np.asarray, (score(fits.left_out, fits.converged, scoring), scoring))

@@ -97,6 +97,7 @@ class _Measures(NamedTuple):
     primal: Array
     dual: Array
     error: Array
+    offset: Array
     cancelled: Array  # Whether the coefficients are so large that the predictions are lost in their rounding
     passes: Array
     moving: Array  # Whether the last step has kept the pace of predictions that run off
@@ -160,18 +161,19 @@ def _measured(
     at, point = Arguments(z[:p], z[p:], steps[:p], steps[p:]), Point(x[:p], v[:p], x[p:], v[p:])
     squares, columns = (x - jnp.pad(problem.offset, (p, 0))) ** 2 / unit, np.arange(x.size) < p
     pace = jnp.pad(paces(problem, x[p:], state.last[p:], tol), (p, x.size - p - problem.n))
-    coef, fitted, dual, error, failures, moving, creeping, excess = sums(
+    coef, fitted, dual, error, offset, failures, moving, creeping, excess = sums(
         squares * columns,
         squares * ~columns,
         v**2 * unit,
         jnp.where(columns, now.scale * (v - v_linear) * unit, x - x_linear) ** 2 / unit,
+        jnp.pad(problem.offset, (p, 0)) ** 2 / unit,
         unmet(problem, at, point, linear, now.primal + now.scale * now.dual, tol),
         pace > 1,
         pace > jnp.sqrt(tol) / _CREEP,
         now.growth * (descent**2 / unit - now.scale * damping * (v_linear - state.v) ** 2) - (x - state.x) ** 2 / unit,
     )
     cancelled = tolerances(x.dtype).eps ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
-    norms = map(jnp.sqrt, (coef + fitted, dual, error))
+    norms = map(jnp.sqrt, (coef + fitted, dual, error, offset))
     return _Measures(*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0))
 
 
@@ -183,7 +185,7 @@ def _decided(now: _Control, point: _Measures, shortest: Array | float, open_ende
         newton & point.passes & ~point.cancelled & (tolerance.stiff * point.primal <= _MODEST * (now.primal + now.dual))
     )
     # Multipliers that lose their digits in x + τv can meet any condition, so they get a longer step.
-    tilt = point.primal / (point.dual * now.scale)
+    tilt = (point.primal + point.offset) / (point.dual * now.scale)
     blurred = passes & (tilt > _TILTED) & ((now.scale < longest) | open_ended)
     lost = blurred & (now.scale >= longest)
 
