@@ -64,7 +64,7 @@ class Judge:
         normal = folds is not None and len(lambdas) > 1 and self._has_normal_equations
         given = jax.tree.map(xp.asarray, (lambdas, found.coef, found.intercept, found.multipliers, folds))
         if xp is not np:
-            return found.converged & self._passes(*given, normal)
+            return found.converged & self._passes(normal, *given)
         passed, size = (
             np.array(found.converged),
             int(np.clip(_ENTRIES // (max(0 if normal else n, p) * self._outputs), 1, _MOST)),
@@ -73,10 +73,10 @@ class Judge:
             passed &= given[-1] < self._job.folds.count  # type: ignore[union-attr]
         wanted = np.flatnonzero(passed)
         for index in (wanted[start : start + size] for start in range(0, wanted.size, size)):
-            passed[index] = self._passes(*(None if x is None else x[index] for x in given), normal)
+            passed[index] = self._passes(normal, *(None if x is None else x[index] for x in given))
         return passed
 
-    def _passes(self, lam: Values, coef: Values, intercept: Values, given: Any, folds: Any, normal: bool) -> Values:
+    def _passes(self, normal: bool, lam: Values, coef: Values, intercept: Values, given: Any, folds: Any) -> Values:
         xp, X, count = self._xp, self._X, len(lam)
         model = coef.T.reshape(-1, self._outputs, count), intercept.reshape(count, -1).T
         own = given is not None and given.shape[1] == self._data.offset.size and not self._terms
@@ -128,7 +128,7 @@ class Judge:
         if slopes is None:
             slopes = self._slopes(u, dropped)
         else:  # They count as far as the predictions bear them out. Those of a fit that interpolates have more digits.
-            terms = abs(u) + X.dot(*map(abs, model), sizes=True)
+            terms = abs(u) + X.dot(abs(model[0]), abs(model[1]), sizes=True)
             near = slack(terms, self._tolerance.optimality) + leeway
             slopes = xp.clip(slopes, self._slopes(u - near, dropped), self._slopes(u + near, dropped))
         doubt = self._bar * abs(slopes).mean(0)

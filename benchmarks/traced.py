@@ -61,7 +61,9 @@ def plain(X, y, lambdas):
 
         swept = jax.lax.scan(coordinate, slopes, (columns, state[0], bounds))[1]
         beta = newton(swept, lam)
-        beta = jnp.where(beta * swept * bounds < 0, 0, beta)
+        turning = beta * swept * bounds < 0  # The step stops at the first coefficient that reaches zero.
+        shares = jnp.where(turning, swept / (swept - beta), 1)
+        beta = jnp.where(turning & (shares == shares.min()), 0, swept + shares.min() * (beta - swept))
         gradient = columns @ expansion(beta)[0]
         excess = jnp.where(beta == 0, abs(gradient) - lam * bounds, abs(gradient + lam * bounds * jnp.sign(beta)))
         return beta, excess.max() / lam, state[2] + 1

@@ -95,7 +95,9 @@ def _traced(job: Job, fits: Fits) -> tuple[LeftOut, Array, Review]:
     assert fits.left_out is not None
     cases = jnp.zeros_like(fits.left_out.exact)
     nothing = Review(None, cases[:, 0], cases[:, 0], cases, cases, cases[:, 0])  # type: ignore[arg-type]
-    return jax.lax.while_loop(lambda state: state[3], step, (_with_causes(fits.left_out), cases, nothing, True))[:3]
+    return jax.lax.while_loop(
+        lambda state: state[3], step, (_with_causes(fits.left_out), cases, nothing, jnp.array(True))
+    )[:3]
 
 
 def _with_causes(left_out: LeftOut) -> LeftOut:

@@ -195,4 +195,4 @@ def retraced(function: Callable[..., T], *example: Any) -> Callable[..., T]:
     if "callback" not in (text := program.lower(constants, *leaves).as_text()):  # The text only numbers callbacks.
         key = hashlib.sha256(text.encode()).digest(), _types(constants)
         program = PROGRAMS.get(key, lambda fresh=program: fresh, [constants, *leaves])  # type: ignore[misc]
-    return lambda *arguments: results.unflatten(program(constants, *jax.tree.leaves(arguments)))
+    return lambda *arguments: jax.tree.unflatten(results, program(constants, *jax.tree.leaves(arguments)))

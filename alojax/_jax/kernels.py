@@ -46,7 +46,7 @@ def packed_while(going: Callable[[T], Any], step: Callable[[T], T], state: T) ->
     """`lax.while_loop`, with all scalars of the state in one vector of floats. Counts must stay below 2²⁴."""
     leaves, structure = jax.tree.flatten(state)
     dtype = jnp.result_type(*leaves, np.float32)
-    kinds = {"b": bool, "i": np.int32, "f": dtype}
+    kinds: dict[str, Any] = {"b": bool, "i": np.int32, "f": dtype}
     scalars = {index: kinds[jnp.result_type(leaf).kind] for index, leaf in enumerate(leaves) if np.ndim(leaf) == 0}
     places = np.arange(len(scalars))
 
@@ -59,7 +59,8 @@ def packed_while(going: Callable[[T], Any], step: Callable[[T], T], state: T) ->
 
     def unpacked(carry: tuple[Array, list[Any]]) -> T:
         found = dict(zip(scalars, jnp.unstack(carry[0]), strict=True))
-        return structure.unflatten(found[k].astype(scalars[k]) if k in found else x for k, x in enumerate(carry[1]))
+        leaves = [found[k].astype(scalars[k]) if k in found else x for k, x in enumerate(carry[1])]
+        return jax.tree.unflatten(structure, leaves)
 
     end = jax.lax.while_loop(lambda c: going(unpacked(c)), lambda c: packed(step(unpacked(c))), packed(state))
     return unpacked(end)

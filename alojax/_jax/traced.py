@@ -142,9 +142,9 @@ def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec
 def _smooth(jaxpr: core.Jaxpr) -> bool:
     def of(equation: core.JaxprEqn) -> bool:
         inner = list(core.jaxprs_in_params(equation.params))
-        if equation.primitive.name in ("jit", "pjit") and equation.params["name"] in _SMOOTH_CALLS:
-            source = inner[0].debug_info.func_filename or ""
-            return source.startswith(os.path.dirname(jax.__file__)) or _smooth(inner[0])
+        of_jax = len(inner) == 1 and (inner[0].debug_info.func_filename or "").startswith(os.path.dirname(jax.__file__))
+        if of_jax and inner[0].debug_info.func_name.lstrip("_") in _SMOOTH_CALLS:
+            return True
         return equation.primitive.name in _SMOOTH and all(map(_smooth, inner))
 
     return all(map(of, jaxpr.eqns))

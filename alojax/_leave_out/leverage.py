@@ -51,7 +51,7 @@ def _primal(factor: Factor) -> Array:
 
     def hat_values(part: int) -> Array:
         matrix, inverse = factor.matrix.columns(None, jnp.ones(part, bool)), factor.triangle.inverse(part)
-        if hard is None:
+        if hard is None or schur is None:
             return matrix.squares(inverse)
         return matrix.squares(inverse) - matrix.squares((schur @ hard.whitened[:part].T) @ inverse)
 

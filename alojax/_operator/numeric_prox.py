@@ -139,7 +139,7 @@ def _root(function: Function | None, slope: Function, z: Array, t: Array, start:
 
     start = jnp.clip(jnp.where(start == 0, tiny, start) if kinked else start, -limit / 2, limit / 2)
     bracket = jnp.stack([start, jnp.full_like(z, -limit), jnp.full_like(z, limit)])
-    x = jax.lax.while_loop(going, step, (bracket, np.int32(0)))[0][0]
+    x = jax.lax.while_loop(going, step, (bracket, jnp.int32(0)))[0][0]
     return jnp.where(abs(x) <= tiny, 0, x) if kinked else x
 
 

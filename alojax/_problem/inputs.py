@@ -256,7 +256,9 @@ def in_range(data: Data, lambdas: Array) -> Array:
     data = jax.lax.stop_gradient(data)
     arrays = jax.tree.leaves((data.X, data.y, data.offset, [term.matrix for term in data.terms]))
     operators: list[Any] = [data.loss, *(term.operator for term in data.all_terms)]
-    tests = [~anywhere(~jnp.isfinite(array)) for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    tests: list[Any] = [
+        ~anywhere(~jnp.isfinite(array)) for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)
+    ]
     tests += [jnp.all(operator.valid()) for operator in operators] + [data.loss.convex(data.y)]
     faults, present = sums(~((data.weights >= 0) & (data.weights < np.inf)), data.weights > 0)
     return functools.reduce(

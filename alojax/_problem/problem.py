@@ -346,7 +346,7 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
     tangent, squares = sums(share * bends, share * at_null**2)
     secant = jnp.sqrt(squares) / spread
     if not loss.loss.differentiable:
-        tangent = 0 if loss.kinked else tangent / jnp.maximum(1 - tangent, tolerances(offset.dtype).root)
+        tangent = 0 * tangent if loss.kinked else tangent / jnp.maximum(1 - tangent, tolerances(offset.dtype).root)
     curvature = jnp.where(tangent > 0, tangent, secant)
     return constant, jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
 
@@ -354,7 +354,7 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
 def _root(rising: Callable[[Array], Array], reach: Array) -> Array:
     """By bisection within ±`reach`, on the bits of the number, so in any units; zero if the sign never changes."""
 
-    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(state: Any) -> Any:
         low, high, falls, rises, count = state
         value = rising(place := middle(low, high))
         # Where the loss overflows or is flat, the way is back toward zero.

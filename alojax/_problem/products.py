@@ -1,7 +1,7 @@
 """Products with X and its intercept's column, or with the sizes of their entries, for NumPy and JAX alike."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -35,13 +35,13 @@ class Products:
     def tdot(self, rows: Values, sizes: bool = False) -> Values:
         """With the intercept last, if there is one."""
         flat = rows.reshape(len(rows), -1)
-        product = sum(block.T @ flat[part] for part, block in self._blocks(sizes))
+        product: Values = sum(block.T @ flat[part] for part, block in self._blocks(sizes))
         product = self._xp.concatenate([product, flat.sum(0, keepdims=True)]) if self.intercept else product
         return product.reshape(-1, *rows.shape[1:])
 
     def _largest(self) -> Values:
         """The size of each column's largest entry, or of the largest of all for a column of zeros."""
-        xp, sizes = self._xp, self._sizes
+        xp, sizes = self._xp, cast(Any, self._sizes)
         if isinstance(sizes, Sparse):
             found = xp.zeros(self.shape[1], sizes.dtype).at[sizes.columns].max(sizes.values)
         elif checks.is_sparse(sizes):

@@ -70,8 +70,8 @@ class Side:
         """`Operator.image` of each block. The diagonal is 1 in those that are not separable."""
         blocks = zip(self.blocks(z, step, lam), split(near, self.sizes), strict=True)
         images, diagonals = zip(*(g.image(x, t, start.reshape(x.shape)) for (g, x, t), start in blocks), strict=True)
-        diagonals = [jnp.ones_like(x) if d is None else d for x, d in zip(images, diagonals, strict=True)]
-        return jnp.concatenate([x.ravel() for x in images]), jnp.concatenate([d.ravel() for d in diagonals])
+        filled = [jnp.ones_like(x) if d is None else d for x, d in zip(images, diagonals, strict=True)]
+        return jnp.concatenate([x.ravel() for x in images]), jnp.concatenate([d.ravel() for d in filled])
 
     def spectrum(
         self, z: Array, step: Array, lam: Array, bandwidth: Array | None = None, diagonal: Array | None = None

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._jax.control import Values
 from alojax._jax.kernels import packed_while, sums
 from alojax._problem.problem import Problem
 
@@ -20,9 +21,9 @@ class Line(NamedTuple):
     """Each vector holds the columns and then the rows."""
 
     origin: Array
-    direction: Array
+    direction: Values
     near: Array  # The image of the origin, or a guess of it
-    fall: Array  # Minus the dual's slope at the origin. Without one the line is only that point.
+    fall: Values  # Minus the dual's slope at the origin. Without one the line is only that point.
 
 
 class Found(NamedTuple):
@@ -60,5 +61,5 @@ def line_search(problem: Problem, lam: Array, line: Line, steps: Array, damping:
         trial = jnp.where((trials % 2 == 0) & (secant > low), secant, middle)
         return found, _Bracket(trial, low, low_slope, high, high_slope, jnp.where(done, 0, trials - 1))
 
-    bracket = _Bracket(*np.array([1, 0, -1, 1, 1], lam.dtype), np.int32(_TRIALS))
+    bracket = _Bracket._make([*np.array([1, 0, -1, 1, 1], lam.dtype), np.int32(_TRIALS)])
     return packed_while(lambda state: state[1].trials > 0, narrow, (Found(*[line.origin] * 3), bracket))[0]

@@ -71,16 +71,16 @@ class _Control(NamedTuple):
     scale: Array  # The factor on the steps, from `balance`. It is fixed within a round.
     primal: Array  # The anchor's size
     dual: Array
-    growth: Array = _FIRST_GROWTH  # The step of a proximal round, over that of a Newton step.
-    least_error: Array = np.inf
-    record: Array = 0.0  # The error at the start, or at the last point of a Newton step that became the anchor.
-    streak: Array = 0  # Newton steps without progress, or steps of this proximal round.
-    steps: Array = 0
-    restless: Array = 0  # Steps that went on moving the predictions, although they passed the test.
-    proximal: Array = False
-    stepped: Array = False  # Whether the line comes from a step. Else the next point is the anchor's image.
-    converged: Array = False
-    crowded: Array = False  # Whether the last face was degenerate.
+    growth: Values = _FIRST_GROWTH  # The step of a proximal round, over that of a Newton step.
+    least_error: Values = np.inf
+    record: Values = 0.0  # The error at the start, or at the last point of a Newton step that became the anchor.
+    streak: Values = 0  # Newton steps without progress, or steps of this proximal round.
+    steps: Values = 0
+    restless: Values = 0  # Steps that went on moving the predictions, although they passed the test.
+    proximal: Values = False
+    stepped: Values = False  # Whether the line comes from a step. Else the next point is the anchor's image.
+    converged: Values = False
+    crowded: Values = False  # Whether the last face was degenerate.
 
 
 class _State(NamedTuple):
@@ -174,7 +174,7 @@ def _measured(
     )
     cancelled = tolerances(x.dtype).eps ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
     norms = map(jnp.sqrt, (coef + fitted, dual, error, offset))
-    return _Measures(*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0))
+    return _Measures._make([*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0)])
 
 
 def _decided(now: _Control, point: _Measures, shortest: Array | float, open_ended: Array) -> tuple[_Control, Array]:

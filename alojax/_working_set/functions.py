@@ -128,7 +128,7 @@ def slopes_of_many(data: Data, on_host: bool) -> Callable[[Any, Any], Any]:
         if type(found) is not Derivatives:
             return found.of_folds(u, dropped, u.shape[-1])[0]
         if u.shape[-1] > _ONE_BY_ONE:
-            return _in_widths(lambda *parts: found.of_folds(*parts, _WIDTH)[0], u, dropped)
+            return _in_widths(lambda u, dropped: found.of_folds(u, dropped, _WIDTH)[0], u, dropped)
         return np.where(dropped[:, None], 0, np.stack([found.slopes(u[..., k]) for k in range(u.shape[-1])], -1))
 
     return call

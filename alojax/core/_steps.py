@@ -200,7 +200,8 @@ def _response(problem: Problem, fit: Fit, force: Array, intercept_force: Array) 
         coef += coupled_change(face, point.fitted, inner.design.matrix.dot(coef)).coef
     status = jnp.where(missed <= tolerance.stiff * pulls, Status.OK, Status.ILL_CONDITIONED)
     valid = jnp.isfinite(force.sum() + intercept_force.sum())
-    return Coefficients(*outward(coef), jnp.where(valid, _first(fit, status), Status.INVALID_INPUT))
+    coef, intercept = outward(coef)
+    return Coefficients(coef, intercept, jnp.where(valid, _first(fit, status), Status.INVALID_INPUT))
 
 
 def _first(fit: Fit, status: Array) -> Array:

@@ -139,3 +139,15 @@ def test_reverse_rule_without_a_transpose_is_refused_where_derivatives_are_taken
 def test_rule_that_closes_over_a_traced_value_is_refused(rule, transform):
     with pytest.raises(ValueError, match=r"loss calls .* closes over .* as an argument"):
         transform(lambda scale: path(lambda u, y: scaled_square(rule, scale)(u - y)).risk[0])(2.0)
+
+
+def test_stable_forms_of_jax_are_smooth_but_a_namesake_is_not():
+    @jax.jit
+    def softplus(x):
+        return jnp.maximum(x, 0)
+
+    def smooth(function):
+        return trace("f", function, (Spec((3,), float),), (3,), "").smooth
+
+    assert all(map(smooth, [jax.nn.softplus, jax.nn.log_sigmoid, lambda x: jnp.logaddexp(0, x)]))
+    assert not any(map(smooth, [softplus, jax.nn.relu, lambda x: jax.nn.softplus(abs(x))]))
