@@ -192,6 +192,8 @@ def risk(problem: Problem, predictions: Array, metric: Callable[[Array, Any], Ar
 
 @compiled
 def _risk(scoring: Scoring, predictions: Array, shift: Array | None, valid: Array) -> Array:
-    found = scoring.mean(scoring.values(predictions if shift is None else predictions - shift))
+    found = scoring.mean(
+        scoring.values(predictions if shift is None else (predictions - shift).astype(predictions.dtype))
+    )
     known = jnp.isfinite(predictions).reshape(*found.shape, scoring.weights.size, -1).all(-1) | (scoring.weights == 0)
     return jnp.where(valid & known.all(-1) & jnp.isfinite(found), found, jnp.inf)

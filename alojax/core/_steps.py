@@ -87,7 +87,7 @@ def _left_out(problem: Problem, fit: Fit, request: Request) -> LeftOut:
     found = jax.tree.map(lambda leaf: leaf[0], approximate(inner, lam, point, None, request, problem._methods[1]))
     predictions, model = found.predictions, inner.lowered(fit._point.coef)
     if shift is not None:
-        predictions += shift
+        predictions = (predictions + shift).astype(problem._dtype)
     if data.loss.coupled:
         predictions -= problem._out_of(*model)[2]
     if (solved := cancelled.without_cancelled(data)) is not data:

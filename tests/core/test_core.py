@@ -231,7 +231,9 @@ def test_float32_stays_and_a_concave_penalty_is_invalid():
         problem = lasso(X + 1e3, Y)
         left_out = core.alo(problem, core.solve(problem, LAM))
         assert core.solve(core.problem(X, Y, losses.squared(), regularizers.separable(jnp.cos)), LAM).status == 5
-    assert left_out.predictions.dtype == np.float32
+    narrow = lasso(X.astype(np.float32), Y + 100)  # With x64 on, X decides.
+    beside = core.alo(narrow, core.solve(narrow, LAM)).predictions
+    assert left_out.predictions.dtype == beside.dtype == core.risk(narrow, beside).dtype == np.float32
     close(left_out.predictions, core.alo(lasso(), core.solve(lasso(), LAM)).predictions, 1e-3)
 
 

@@ -31,7 +31,7 @@ PROGRAMS = {
     "large": (path(*LOGISTIC), (1000, 500), 4500, 6),
     "wide": (path(*LOGISTIC), (300, 600), 6000, 12),
     "default": (path(*LOGISTIC, repair=True), (200, 100), 7500, 3),
-    "own": (path(softplus_link, regularizers.separable(jnp.abs)), (200, 100), 5500, 2),
+    "own": (path(softplus_link, regularizers.separable(jnp.abs)), (200, 100), 6500, 2),
 }
 
 
