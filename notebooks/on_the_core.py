@@ -57,8 +57,8 @@ for steps in (100, 100_000):
     risk, _, status = judged(1.0, steps)
     print(f"after {steps:,} steps: {Status(int(status)).name}, left-out log loss {risk:.4f}")
 
-lambdas = np.geomspace(20, 0.2, 3 if SMALL else 15)
-left_out, training, status = np.array([judged(lam, 100_000) for lam in lambdas]).T
+lambdas = np.geomspace(20, 2 if SMALL else 0.2, 3 if SMALL else 12)
+left_out, training, status = np.array([judged(lam, 400_000) for lam in lambdas]).T
 assert not status.any()
 figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
 axes.loglog(lambdas, left_out, "o-", label="left out, by ALO")
