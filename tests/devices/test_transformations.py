@@ -17,9 +17,10 @@ slow = pytest.mark.slow
 def test_float32_says_when_it_is_not_enough():
     X, y = sample()
     X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
-    narrow, model = X.astype(np.float32), (y, losses.squared(), regularizers.ridge(), [1.0, 1e-7])
+    narrow, model = X.astype(np.float32), (y, losses.squared(), regularizers.ridge(), [1.0, 1e-5, 1e-7])
     path = jax.jit(lambda X: alojax.alo_path(X, *model, repair=False))(narrow)
-    assert path.status.tolist() == [0, alojax.Status.ILL_CONDITIONED]
+    # The leverages are lost first. Further down, the fit itself cannot pass the test of optimality.
+    assert path.status.tolist() == [0, alojax.Status.ILL_CONDITIONED, alojax.Status.NOT_CONVERGED]
     # On the host of a CPU the same numbers are computed in float64.
     widened = alojax.alo_path(narrow, *model)
     assert widened.risk.dtype == np.float32
