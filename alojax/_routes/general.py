@@ -36,8 +36,8 @@ def fits(job: Job, proposed: Fits | None = None, passed: Values | None = None) -
     The solver starts from those `proposed`, and leaves alone those that have `passed` the test.
     """
     problem, plan = job.problem, job.plan
-    given = None if job.given is None else lifted(problem, *job.given)
-    starts = None if given is None else Starts(given)
+    given, usable = (None, None) if job.given is None else lifted(problem, *job.given)
+    starts = None if given is None else Starts(given, usable)
     if proposed is not None:
         xp = namespace(proposed)
         usable = xp.asarray(proposed.converged) & xp.isfinite(xp.asarray(proposed.coef).sum(1))

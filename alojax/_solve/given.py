@@ -3,7 +3,7 @@
 from jax import Array
 
 from alojax._problem.problem import Point, Problem
-from alojax._solve.face import Arguments, arguments, balance, balanced, evaluate, gaps, sizes
+from alojax._solve.face import Arguments, arguments, balance, balanced, evaluate, gaps, largest_balance, sizes
 from alojax._solve.optimality import unmet
 from alojax._tolerances import tolerances
 
@@ -15,7 +15,15 @@ def solves(problem: Problem, lam: Array, given: Point, tol: Array) -> Array:
     problem, (primal, dual) = problem.touching(given.fitted).around(given.fitted), sizes(problem, given)
     scale = balanced(primal, dual, 1.0)
     point = evaluate(problem, lam, at := arguments(problem, given, scale))
-    return ~unmet(problem, at, point, problem.completed(given.coef, point.multiplier), primal + scale * dual, tol).any()
+    failed = unmet(problem, at, point, problem.completed(given.coef, point.multiplier), primal + scale * dual, tol)
+    # Beyond the longest step the slopes are lost in the rounding of the arguments, and seem to vanish.
+    return ~failed.any() & ((dual == 0) | (primal <= largest_balance(lam.dtype) * dual))
+
+
+def within_reach(problem: Problem, given: Point) -> Array:
+    """Whether a point is fit to start from. If it dwarfs its slopes, the solver can run off to where they are lost."""
+    primal, dual = sizes(problem, given)
+    return (dual == 0) | (tolerances(dual.dtype).rounding * primal <= dual)
 
 
 def as_given(problem: Problem, lam: Array, given: Point, solution: Point) -> tuple[Point, Arguments, Array]:

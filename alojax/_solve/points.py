@@ -5,6 +5,7 @@ from jax import Array
 
 from alojax._jax.backend import compiled
 from alojax._problem.problem import Point, Problem
+from alojax._solve.given import within_reach
 
 
 @compiled
@@ -24,9 +25,10 @@ def points_of(problem: Problem, fits: tuple[Array, ...]) -> Point:
 
 
 @compiled
-def lifted(problem: Problem, coef: Array, intercept: Array) -> Point:
-    """The points of coefficients that come without multipliers."""
-    return jax.lax.map(lambda fit: problem.lifted(*fit), (coef, intercept))
+def lifted(problem: Problem, coef: Array, intercept: Array) -> tuple[Point, Array]:
+    """The points of coefficients that come without multipliers, and whether each is fit to start from."""
+    points = jax.lax.map(lambda fit: problem.lifted(*fit), (coef, intercept))
+    return points, jax.vmap(lambda point: within_reach(problem, point))(points)
 
 
 @compiled

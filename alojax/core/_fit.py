@@ -16,7 +16,7 @@ from alojax._jax.memory import available_bytes
 from alojax._jax.pytree import pytree
 from alojax._problem import inputs
 from alojax._problem.problem import Point
-from alojax._solve.given import solves
+from alojax._solve.given import solves, within_reach
 from alojax._solve.implicit import attach
 from alojax._solve.lambda_range import default_range
 from alojax._solve.newton import MAX_ITER, Budget
@@ -130,7 +130,7 @@ def _solved(problem: Problem, lam: Array, start: Fit | None, budget: Budget) -> 
     inner, point = problem._inner, cold_start(problem._inner)
     if start is not None:
         near = inner.completed(inner.joined(*problem._into(start.coef, start.intercept)), start._point.multiplier)
-        usable = (start.status == Status.OK) | (start.status == Status.NOT_OPTIMAL)
+        usable = (start.status == Status.OK) | (start.status == Status.NOT_OPTIMAL) & within_reach(inner, near)
         point = jax.tree.map(functools.partial(jnp.where, usable), near, point)
     solution = solve_one(inner, lam, point, budget.only_if(problem._valid), problem._methods[0])
     return _fit(problem, lam, solution.point, solution.converged)

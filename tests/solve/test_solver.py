@@ -149,10 +149,14 @@ def test_equal_columns_of_unequal_weight_do_not_run_off(monkeypatch):
     close(path.predictions, want.predictions)
 
 
-def test_huge_start_is_solved_or_reported():
-    problem = *sample("label"), losses.logistic(), regularizers.l1()
-    with pytest.warns(alojax.StatusWarning, match="NOT_CONVERGED"):
-        path = alojax.alo(*problem, [1.0] * 3, np.outer([1e12, 1e17, 1e26], np.ones(P)), intercept=0.0)
-    solved = np.isfinite(path.risk)
-    assert solved[0] and not solved[2]
-    close(path.coef[solved], np.repeat(alojax.fit_path(*problem, [1.0]).coef, solved.sum(), axis=0))
+@pytest.mark.parametrize(("kind", "loss"), [("label", losses.logistic()), ("real", losses.huber())])
+def test_huge_start_does_not_pass_for_a_solution(kind, loss):
+    problem = *sample(kind), loss, regularizers.l1()
+    starts = np.outer([1e12, 1e17, 1e26, 1e48, 1e200], np.ones(P))
+    want = alojax.fit_path(*problem, [1.0]).coef
+    close(alojax.alo(*problem, [1.0] * 5, starts, intercept=0.0).coef, np.repeat(want, 5, axis=0))
+    posed = alojax.core.problem(*problem)
+    for start in starts:
+        adopted = alojax.core.adopt(posed, 1.0, start, 0.0)
+        assert adopted.status == alojax.Status.NOT_OPTIMAL
+        close(alojax.core.solve(posed, 1.0, adopted).coef, want[0])
