@@ -1,6 +1,6 @@
 """The route for every model, which is the core's: Newton steps on the face, and a factorization for the leverages.
 
-`core.solve_path` and `core.alo` are `solutions` and `approximate`, as called here, with the default keywords.
+`core.solve_path` and `core.alo` are `solve_path` and `approximate`, as called here, with the default keywords.
 """
 
 import functools
@@ -16,9 +16,9 @@ from alojax._leave_out.approximate import LeftOut, approximate, left_out_coeffic
 from alojax._problem.problem import Point, Problem
 from alojax._routes.protocol import Route
 from alojax._solve.lambda_range import default_range
-from alojax._solve.path import Starts
+from alojax._solve.path import Starts, solve_path
 from alojax._solve.points import lifted, lowered, point_of, points_of
-from alojax._solve.schedule import solutions
+from alojax._solve.schedule import first_starts
 
 _MODEL_ENTRIES = 2**22
 
@@ -43,8 +43,10 @@ def fits(job: Job, proposed: Fits | None = None, passed: Values | None = None) -
         usable = xp.asarray(proposed.converged) & xp.isfinite(xp.asarray(proposed.coef).sum(1))
         starts = Starts(points_of(problem, proposed[:3]), usable, passed)
     with quiet_blas(min(job.data.X.shape)):
-        solved, converged, *_ = solutions(
-            *(job.data, problem, job.lambdas, starts, job.budget),
+        if starts is None:
+            starts = first_starts(job.data, problem, job.lambdas, job.budget, plan.solver)
+        solved, converged, *_ = solve_path(
+            *(problem, job.lambdas, starts, job.budget),
             *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )
     coef, intercept = lowered(problem, solved.coef) if plan.polish or job.given is None else job.given

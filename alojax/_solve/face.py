@@ -89,14 +89,17 @@ def evaluate(problem: Problem, lam: Array, at: Arguments) -> Point:
     """The point of both prox maps. It lies exactly on a face, with true subgradients; the linear equations may fail."""
     coef = problem.columns.prox(at.columns, at.column_step, lam)
     fitted = problem.rows.prox(at.rows, at.row_step, lam)
+    return _point_at(at, coef, fitted)
+
+
+def evaluate_near(problem: Problem, lam: Array, at: Arguments, near: Point) -> Point:
+    """`evaluate` for a solver: it has no derivative, and a search for a root begins `near` its result."""
+    coef = problem.columns.image(at.columns, at.column_step, lam, near.coef)[0]
+    return _point_at(at, coef, problem.rows.image(at.rows, at.row_step, lam, near.fitted)[0])
+
+
+def _point_at(at: Arguments, coef: Array, fitted: Array) -> Point:
     return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step)
-
-
-def evaluated(problem: Problem, lam: Array, at: Arguments, near: Point) -> tuple[Point, tuple[Array, Array]]:
-    """`evaluate` for a solver: it has no derivative, and also gives the diagonals of `Side.image`."""
-    coef, first = problem.columns.image(at.columns, at.column_step, lam, near.coef)
-    fitted, second = problem.rows.image(at.rows, at.row_step, lam, near.fitted)
-    return Point(coef, (at.columns - coef) / at.column_step, fitted, (at.rows - fitted) / at.row_step), (first, second)
 
 
 def gaps(problem: Problem, point: Point, linear: Point) -> tuple[Array, Array]:

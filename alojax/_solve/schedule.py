@@ -9,8 +9,8 @@ from alojax._problem.problem import Data, Problem
 from alojax._problem.sparse import Sparse
 from alojax._solve import splitting
 from alojax._solve.face import Method
-from alojax._solve.newton import Budget, Solution
-from alojax._solve.path import Starts, solve_path
+from alojax._solve.newton import Budget
+from alojax._solve.path import Starts
 
 SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes are asked for, iterating is cheaper.
 FACTORED_LIMIT = 8192  # The largest face that is factored for a sparse X. Its Gram matrix takes 0.5 GB.
@@ -45,18 +45,6 @@ def chunks(count: int, each: int, memory: float) -> tuple[int, int]:
     return math.ceil(count / math.ceil(count / room)), room
 
 
-def solutions(
-    data: Data,
-    problem: Problem,
-    lambdas: Array,
-    starts: Starts | None,
-    budget: Budget,
-    method: Method,
-    size: int,
-    label: str | None = None,
-    threads: int = 1,
-) -> Solution:
-    """`solve_path`. Chunks that go side by side cannot start from their neighbours, and so start by splitting."""
-    if starts is None and method.batched and splitting.applies(data):
-        starts = Starts(splitting.approach(problem, lambdas, budget))
-    return solve_path(problem, lambdas, starts, budget, method, size, label, threads)
+def first_starts(data: Data, problem: Problem, lambdas: Array, budget: Budget, method: Method) -> Starts | None:
+    """Chunks that go side by side cannot start from their neighbours, and so start by splitting."""
+    return Starts(splitting.approach(problem, lambdas, budget)) if method.batched and splitting.applies(data) else None

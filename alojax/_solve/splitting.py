@@ -16,7 +16,7 @@ from alojax._jax.backend import compiled
 from alojax._linear.cholesky import Triangle
 from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.sparse import Sparse
-from alojax._solve.face import arguments, evaluated, sizes
+from alojax._solve.face import arguments, evaluate_near, sizes
 from alojax._solve.newton import Budget
 from alojax._solve.path import cold_start
 
@@ -43,7 +43,7 @@ def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
 
         def step(_: int, state: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
             columns, rows = state[:2]
-            point = evaluated(problem, lam, at._replace(columns=columns, rows=rows), state[2])[0]
+            point = evaluate_near(problem, lam, at._replace(columns=columns, rows=rows), state[2])
             coef, fitted = project(2 * point.coef - columns, 2 * point.fitted - rows)
             coef, fitted = coef - point.coef, fitted - point.fitted
             gap = jnp.sqrt(jnp.sum(coef**2 / problem.column_step) + jnp.sum(fitted**2 / problem.row_step))

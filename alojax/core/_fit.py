@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 
 from alojax import _checks as checks
 from alojax._jax.backend import compiled, platform
+from alojax._jax.control import choose
 from alojax._jax.memory import available_bytes
 from alojax._jax.pytree import pytree
 from alojax._problem import inputs
@@ -21,7 +22,8 @@ from alojax._solve.implicit import attach
 from alojax._solve.lambda_range import default_range
 from alojax._solve.newton import MAX_ITER, Budget
 from alojax._solve.path import cold_start, solve_one
-from alojax._solve.schedule import chunks, scratch_bytes, solutions
+from alojax._solve.path import solve_path as solve_in_chunks
+from alojax._solve.schedule import chunks, first_starts, scratch_bytes
 from alojax._status import Status
 from alojax.core._problem import Problem, require, require_problem, run, shaped
 
@@ -131,7 +133,7 @@ def _solved(problem: Problem, lam: Array, start: Fit | None, budget: Budget) -> 
     if start is not None:
         near = inner.completed(inner.joined(*problem._into(start.coef, start.intercept)), start._point.multiplier)
         usable = (start.status == Status.OK) | (start.status == Status.NOT_OPTIMAL) & within_reach(inner, near)
-        point = jax.tree.map(functools.partial(jnp.where, usable), near, point)
+        point = choose(usable, near, point)
     solution = solve_one(inner, lam, point, budget.only_if(problem._valid), problem._methods[0])
     return _fit(problem, lam, solution.point, solution.converged)
 
@@ -160,7 +162,8 @@ def _path(problem: Problem, lambdas: Array, budget: Budget) -> Fit:
     data, (solver, kernel), batched = problem._data, problem._methods, platform() != "cpu"
     size = chunks(lambdas.size, scratch_bytes(data, kernel.limit), available_bytes())[0] if batched else 1
     budget, solver = budget.only_if(problem._valid), dataclasses.replace(solver, batched=batched)
-    found = solutions(data, problem._inner, lambdas, None, budget, solver, size)
+    starts = first_starts(data, problem._inner, lambdas, budget, solver)
+    found = solve_in_chunks(problem._inner, lambdas, starts, budget, solver, size, None, 1)
     return jax.vmap(functools.partial(_fit, problem))(lambdas, found.point, found.converged)
 
 

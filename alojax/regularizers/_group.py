@@ -41,7 +41,7 @@ class GroupLasso(Penalty):
         return aligned(self.prox(z, t).ravel(), for_each(self.labels, z), self.weights.size)
 
     def closed_form(self, z: Any, t: Any) -> tuple[Any, Basis, Any]:
-        labels, count = np.repeat(self.labels, z.size // self.labels.size), self.weights.size
+        labels, count = self.groups(z.size), self.weights.size
         shares = kept_shares(z, self._thresholds(t), labels).ravel()  # type: ignore[arg-type]
         image = shares * z.ravel() + 0.0
         eigenvalues = np.where(leaders(image, labels, count), 1, snapped(shares, tolerances(float).snap))

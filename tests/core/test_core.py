@@ -42,11 +42,9 @@ def test_fits_steps_and_adopted_fits_match_cvxpy(loss, penalty, constraint):
     for fit in core.solve(problem, LAM), core.adopt(problem, LAM, coef, intercept):
         left_out = core.alo(problem, fit)
         assert fit.status == left_out.status == Status.OK
-        (
-            close(fit.coef, coef, 1e-5),
-            close(fit.intercept, intercept, 1e-4),
-            close(left_out.predictions, predictions, 1e-4),
-        )
+        close(fit.coef, coef, 1e-5)
+        close(fit.intercept, intercept, 1e-4)
+        close(left_out.predictions, predictions, 1e-4)
     assert np.array_equal(fit.coef, coef) and fit.intercept == intercept
 
     fewer = core.without(problem, fit, np.array([4, 3, 5, 3, 5 - N]))
