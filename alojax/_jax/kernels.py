@@ -29,6 +29,18 @@ def sums(*terms: Array, axis: int | None = None) -> tuple[Array, ...]:
     return jax.lax.reduce(fixed, (np.zeros((), dtype),) * len(terms), lambda a, b: tuple(map(operator.add, a, b)), axes)
 
 
+@jax.jit
+def product(left: Array, right: Array) -> Array:
+    """The sum over the last axis of `left` and the first of `right`, at full precision.
+
+    A CPU always has that. If it is asked for, XLA adds the terms of a product with a vector in order, 9 times slower.
+    """
+    usual, highest = (functools.partial(jnp.tensordot, axes=1, precision=name) for name in ("default", "highest"))
+    if min(left.ndim, right.ndim) > 1:
+        return highest(left, right)
+    return jax.lax.platform_dependent(left, right, cpu=usual, default=highest)
+
+
 def extremes(values: Array) -> tuple[Array, Array]:
     """The least and the largest of these floats, in one pass. Both are NaN if any is."""
     start, fixed = np.array([np.inf, -np.inf], values.dtype), (jax.lax.stop_gradient(values),) * 2

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from alojax._jax.control import tracing
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -20,7 +22,8 @@ def scope() -> Iterator[None]:
     by its NaN. It checks its results itself, so an overflow or underflow on the way is no news to the user.
     """
     with (
-        jax.default_matmul_precision("highest"),
+        # For the reason of `kernels.product`. A trace may yet be compiled for any device.
+        jax.default_matmul_precision("highest" if tracing() or jax.default_backend() != "cpu" else "default"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),

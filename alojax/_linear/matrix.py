@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.kernels import product
 from alojax._operator.basis import along
 
 Linear = Callable[[Array], Array]
@@ -108,10 +109,10 @@ class Stored:
         return Stored(flipped(self.transposed))
 
     def dot(self, x: Array) -> Array:
-        return x @ self.transposed if x.ndim == 1 else flipped(flipped(x) @ self.transposed)
+        return product(x, self.transposed) if x.ndim == 1 else flipped(flipped(x) @ self.transposed)
 
     def tdot(self, y: Array) -> Array:
-        return self.transposed @ y
+        return product(self.transposed, y)
 
     def columns(self, index: Array | None, mask: Array) -> "Stored":
         return Stored(jnp.where(mask[:, None], taken(self.transposed, index, mask.size), 0))

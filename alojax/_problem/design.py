@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from alojax._jax.kernels import product
 from alojax._jax.pytree import pytree, static
 from alojax._linear.matrix import Lazy, Matrix, Stored
 from alojax._operator.basis import Basis, Identity, along, split
@@ -113,7 +114,7 @@ class LazyDesign:
         sizes = (n, *(p if matrix is None else len(matrix) for matrix in self.matrices))
 
         def times(matrix: Array | Sparse, x: Array) -> Array:
-            return matrix @ x if isinstance(matrix, Sparse) else jnp.tensordot(matrix, x, 1)
+            return matrix @ x if isinstance(matrix, Sparse) else product(matrix, x)
 
         def forward(x: Array) -> Array:
             x = columns.out(x)
@@ -122,7 +123,7 @@ class LazyDesign:
             top = times(X, used) - times(self.means, used) + (table[-1] if self.intercept else 0)
             if self.strata is not None:
                 top -= times(self.strata[1], used)[self.strata[0]]
-            further = (coef if m is None else m @ coef for m in self.matrices)
+            further = (coef if m is None else product(m, coef) for m in self.matrices)
             return rows.into(jnp.concatenate([top.reshape(n, *x.shape[1:]), *further]))
 
         def backward(y: Array) -> Array:
@@ -132,7 +133,7 @@ class LazyDesign:
             x = jnp.where(along(self.varying, total), times(X.T, top) - along(self.means, total) * total, 0)
             if self.strata is not None:
                 x -= times(self.strata[1].T, jax.ops.segment_sum(top, self.strata[0], len(self.strata[1])))
-            further = (part if m is None else m.T @ part for m, part in zip(self.matrices, rest, strict=True))
+            further = (part if m is None else product(m.T, part) for m, part in zip(self.matrices, rest, strict=True))
             x = sum(further, x.reshape(p, *y.shape[1:]))
             return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)
 
