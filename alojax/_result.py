@@ -77,7 +77,7 @@ class Path:
             or self.status.ndim != 1
         ):
             return f"Path(lambdas={_shape(self.lambdas)}, coef={_shape(self.coef)}, risk={_shape(self.risk)})"
-        chosen = self.risk is not None and np.isfinite(self.risk).any()
+        chosen = self.risk is not None and np.isfinite(np.asarray(self.risk)).any()
         return _report.describe(self, (select(self), select(self, "1se")) if chosen else None)
 
 

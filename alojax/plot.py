@@ -101,7 +101,7 @@ def coefficients(path: Path, ax: Axes | None = None) -> Axes:
         if named and path._columns is not None:
             line.set_label(path._columns[j])
             handles.append(line)
-    if path.risk is not None and np.isfinite(path.risk).any():
+    if path.risk is not None and np.isfinite(np.asarray(path.risk)).any():
         handles.append(ax.axvline(float(path.lambdas[select(path)]), color="black", linestyle="--", label="least risk"))
     if handles:
         ax.legend(handles, [str(handle.get_label()) for handle in handles], fontsize="small")

@@ -70,7 +70,7 @@ def models():
 
 def values():
     """Those of `survival` and `buffered`."""
-    plain, days = study()[1], np.datetime64("2024-01-01") + np.arange(N)
+    plain, days = study()[1], np.datetime64("2024-01-01") + np.arange(N).astype("timedelta64[D]")
     return {
         "survival": plain,
         "intervals": study(strata=3, late=True)[1],

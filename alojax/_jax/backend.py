@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from alojax._jax.control import tracing
+from alojax._jax.kernels import folded
 from alojax._jax.lapack import unbatched
 from alojax._jax.programs import PROGRAMS
 
@@ -60,6 +61,7 @@ def compiled(
             arguments = bound.args
         leaves, structure = jax.tree.flatten([None if index in fixed else x for index, x in enumerate(arguments)])
         form = tuple(arguments[index] for index in fixed), structure, tracing(), platform() == "cpu"
+        leaves = list(map(folded, leaves)) if tracing() else leaves
         return PROGRAMS.get((function, form, _types(leaves)), lambda: build(*form), leaves)(*leaves)
 
     return call

@@ -41,6 +41,12 @@ def product(left: Array, right: Array) -> Array:
     return jax.lax.platform_dependent(left, right, cpu=usual, default=highest)
 
 
+def folded(leaf: Any) -> Any:
+    """A host array of one value, such as the default weights, as a broadcast. XLA drops the arithmetic on that."""
+    uniform = isinstance(leaf, np.ndarray) and leaf.size > 1 and leaf.flat[0] == leaf.flat[-1]
+    return jnp.full(leaf.shape, leaf.flat[0]) if uniform and np.all(leaf == leaf.flat[0]) else leaf
+
+
 def extremes(values: Array) -> tuple[Array, Array]:
     """The least and the largest of these floats, in one pass. Both are NaN if any is."""
     start, fixed = np.array([np.inf, -np.inf], values.dtype), (jax.lax.stop_gradient(values),) * 2

@@ -141,20 +141,23 @@ def trace_elementwise(name: str, function: Callable[..., Any], specs: tuple[Spec
 
 def _smooth(jaxpr: core.Jaxpr) -> bool:
     def of(equation: core.JaxprEqn) -> bool:
-        inner = list(core.jaxprs_in_params(equation.params))
-        of_jax = len(inner) == 1 and (inner[0].debug_info.func_filename or "").startswith(os.path.dirname(jax.__file__))
-        if of_jax and inner[0].debug_info.func_name.lstrip("_") in _SMOOTH_CALLS:
-            return True
-        return equation.primitive.name in _SMOOTH and all(map(_smooth, inner))
+        inner = core.jaxprs_in_params(equation.params)
+        return _is_smooth_call(equation) or (equation.primitive.name in _SMOOTH and all(map(_smooth, inner)))
 
     return all(map(of, jaxpr.eqns))
+
+
+def _is_smooth_call(equation: core.JaxprEqn) -> bool:
+    inner = list(core.jaxprs_in_params(equation.params))
+    of_jax = len(inner) == 1 and (inner[0].debug_info.func_filename or "").startswith(os.path.dirname(jax.__file__))
+    return of_jax and inner[0].debug_info.func_name.lstrip("_") in _SMOOTH_CALLS
 
 
 def _with_rules(program: core.ClosedJaxpr | None, depth: int) -> Iterator[core.ClosedJaxpr | None]:
     """A program, then its `custom_jvp` rules and theirs, which are part of the function but are not printed with it."""
     yield program
     for equation in equations(program.jaxpr) if depth and program is not None else ():
-        if equation.primitive.name == "custom_jvp_call":
+        if equation.primitive.name == "custom_jvp_call" and not _is_smooth_call(equation):  # Those hold no values.
             yield from _with_rules(_rule(equation), depth - 1)
 
 

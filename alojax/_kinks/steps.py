@@ -93,7 +93,8 @@ def _steps(design: Values, inverse: Values, bends: Values, slopes: Values, folds
     members = folds.members(np.arange(folds.count + 1))
     real, rows = members < folds.n, xp.minimum(members, folds.n - 1)
     blocks = np.eye(rows.shape[1]) - (real * bends[rows])[..., None] * (design[rows] @ responses[rows].mT)
-    forces = (np.linalg.solve if xp is np else jax.vmap(lapack.solve))(blocks, (real * slopes[rows])[..., None])
+    solve: Values = np.linalg.solve if xp is np else jax.vmap(lapack.solve)
+    forces = solve(blocks, (real * slopes[rows])[..., None])
     return xp.sum(folds.by_case(design) * xp.sum(forces * responses[rows], axis=1)[folds.case_folds], axis=1)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
@@ -98,7 +99,8 @@ def approximate(
 ) -> LeftOut:
     """ALO for a chunk of λ, at the solutions `points` or else at the `given` coefficients."""
 
-    @jax.checkpoint  # Else a gradient would keep the factors of every λ.
+    # Else a gradient would keep the factors of every λ.
+    @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("error"))
     def one(lam: Array, point: Point, given: Point | None) -> LeftOut:
         return problem.whole(_approximate(problem, lam, *problem.whole((point, given)), request, method))
 
@@ -219,6 +221,7 @@ def _rows(face: Face, request: Request) -> _Rows:
         sizes = formula.ratio(-jnp.diag(problem.design.matrix.dot(coef)), jnp.diag(multiplier))
     else:
         sizes, error, factored, dual = step_sizes(face)
+        error = checkpoint_name(error, "error")
     top, bottom, unit, curvature = (x[:n] for x in (face.rows.top, face.rows.bottom, face.rows.unit, face.rows.finite))
     leverage = jnp.where(bottom > 0, top * unit * sizes / jnp.where(bottom > 0, bottom + top * unit * sizes, 1), 1)
     # A row on a kink always has leverage 1. It counts as saturated only if it would be with a moderate curvature.

@@ -6,6 +6,7 @@ Since a does not depend on a row's own curvature, a row on a kink can take a mod
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -42,7 +43,7 @@ def step_sizes(face: Face) -> Sizes:
 def conditioning(face: Face) -> tuple[Array, Array]:
     """`Sizes.error` and `Sizes.factored` alone."""
     zero = jnp.zeros((), face.rows.top.dtype)
-    return face.factored(lambda part: (stop_gradient(part.factor.error()), True), lambda _: (zero, False))
+    return face.factored(lambda part: (stop_gradient(part.factor.error()), np.True_), lambda _: (zero, np.False_))
 
 
 def _primal(factor: Factor) -> Array:

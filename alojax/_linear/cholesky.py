@@ -52,7 +52,7 @@ def cholesky(matrix: Matrix, weights: Array, diagonal: Array, jitter: float, uni
         total = stop_gradient(_diagonal(gram) + diagonal[:part])
         total = jnp.where(total > jitter**2 * unit[:part], total, stop_gradient(unit[:part]))
         square = gram + jnp.where(jnp.eye(part, dtype=bool), diagonal[:part] + jitter * total, 0)
-        found = lapack.cholesky(stop_gradient(square)), square
+        found = lapack.cholesky(stop_gradient(square).T), square  # As LAPACK reads it, by columns
         if part < size:
             found = jax.tree.map(lambda x: padded(x, (size, size)) + jnp.diag(jnp.arange(size) >= part), found)
         return *found, jnp.pad(total, (0, size - part), constant_values=1)
@@ -67,7 +67,7 @@ def cholesky(matrix: Matrix, weights: Array, diagonal: Array, jitter: float, uni
 
     def again() -> Array:
         small = diagonal + jnp.where(dependent & (not rough), jitter, jitter**1.5) * total
-        return jnp.where(lost, _orthogonal_factor(matrix.written() * jnp.sqrt(weights)[:, None], small), lower)
+        return jnp.where(lost, _orthogonal_factor(matrix.written(), weights, small), lower)
 
     lower = jax.lax.cond(largest_of_a_batch(lost), lambda: stop_gradient(again()), lambda: lower)
     return Triangle(lapack.as_factor(lower, square))
@@ -75,7 +75,8 @@ def cholesky(matrix: Matrix, weights: Array, diagonal: Array, jitter: float, uni
 
 def orthogonalized(columns: Array, diagonal: Array) -> Triangle:
     """Factor columnsᵀ·columns + diag(diagonal) without jitter, for columns that are independent, however barely."""
-    return Triangle(lapack.as_factor(_orthogonal_factor(columns, diagonal), columns.T @ columns + jnp.diag(diagonal)))
+    lower = _orthogonal_factor(columns, jnp.ones_like(columns[:, 0]), diagonal)
+    return Triangle(lapack.as_factor(lower, columns.T @ columns + jnp.diag(diagonal)))
 
 
 def _diagonal(square: Array) -> Array:
@@ -83,5 +84,7 @@ def _diagonal(square: Array) -> Array:
     return square.ravel()[:: len(square) + 1]
 
 
-def _orthogonal_factor(columns: Array, diagonal: Array) -> Array:
-    return lapack.gram_factor(jnp.concatenate([columns, jnp.diag(jnp.sqrt(stop_gradient(diagonal)))]))
+def _orthogonal_factor(columns: Array, weights: Array, diagonal: Array) -> Array:
+    roots = jnp.sqrt(stop_gradient(jnp.concatenate([weights, diagonal])))
+    stacked = padded(columns.T, (diagonal.size, roots.size)) + jnp.eye(diagonal.size, roots.size, weights.size, bool)
+    return lapack.gram_factor((stacked * roots).T)

@@ -60,29 +60,27 @@ class Factor:
 
     def error(self) -> Array:
         """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
-        dtype, hard = self.weights.dtype, self.constraints
-        rows, columns = (_generic(size, dtype) for size in self.matrix.shape)
+        dtype, hard, size = self.weights.dtype, self.constraints, self.mask.size
+        curvatures = jax.lax.stop_gradient(jnp.concatenate([self.diagonal * self.mask, self.weights]))
+        roots, free = jnp.sqrt(curvatures), padded(self.mask, curvatures.shape)
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            p, y, gap, last, count, *norms = state
-            p = p - self.matrix.tdot(y)
+            forces, gap, last, count, *norms = state
+            p = forces[:size] - self.matrix.tdot(forces[size:])
             x, force = self._solve_kept(p, gap)
             image = self.matrix.dot(x)
             y = self.weights * image
             if hard is not None:
                 y = y.at[hard.rows].add(force)
                 gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.rows], 0)
-            energy = jnp.concatenate([jnp.sqrt(self.diagonal) * x, jnp.sqrt(self.weights) * image])
-            norms = [norms[1], *sums(energy**2, (energy - last) ** 2)]
-            return jax.lax.stop_gradient((p - self.diagonal * x, y, gap, energy, count + 1, *norms))
+            forces, energy = jnp.concatenate([p - self.diagonal * x, y]), roots * jnp.concatenate([x, image])
+            norms = [norms[1], *sums(energy**2, (energy - last) ** 2, free)]
+            return jax.lax.stop_gradient((forces, gap, energy, count + 1, *norms))
 
-        start = jnp.sqrt(self.diagonal) * columns * self.mask, jnp.sqrt(self.weights) * rows
-        empty = [jnp.zeros(size, dtype) for size in (0 if hard is None else hard.rows.size, sum(self.matrix.shape))]
-        state = (*jax.lax.stop_gradient(start), *empty, *np.zeros(4, dtype))
-        first, _, change = packed_while(lambda state: state[4] < 3, refine, state)[5:]
-        error = jnp.sqrt(
-            3 * first / jnp.maximum(sums(self.mask)[0].astype(dtype), 1)
-        )  # The force has 1/3 in each direction.
+        forces, gap = roots * _generic(roots.size, dtype), jnp.zeros(0 if hard is None else hard.rows.size, dtype)
+        state = (forces, gap, roots, *np.zeros(5, dtype))
+        first, _, change, directions = packed_while(lambda state: state[3] < 3, refine, state)[4:]
+        error = jnp.sqrt(3 * first / jnp.maximum(directions, 1))  # The force has 1/3 in each direction.
         # Columns that differ by less than the jitter are taken as equal. That shows as a correction that does not
         # shrink.
         return jnp.where((change < 0.2**2 * first) & (error > 10 * tolerances(dtype).snap), 1, error)

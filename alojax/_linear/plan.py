@@ -17,7 +17,7 @@ from alojax._jax.control import largest_of_a_batch
 
 # A smaller part is compiled while an operation takes more work than this. Below it, compiling takes longer than the
 # part would save on a whole path. An accelerator does a thousand times as much in that time.
-_WORK, _ACCELERATED = 3e7, 1e3
+_WORK, _ACCELERATED = 1e8, 1e3
 _FEW = 8
 
 
@@ -59,4 +59,7 @@ def on_least_part(sizes: list[int], needed: Array, function: Callable[[int], Any
     if len(sizes) == 1:
         return function(sizes[0])
     index = sum((needed > size).astype(jnp.int32) for size in sizes[:-1])
-    return jax.lax.switch(largest_of_a_batch(index), [functools.partial(function, size) for size in sizes])
+    branches = [functools.partial(function, size) for size in sizes]
+    least = functools.partial(jax.lax.switch, largest_of_a_batch(index), branches)
+    # Parts that were sized for a CPU are no use in a program that is exported from there to an accelerator.
+    return jax.lax.platform_dependent(cpu=least, default=branches[-1]) if platform() == "cpu" else least()

@@ -14,11 +14,12 @@ from jax import Array
 
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, namespace, tracing
+from alojax._jax.kernels import anywhere
 from alojax._jax.traced import Spec, Traced
 from alojax._operator.numeric_prox import derivative
 from alojax._tolerances import tolerances
 
-Faults = dict[str, Values]  # Whether each of these ends of a sentence holds of the function
+Faults = dict[str, Values]  # Where each of these ends of a sentence holds of the function
 
 _SCALES = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0)
 _PERIOD = 251  # The entries of a point repeat, so that a traced program need not hold a constant for each row.
@@ -28,13 +29,13 @@ _NEVER_FINITE = "is NaN or infinite at every point tried; check its formula and 
 def require(name: str, faults: Faults) -> None:
     """Raise for the first fault."""
     for words, found in faults.items():
-        if found:
+        if np.any(found):
             raise ValueError(f"{name} {words}")
 
 
 def passes(faults: Faults) -> Array:
     """Whether there is none."""
-    return ~jnp.stack(list(faults.values())).any()
+    return ~anywhere(jnp.concatenate([jnp.ravel(found) for found in faults.values()]))
 
 
 def sample_points(spec: Spec, mirrored: bool = False) -> Values:
@@ -50,13 +51,13 @@ def of_elementwise(function: Traced, *rest: Array) -> Faults:
     spec = function.arguments[0]
     found = _profile(function, sample_points(spec, mirrored=True), rest)
     xp = namespace(found)
-    values, slopes, leak = map(xp.asarray, found)
+    values, slopes, leaks = map(xp.asarray, found)
     slopes = xp.where(xp.isfinite(values) & xp.isfinite(slopes), slopes, np.nan)
     slack = tolerances(spec.dtype).stiff * (abs(slopes[1:]) + abs(xp.nan_to_num(slopes)).mean(0).clip(max=1))
-    falls = (xp.diff(slopes, axis=0) < -slack).any()
+    falls = xp.diff(slopes, axis=0) < -slack
     return {
-        "must act entry by entry, but one entry of its result depends on others.": (xp.nan_to_num(leak) != 0).any(),
-        _NEVER_FINITE: ~xp.isfinite(values).any(0).all(),
+        "must act entry by entry, but one entry of its result depends on others.": leaks,
+        _NEVER_FINITE: ~xp.isfinite(values).any(0),
         "is not convex: its slope falls. ALO and the solver need a convex function.": falls,
     }
 
@@ -144,7 +145,7 @@ def _profile(function: Traced, points: Array, rest: tuple[Array, ...]) -> tuple[
         odd = jnp.arange(x.size) % 2 == 1
         value = function(x, *rest)
         leak = jnp.where(odd, 0, function(jnp.where(odd, 2 * x + 1, x), *rest) - value)
-        leak = jnp.where(jnp.abs(leak) > tolerances(x.dtype).root * (1 + jnp.abs(value)), leak, 0)
-        return value, derivative(lambda v: function(v, *rest))(x), leak
+        leaks = jnp.abs(leak) > tolerances(x.dtype).root * (1 + jnp.abs(value))
+        return value, derivative(lambda v: function(v, *rest))(x), leaks
 
-    return jax.lax.map(at, points)
+    return jax.vmap(at)(points)

@@ -25,7 +25,8 @@ def column_statistics(X: Array | Sparse, weights: Array, centre: bool) -> tuple[
     """Each column's weighted mean (zero without `centre`) and sum of squares about it, which is 0 if it is constant."""
     X, weights = stop_gradient((X, weights))
     total, rounding = weights.sum(), tolerances(weights.dtype).rounding
-    means = (X.T @ weights) / total if centre else jnp.zeros(X.shape[1], weights.dtype)
+    sums = X.T @ weights if isinstance(X, Sparse) else jnp.sum(weights[:, None] * X, axis=0)
+    means = sums / total if centre else jnp.zeros_like(sums)
     if isinstance(X, Sparse):
         squares, noise = X.centred_squares(weights, means), rounding
     else:

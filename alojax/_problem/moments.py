@@ -44,10 +44,9 @@ def rough_moments(X: Any, weights: Any) -> tuple[Any, Any]:
 def _in_one_pass(X: Any, weights: Any) -> tuple[Any, Any]:
     """Differences from one of the rows keep their digits. The mean size of those shows a constant in any units."""
     X, weights = jax.lax.stop_gradient((X, weights))
-    first = (jnp.arange(len(X)) == jnp.argmax(weights)).astype(X.dtype) @ X  # A product, since X may be sharded.
-    apart, shares = X - first, weights[:, None] + jnp.zeros_like(X)
-    total, *others = sums(shares, shares * apart, shares * abs(apart), shares * apart**2, axis=0)
-    shift, distance, square = (x / total for x in others)
+    first = jnp.sum((jnp.arange(len(X)) == jnp.argmax(weights))[:, None] * X, axis=0)  # X may be sharded.
+    apart, shares = X - first, (weights / weights.sum())[:, None]
+    shift, distance, square = sums(shares * apart, shares * abs(apart), shares * apart**2, axis=0)
     deviation = jnp.sqrt(jnp.maximum(square - shift**2, 0))
     deviation = jnp.where(deviation > 0, deviation, distance)
     return first + shift, jnp.where(distance > _CONSTANT * abs(first), deviation, 0)

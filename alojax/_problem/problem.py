@@ -21,7 +21,7 @@ from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, namespace
-from alojax._jax.kernels import extremes, packed_while, sums
+from alojax._jax.kernels import packed_while, sums
 from alojax._jax.pytree import pytree, static
 from alojax._operator.numeric_prox import middle
 from alojax._operator.protocol import Term, pooled
@@ -322,13 +322,13 @@ def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept:
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:
     """Nothing here assumes that u has the units of y, which under a link it has not."""
     share, y = loss.weights / loss.weights.sum(), loss.y.reshape(len(offset), -1)[:, 0]
-    spread = jnp.sqrt(sums(share * (y - sums(share * y)[0]) ** 2)[0])
+    mean, size = sums(share * y, abs(y) + abs(offset))
+    # Without a derivative the Moreau envelope stands in. A step of 1 suits a squared loss; kinks need the scale of y.
+    step, variance = jnp.ones_like(offset), share * (y - mean) ** 2
     if loss.kinked:  # Beyond a kink the size of an outlier means nothing.
         deviations = abs(y - median(y, share > 0))
-        spread = jnp.minimum(spread, _OUTLYING * median(deviations, (share > 0) & (deviations > 0)))
-    spread = jnp.where(spread > 0, spread, 1)
-    # Without a derivative the Moreau envelope stands in. A step of 1 suits a squared loss; kinks need the scale of y.
-    step = jnp.full_like(offset, spread if loss.kinked else 1)
+        spread = jnp.minimum(sums(variance)[0] ** 0.5, _OUTLYING * median(deviations, (share > 0) & (deviations > 0)))
+        step, variance = step * jnp.where(spread > 0, spread, 1), share * spread**2
 
     def slopes(constant: Array) -> Array:
         u = offset + constant
@@ -340,11 +340,11 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
     if intercept and loss.loss.quadratic:
         constant = -share @ slopes(constant)
     elif intercept:
-        reach = 2 * extremes(jnp.maximum(abs(y), abs(offset)))[1] + math.log(jnp.finfo(offset.dtype).max)
+        reach = 2 * size + math.log(jnp.finfo(offset.dtype).max)
         constant = _root(lambda constant: sums(share * slopes(constant))[0], reach)
     at_null, bends = jax.jvp(slopes, (constant,), (jnp.ones_like(constant),))
-    tangent, squares = sums(share * bends, share * at_null**2)
-    secant = jnp.sqrt(squares) / spread
+    tangent, squares, variance = sums(share * bends, share * at_null**2, variance)
+    secant = jnp.sqrt(squares / jnp.where(variance > 0, variance, 1))
     if not loss.loss.differentiable:
         tangent = 0 * tangent if loss.kinked else tangent / jnp.maximum(1 - tangent, tolerances(offset.dtype).root)
     curvature = jnp.where(tangent > 0, tangent, secant)

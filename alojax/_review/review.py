@@ -59,7 +59,7 @@ class _Standing(NamedTuple):
 def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy: Policy) -> Review:
     """`lambdas` fall."""
     given, xp = score, namespace(score, lambdas, scoring, policy)
-    fixed = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
+    fixed: Values = np.asarray if readable(score, lambdas, scoring, policy) else jax.lax.stop_gradient
     score, lambdas, scoring = jax.tree.map(fixed, (score, lambdas, scoring))
     # A wide problem has many like rows, so it is better off with whole λ, if those are within the budget.
     wide = (policy.coefficients >= (scoring.weights > 0).sum()) & (policy.work <= constants.BUDGET)

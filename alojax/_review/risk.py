@@ -76,7 +76,7 @@ class Scoring:
         """Whether the metric is that of a loss that is no sum over rows."""
         return isinstance(self.loss, JointLoss) and self.metric is None
 
-    def joint_values(self, predictions: Array) -> Values:
+    def joint_values(self, predictions: Values) -> Values:
         """`values` of a path in NumPy, since a joint loss takes seconds to compile."""
         loss, known = jax.tree.map(np.asarray, self.loss), np.isfinite(predictions)
         count = min(len(known) * loss.width // _CACHED_ENTRIES + 1, len(known))
@@ -96,8 +96,9 @@ class Scoring:
         return jnp.where(~in_any_output(~known, values) & (self.weights > 0), values, 0)
 
     def mean(self, values: Array) -> Array:
-        xp = namespace(values, self.weights)  # NumPy's product would wake the threads of BLAS.
-        return xp.einsum("...i,i->...", values, self.weights) / self.weights.sum()
+        if namespace(values, self.weights) is np:  # Its product would wake the threads of BLAS.
+            return np.einsum("...i,i->...", values, self.weights) / self.weights.sum()
+        return jnp.sum(values * self.weights, axis=-1) / self.weights.sum()
 
     def standard_error(self, values: Array) -> Array:
         """Of the weighted mean along the last axis, taking groups as independent."""

@@ -45,7 +45,7 @@ def fits(job: Job, proposed: Fits | None = None, passed: Values | None = None) -
     with quiet_blas(min(job.data.X.shape)):
         if starts is None:
             starts = first_starts(job.data, problem, job.lambdas, job.budget, plan.solver)
-        solved, converged, *_ = solve_path(
+        solved, converged = solve_path(
             *(problem, job.lambdas, starts, job.budget),
             *(plan.solver, plan.solver_chunk, plan.label("fit"), plan.solver_threads),
         )

@@ -57,9 +57,8 @@ class Factored(NamedTuple):
 def sizes(problem: Problem, point: Point) -> tuple[Array, Array]:
     """The norms of the primal and of the dual variables, in the metric of the steps. They have no derivative."""
     steps = jnp.concatenate([problem.column_step, problem.row_step])
-    primal = jnp.concatenate([point.coef, point.fitted - problem.offset])
-    dual = jnp.concatenate([point.subgradient, point.multiplier])
-    squares = sums(primal**2 / steps, dual**2 * steps)
+    x, v = point.stacked
+    squares = sums((x - jnp.pad(problem.offset, (point.coef.size, 0))) ** 2 / steps, v**2 * steps)
     return jnp.sqrt(squares[0]), jnp.sqrt(squares[1])
 
 

@@ -25,7 +25,7 @@ from alojax._linear.curvature import Curvature
 from alojax._problem import inputs
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Arguments, Face, Method, balanced, largest_balance, sizes
-from alojax._solve.line_search import Found, Line, line_search
+from alojax._solve.line_search import Bracket, Found, Line, narrowed, point_on
 from alojax._solve.optimality import unmet
 from alojax._solve.recession import RESTLESS, paces
 from alojax._tolerances import tolerances
@@ -86,9 +86,17 @@ class _Control(NamedTuple):
 class _State(NamedTuple):
     line: Line
     last: Array  # The last point's x
-    x: Array  # The anchor: the centre of the proximal round, and in the end the solution.
-    v: Array
+    anchor: Array  # x and v: the centre of the proximal round, and in the end the solution.
     control: _Control
+    bracket: Bracket
+
+    @property
+    def x(self) -> Array:
+        return self.anchor[0]
+
+    @property
+    def v(self) -> Array:
+        return self.anchor[1]
 
 
 class _Measures(NamedTuple):
@@ -103,6 +111,7 @@ class _Measures(NamedTuple):
     moving: Array  # Whether the last step has kept the pace of predictions that run off
     creeping: Array  # Whether it was longer than Newton's last one is, unless the face is ill-conditioned
     round_ends: Array  # Whether the round's gradient is small beside the distance that it has come
+    rise: Array  # Of the dual's slope along the line
 
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
@@ -116,7 +125,7 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         now = state.control
         steps, damping = unit * now.scale * jnp.where(now.proximal, now.growth, 1), _damping(problem, now)
         line = choose(now.stepped, state.line, Line(state.x + steps * state.v, 0.0, state.x, 0.0))
-        found = line_search(problem, lam, line, steps, damping)
+        found = point_on(problem, lam, line, state.bracket.length, steps, damping)
         x, v = found.image, (found.arguments - found.image) / steps
         # A proximal round's own variable is the multiplier w for which the rows' argument is the anchor + step·w.
         linear = problem.completed(x[:p], ((found.arguments - jnp.where(now.proximal, state.x, x)) / steps)[p:])
@@ -124,15 +133,21 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         descent = jnp.where(columns, 0, x_linear - x - damping * (v_linear - state.v))
 
         measures = _measured(problem, state, found, steps, linear, descent, damping, budget.tol)
+        bracket, done = narrowed(state.bracket, measures.rise, line.fall)
+        # A batch waits for its last search, since a step costs all its members a factorization.
+        taken = ~largest_of_a_batch(~done & going(state))
         control, kept = _decided(now, measures, shortest, open_ended)
+        control, kept = choose(taken, control, now), kept & taken
 
         def step() -> tuple[Line, Array]:
             forces = jnp.where(now.proximal, -descent, jnp.where(columns, v_linear - v, x - x_linear))
             return _step(problem, lam, now, found, steps, linear, forces, damping, method)
 
-        line, crowded = jax.lax.cond(largest_of_a_batch(control.stepped), step, lambda: (state.line, now.crowded))
-        anchor = jnp.where(kept, x, state.x), jnp.where(kept, jnp.where(now.proximal, v_linear, v), state.v)
-        return _State(line, x, *anchor, control._replace(crowded=crowded))
+        stepping = largest_of_a_batch(control.stepped & taken & going(state))
+        line, crowded = jax.lax.cond(stepping, step, lambda: (state.line, now.crowded))
+        anchor = jnp.where(kept, jnp.stack([x, jnp.where(now.proximal, v_linear, v)]), state.anchor)
+        last, bracket = choose(taken, (x, Bracket()), (state.last, bracket))
+        return _State(line, last, anchor, control._replace(crowded=crowded), bracket)
 
     def going(state: _State) -> Array:
         return (
@@ -141,7 +156,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
 
     (x, v), (primal, dual) = start.stacked, sizes(problem, start)
     control = _Control(balanced(primal, dual, shortest), primal, dual)
-    end = packed_while(going, iterate, _State(Line(x, jnp.zeros_like(x), x, jnp.zeros_like(lam)), x, x, v, control))
+    line = Line(x, jnp.zeros_like(x), x, jnp.zeros_like(lam))
+    end = packed_while(going, iterate, _State(line, x, jnp.stack([x, v]), control, Bracket()))
     point, control = Point(end.x[:p], end.v[:p], end.x[p:], end.v[p:]), end.control
     return Solution(point, control.converged, control.steps.astype(jnp.int32), control.restless > RESTLESS)
 
@@ -156,12 +172,12 @@ def _measured(
     damping: Array,
     tol: Array,
 ) -> _Measures:
-    (z, x, _), now, p = found, state.control, problem.column_step.size
+    (z, x, _, rise), now, p = found, state.control, problem.column_step.size
     v, (x_linear, v_linear), unit = (z - x) / steps, linear.stacked, jnp.append(problem.column_step, problem.row_step)
     at, point = Arguments(z[:p], z[p:], steps[:p], steps[p:]), Point(x[:p], v[:p], x[p:], v[p:])
     squares, columns = (x - jnp.pad(problem.offset, (p, 0))) ** 2 / unit, np.arange(x.size) < p
     pace = jnp.pad(paces(problem, x[p:], state.last[p:], tol), (p, x.size - p - problem.n))
-    coef, fitted, dual, error, offset, failures, moving, creeping, excess = sums(
+    coef, fitted, dual, error, offset, failures, moving, creeping, excess, rise = sums(
         squares * columns,
         squares * ~columns,
         v**2 * unit,
@@ -171,10 +187,11 @@ def _measured(
         pace > 1,
         pace > jnp.sqrt(tol) / _CREEP,
         now.growth * (descent**2 / unit - now.scale * damping * (v_linear - state.v) ** 2) - (x - state.x) ** 2 / unit,
+        rise,
     )
     cancelled = tolerances(x.dtype).eps ** 2 * coef > tolerances(x.dtype).accuracy ** 2 * (fitted + dual)
     norms = map(jnp.sqrt, (coef + fitted, dual, error, offset))
-    return _Measures._make([*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0)])
+    return _Measures._make([*norms, cancelled, failures == 0, moving > 0, creeping > 0, ~(excess > 0), rise])
 
 
 def _decided(now: _Control, point: _Measures, shortest: Array | float, open_ended: Array) -> tuple[_Control, Array]:
@@ -246,7 +263,7 @@ def _step(
     method: Method,
 ) -> tuple[Line, Array]:
     """The line of one Newton step of either kind under these `forces`, and whether its face was degenerate."""
-    (z, x, diagonal), p = found, problem.column_step.size
+    (z, x, diagonal, _), p = found, problem.column_step.size
     at = Arguments(z[:p], z[p:], steps[:p], steps[p:])
     face = Face.at(problem.around(x[p:]), lam, at, method, diagonals=(diagonal[:p], diagonal[p:]))
     crowded = face.degenerate

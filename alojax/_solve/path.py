@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, chunked, namespace, scan, take, unchunked
+from alojax._jax.control import Values, choose, chunked, namespace, scan, unchunked
 from alojax._problem.moments import fixed
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method
@@ -53,10 +53,13 @@ def solve_path(
     size: int,
     label: str | None,
     threads: int,
-) -> Solution:
-    """Solve for falling `lambdas`, `size` at a time, from `starts` or else from the solutions so far."""
+) -> tuple[Point, Values]:
+    """The points at falling `lambdas`, and whether they are solutions.
 
-    def step(warm: Values, chunk: tuple[Array, Starts | None]) -> tuple[Values, Solution]:
+    They are solved `size` at a time, from `starts` or else from the solutions so far.
+    """
+
+    def step(warm: Values, chunk: tuple[Array, Starts | None]) -> tuple[Values, Values]:
         lambdas, given = chunk
         starts = _points(problem, _predicted(warm, lambdas)) if given is None else given.points
         if given is not None and given.usable is not None:
@@ -64,24 +67,28 @@ def solve_path(
         solved = np.zeros(size, bool) if given is None or given.solved is None else given.solved
         solutions = solve_chunk(problem, Chunk(lambdas, starts, no_rows(problem, size), ~solved), budget, method)
         xp = namespace(solutions, warm)
-        solutions = solutions._replace(converged=xp.asarray(solutions.converged) | solved)
-        newest = xp.stack([xp.asarray(warm)[1], _joined(*take((solutions.point, lambdas), -1))])
-        return fixed(xp.where(solutions.converged[-1], newest, xp.asarray(warm))), solutions
+        converged = xp.asarray(solutions.converged) | solved
+        found = _joined(solutions.point, converged, lambdas)
+        return fixed(xp.where(converged[-1], xp.stack([xp.asarray(warm)[1], found[-1]]), xp.asarray(warm))), found
 
-    null = _joined(cold_start(problem), np.full((), np.nan, problem.offset.dtype))
+    null = _joined(cold_start(problem), False, np.full((), np.nan, problem.offset.dtype))
     found = scan(step, namespace(null).stack([null, null]), chunked((lambdas, starts), size), label, threads)
-    return unchunked(found, len(lambdas))
+    found = unchunked(found, len(lambdas))
+    return _points(problem, found), found[:, -2] > 0
 
 
-def _joined(point: Point, lam: Values) -> Values:
+def _joined(point: Point, converged: Values, lam: Values) -> Values:
     """As one vector, which a loop carries in one kernel."""
-    xp = namespace(point, lam)
-    return xp.concatenate([*jax.tree.leaves(point), xp.reshape(lam, 1)])
+    xp, vectors = namespace(point, converged, lam), (point.coef, point.fitted, point.subgradient, point.multiplier)
+    return xp.concatenate([*vectors, *(xp.expand_dims(x, -1) for x in (converged, lam))], axis=-1)
 
 
 def _points(problem: Problem, joined: Values) -> Point:
     p, rows = problem.column_step.size, problem.row_step.size
-    return Point(*namespace(joined).split(joined, np.cumsum([p, p, rows, rows]).tolist(), axis=1)[:4])
+    coef, fitted, subgradient, multiplier, _ = namespace(joined).split(
+        joined, np.cumsum([p, rows] * 2).tolist(), axis=1
+    )
+    return Point(coef, subgradient, fitted, multiplier)
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from alojax._operator.basis import Basis, Blocks, Explicit, Identity, Reflection
 
 def _pairs(basis: Reflections) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the entries that the blocks can fill, and of the whole diagonal."""
-    blocks = np.where(basis.mirror != 0, basis.labels + basis.labels.size, np.arange(basis.labels.size))
+    blocks = np.where(basis.mirror != 0, basis.labels + basis.labels.size, np.arange(basis.labels.size)).astype(int)
     order, sizes = np.argsort(blocks), np.bincount(blocks)
     counts, starts = sizes[blocks], (np.cumsum(sizes) - sizes)[blocks]
     rows = np.repeat(np.arange(blocks.size), counts)

@@ -164,7 +164,7 @@ def _path(problem: Problem, lambdas: Array, budget: Budget) -> Fit:
     budget, solver = budget.only_if(problem._valid), dataclasses.replace(solver, batched=batched)
     starts = first_starts(data, problem._inner, lambdas, budget, solver)
     found = solve_in_chunks(problem._inner, lambdas, starts, budget, solver, size, None, 1)
-    return jax.vmap(functools.partial(_fit, problem))(lambdas, found.point, found.converged)
+    return jax.vmap(functools.partial(_fit, problem))(lambdas, *found)
 
 
 def adopt(problem: Problem, lam: Any, coef: Any, intercept: Any = None) -> Fit:

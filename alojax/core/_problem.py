@@ -13,6 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from alojax import _checks as checks
 from alojax import metrics
 from alojax._jax.backend import compiled, loops_over_batches
+from alojax._jax.kernels import folded
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import rescoped, scope
 from alojax._jax.traced import Spec
@@ -131,6 +132,7 @@ def problem(
         rows = inputs.read_rows(y, loss, n, fit_intercept, weights, offset, dtype)
         data, units = inputs.read(X, rows, loss, regularizer, constraint, False, n, dtype)
         limit = None if rows.limit is None else jnp.where(rows.coarse, rows.limit, jnp.inf)
+        data = jax.tree.map(folded, data)
         return data, units, rows.given_y if rows.survival is None else rows.survival, rows.valid, limit
 
     with scope(), sharding.automatic_scope():

@@ -12,6 +12,7 @@ from jax import Array
 from alojax import _checks as checks
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, readable
+from alojax._jax.kernels import anywhere
 from alojax._jax.pytree import pytree
 from alojax._leave_out import formula
 from alojax._leave_out.approximate import Request, approximate, left_out_coefficients
@@ -92,7 +93,7 @@ def _left_out(problem: Problem, fit: Fit, request: Request) -> LeftOut:
         predictions -= problem._out_of(*model)[2]
     if (solved := cancelled.without_cancelled(data)) is not data:
         predictions += (cancelled.scores(data, model[0][None]) - cancelled.scores(solved, model[0][None]))[0]
-    saturated = (found.status != Status.TOO_LARGE) & jnp.isinf(found.predictions).any()
+    saturated = (found.status != Status.TOO_LARGE) & anywhere(jnp.isinf(found.predictions))
     status = _first(fit, jnp.where(saturated, Status.SATURATED, found.status))
     shown = (status == Status.OK) | (status == Status.SATURATED) | (status == Status.NOT_OPTIMAL)
     predictions = jnp.where(shown & ~jnp.isnan(predictions), predictions, jnp.inf)

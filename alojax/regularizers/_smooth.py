@@ -45,7 +45,7 @@ def check_smooth(operator: SmoothFunction, beta: Spec) -> None:
     if operator.function.smooth:
         return
     points = convexity.sample_points(beta)[3:5]
-    if not np.isfinite(_images(operator, points, np.array([0.3, 100.0], beta.dtype))).all():
+    if not np.isfinite(np.asarray(_images(operator, points, np.array([0.3, 100.0], beta.dtype)))).all():
         raise ValueError(f"regularizer has a kink, or no finite second derivative. {KINK_ADVICE}")
 
 
