@@ -24,8 +24,9 @@ _THREADED_SIZE = 4096
 _BLAS_LIMITED = threading.Lock()
 _FOLDED_SIZE = 2**14
 _MARKED_RELEASES = {(0, 10)}
-# XLA's older emitters compile in two thirds of the time.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# XLA's older emitters compile in two thirds of the time. Where they are gone, fewer passes of LLVM save an eighth.
+_OLDER, _NEWER = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 1}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def compiled(
@@ -101,14 +102,14 @@ def _unfolded(leaf: Any) -> Any:
 def _quick_options() -> dict[str, Any]:
     """Those of the options that this release of XLA knows."""
 
-    def known(name: str) -> bool:
+    def known(options: dict[str, Any]) -> dict[str, Any]:
         try:
-            jax.jit(lambda x: x, compiler_options={name: _OPTIONS[name]}).lower(np.float32(0)).compile()
+            jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
         except jax.errors.JaxRuntimeError:
-            return False
-        return True
+            return {}
+        return options
 
-    return {name: _OPTIONS[name] for name in filter(known, _OPTIONS)}
+    return (known(_OLDER) or known(_NEWER)) | known(_WIDE)
 
 
 def one_kernel(function: F) -> F:

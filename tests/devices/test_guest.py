@@ -51,8 +51,8 @@ def test_static_donated_and_named_arguments():
 
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
-    monkeypatch.setattr(backend, "_OPTIONS", {"xla_no_such_option": True, "xla_cpu_prefer_vector_width": 512})
-    assert backend._quick_options.__wrapped__() == {"xla_cpu_prefer_vector_width": 512}
+    monkeypatch.setattr(backend, "_OLDER", {"xla_no_such_option": True})
+    assert backend._quick_options.__wrapped__() == backend._NEWER | backend._WIDE
 
 
 def test_work_on_a_closed_over_matrix_is_not_done_while_compiling():
