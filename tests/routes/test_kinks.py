@@ -177,17 +177,21 @@ def test_rows_that_tie_make_no_false_dip(penalty, seed):
 
 def test_refits_set_the_length_of_the_smoothed_steps_nearby(monkeypatch):
     """Each category has eight rows, with a spread of its own, which no one bandwidth suits."""
-    rng, category = np.random.default_rng(0), np.arange(256) // 8
-    y = 9 * rng.standard_normal(32)[category] + np.exp(2 * rng.standard_normal(32))[category] * rng.standard_normal(256)
-    problem = np.eye(32)[category], y, *MEDIAN, np.geomspace(0.4, 0.05, 20)
     monkeypatch.setattr(constants, "BUDGET", 0)
-    monkeypatch.setattr(constants, "ALLOWANCE", 1e8)
-    exact, path = alojax.loo_path(*problem).risk, alojax.alo_path(*problem)
-    monkeypatch.setattr(constants, "ALLOWANCE", 0)
-    alone, refitted = alojax.alo_path(*problem), np.asarray(path.exact).all(1)
-    beside = ~refitted & (np.convolve(refitted, [1, 0, 1], "same") > 0)
-    assert beside.any() and not alone.exact.all(1).any()
-    assert np.mean(abs(path.risk - exact)[beside]) < np.mean(abs(alone.risk - exact)[beside]) / 2
+    category, errors = np.arange(256) // 8, []
+    # Which λ are refitted hangs on rounding, and one table has only a few beside them.
+    for rng in map(np.random.default_rng, range(4)):
+        y = 9 * rng.standard_normal(32)[category] + np.exp(2 * rng.standard_normal(32))[category] * rng.normal(size=256)
+        problem = np.eye(32)[category], y, *MEDIAN, np.geomspace(0.4, 0.05, 20)
+        monkeypatch.setattr(constants, "ALLOWANCE", 1e8)
+        exact, path = alojax.loo_path(*problem).risk, alojax.alo_path(*problem)
+        monkeypatch.setattr(constants, "ALLOWANCE", 0)
+        alone, refitted = alojax.alo_path(*problem), np.asarray(path.exact).all(1)
+        beside = ~refitted & (np.convolve(refitted, [1, 0, 1], "same") > 0)
+        assert beside.any() and not alone.exact.all(1).any()
+        errors.append(np.abs([path.risk - exact, alone.risk - exact])[:, beside])
+    calibrated, plain = np.hstack(errors).mean(1)
+    assert calibrated < plain / 2
 
 
 @slow
