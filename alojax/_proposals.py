@@ -30,7 +30,8 @@ from alojax.losses._base import Response
 from alojax.regularizers._fusion import fuse
 
 # The methods end at `tol` in norms of their own. A column by itself is held to this power of it: 2e-8 by default.
-_MARGIN = 0.7
+# Float32 has no digits to spare. With a margin, a wide lasso's refit can end at a vertex that is not the solution.
+_MARGINS = {"float64": 0.7, "float32": 1}
 _ENTRIES, _MOST = 2**18, 512  # Of the proposals that are tested together
 _TALL, _SAMPLED = 4, 64  # With so many rows for each column the normal equations serve, and so many residuals.
 _LEFT = 1e-5  # Of a column's size. With less left, it counts as gone with the fold.
@@ -45,7 +46,9 @@ class Judge:
         self._X = Products(data.X, data.intercept, xp)
         self._data = data = jax.tree.map(xp.asarray, dataclasses.replace(data, X=None))  # type: ignore[arg-type]
         self._tolerance, self._outputs = tolerances(data.weights.dtype), math.prod(data.outputs)
-        self._bar = xp.maximum(xp.asarray(job.budget.tol), self._tolerance.optimality) ** _MARGIN
+        self._bar = (
+            xp.maximum(xp.asarray(job.budget.tol), self._tolerance.optimality) ** _MARGINS[data.weights.dtype.name]
+        )
         if is_program(job.data):
             self._bar = xp.maximum(self._bar, program_of(job.data)[0].blur)
         direct, self._terms = fuse(data.all_terms)

@@ -10,6 +10,7 @@ weight, which changes nothing where they hold, and a second factor, of their Sch
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,9 @@ from alojax._linear.matrix import Matrix, Stored, flipped, padded, spread, taken
 from alojax._linear.plan import Size, on_least_part, parts
 from alojax._operator.basis import along
 from alojax._tolerances import tolerances
+
+# Now and then one force shows a twentieth of the error in one weak direction. Only float64 can spare those digits.
+_PROBES = {"float64": (), "float32": (4,)}
 
 
 class Constraints(NamedTuple):
@@ -61,24 +65,27 @@ class Factor:
     def error(self) -> Array:
         """The relative error of a typical solve, from rounding and jitter, by two steps of iterative refinement."""
         dtype, hard, size = self.weights.dtype, self.constraints, self.mask.size
-        curvatures = jax.lax.stop_gradient(jnp.concatenate([self.diagonal * self.mask, self.weights]))
-        roots, free = jnp.sqrt(curvatures), padded(self.mask, curvatures.shape)
+        shape = size + self.weights.size, *_PROBES[dtype.name]
+        forces = _generic(math.prod(shape), dtype).reshape(shape)
+        diagonal, weights = (along(jax.lax.stop_gradient(x), forces) for x in (self.diagonal * self.mask, self.weights))
+        roots = jnp.sqrt(jnp.concatenate([diagonal, weights]))
+        free = jnp.broadcast_to(along(padded(self.mask, shape[:1]), forces), shape)
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             forces, gap, last, count, *norms = state
             p = forces[:size] - self.matrix.tdot(forces[size:])
             x, force = self._solve_kept(p, gap)
             image = self.matrix.dot(x)
-            y = self.weights * image
+            y = weights * image
             if hard is not None:
                 y = y.at[hard.rows].add(force)
-                gap = gap + jnp.where(hard.mask, hard.compliance * force - image[hard.rows], 0)
-            forces, energy = jnp.concatenate([p - self.diagonal * x, y]), roots * jnp.concatenate([x, image])
+                gap = gap + jnp.where(along(hard.mask, y), along(hard.compliance, y) * force - image[hard.rows], 0)
+            forces, energy = jnp.concatenate([p - diagonal * x, y]), roots * jnp.concatenate([x, image])
             norms = [norms[1], *sums(energy**2, (energy - last) ** 2, free)]
             return jax.lax.stop_gradient((forces, gap, energy, count + 1, *norms))
 
-        forces, gap = roots * _generic(roots.size, dtype), jnp.zeros(0 if hard is None else hard.rows.size, dtype)
-        state = (forces, gap, roots, *np.zeros(5, dtype))
+        gap = jnp.zeros((0 if hard is None else hard.rows.size, *shape[1:]), dtype)
+        state = (roots * forces, gap, forces, *np.zeros(5, dtype))
         first, _, change, directions = packed_while(lambda state: state[3] < 3, refine, state)[4:]
         error = jnp.sqrt(3 * first / jnp.maximum(directions, 1))  # The force has 1/3 in each direction.
         # Columns that differ by less than the jitter are taken as equal. That shows as a correction that does not

@@ -203,5 +203,7 @@ class Lazy:
 
     def _map(self, function: Linear, items: Array) -> Array:
         """Apply a function of columns to the rows of `items`, and stack the results as rows."""
+        if len(items) <= self.batch:
+            return self._kept(function(items.T).T)
         results = jax.lax.map(lambda batch: function(batch.T).T, self._batches(items))
         return self._kept(results.reshape(-1, *results.shape[2:])[: len(items)])

@@ -120,6 +120,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     unit, columns = jnp.concatenate([problem.column_step, problem.row_step]), np.arange(p + problem.row_step.size) < p
 
     open_ended = (lam > 0) & (p > problem.n)  # Whether the penalty, however weak, has to choose among exact fits
+    # In float32 a start can pass the test and yet be 4% off along nearly equal columns, which one step puts right.
+    distrusts_start = lam.dtype == np.float32 and not problem.loss.kinked and problem.joint is None
 
     def iterate(state: _State) -> _State:
         now = state.control
@@ -136,6 +138,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         bracket, done = narrowed(state.bracket, measures.rise, line.fall)
         # A batch waits for its last search, since a step costs all its members a factorization.
         taken = ~largest_of_a_batch(~done & going(state))
+        if distrusts_start:
+            measures = measures._replace(passes=measures.passes & (now.steps > 0))
         control, kept = _decided(now, measures, shortest, open_ended)
         control, kept = choose(taken, control, now), kept & taken
 

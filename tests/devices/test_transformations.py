@@ -15,16 +15,20 @@ slow = pytest.mark.slow
 
 
 def test_float32_says_when_it_is_not_enough():
-    X, y = sample()
-    X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
-    narrow, model = X.astype(np.float32), (y, losses.squared(), regularizers.ridge(), [1.0, 1e-5, 1e-7])
-    path = jax.jit(lambda X: alojax.alo_path(X, *model, repair=False))(narrow)
-    # The leverages are lost first. Further down, the fit itself cannot pass the test of optimality.
-    assert path.status.tolist() == [0, alojax.Status.ILL_CONDITIONED, alojax.Status.NOT_CONVERGED]
-    # On the host of a CPU the same numbers are computed in float64.
-    widened = alojax.alo_path(narrow, *model)
-    assert widened.risk.dtype == np.float32
-    same_path(widened, alojax.alo_path(narrow.astype(float), *model), 1e-6)
+    (X, y), statuses = sample(), set()
+    model = y, losses.squared(), regularizers.ridge(), [1.0, 1e-5, 1e-6, 1e-7]
+    traced = jax.jit(lambda X: alojax.alo_path(X, *model, repair=False))
+    for column in range(1, X.shape[1]):
+        narrow = X.astype(np.float32)
+        narrow[:, column] = X[:, 0] + 1e-4 * X[:, column]
+        # On the host of a CPU the same numbers are computed in float64.
+        path, widened = traced(narrow), alojax.alo_path(narrow, *model)
+        assert widened.risk.dtype == np.float32
+        same_path(widened, alojax.alo_path(narrow.astype(float), *model), 1e-6)
+        assert path.status[0] == 0 and np.all(abs(path.risk / widened.risk - 1)[path.status == 0] < 2e-3)
+        statuses |= set(path.status.tolist())
+    # Either the leverages are lost, or the fit itself cannot pass the test of optimality.
+    assert statuses == {0, alojax.Status.ILL_CONDITIONED, alojax.Status.NOT_CONVERGED}
 
 
 @pytest.mark.parametrize(

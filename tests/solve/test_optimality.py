@@ -149,3 +149,23 @@ def test_a_sum_that_shares_a_prox_and_a_multiple_have_it():
 @slow
 def test_slopes_are_not_lost_beside_a_huge_null_intercept():
     assert "wrong" not in invariance.draw("huber groups", "jit32", 109)[1]
+
+
+@slow
+@pytest.mark.parametrize("seed", [8, 130])
+def test_a_float32_refit_of_a_saturated_lasso_does_not_end_at_the_next_vertex(seed):
+    assert invariance.draw("wide lasso", "jit32", seed)[1] == ["same", "same"]
+
+
+def test_a_float32_path_follows_nearly_equal_columns():
+    lambdas = np.geomspace(1e-1, 1e-7, 13)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X, y = rng.standard_normal((40, 9)), rng.standard_normal(40)
+        X[:, 1] = X[:, 0] + 2e-3 * X[:, 1]
+        X = X.astype(np.float32)
+        fits = alojax.core.solve_path(alojax.core.problem(X, y, losses.squared(), regularizers.ridge()), lambdas)
+        X = X - X.mean(0, dtype=float)
+        want = np.array([np.linalg.solve(X.T @ X + lam * np.eye(9), X.T @ y) for lam in lambdas])
+        assert fits.coef.dtype == np.float32 and not fits.status.any()
+        assert abs((np.asarray(fits.coef) - want) @ X.T).max() < invariance.TOLERANCES[np.float32] * y.std()
