@@ -109,7 +109,8 @@ def _quick_options() -> dict[str, Any]:
             return {}
         return options
 
-    return (known(_OLDER) or known(_NEWER)) | known(_WIDE)
+    chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in _NEWER)  # By the user
+    return (known(_OLDER) or known({} if chosen else _NEWER)) | known(_WIDE)
 
 
 def one_kernel(function: F) -> F:

@@ -67,10 +67,12 @@ def review(score: Score, lambdas: Array, scoring: Scoring, doubt: Doubt, policy:
     now, failed = _standing(found, score, scoring, policy), score.status == Status.NOT_CONVERGED
     unsure = now.noisy | found.blind | found.outliers.any(1) | (policy.smoothed & ~now.exact)
 
-    repaired, due = _repairs(found, now, _steep(scoring, policy), doubt, policy.repair & ~failed)
-    whole = _whole(found, now, score, scoring, policy) & ~(repaired | due).any()
     open_ = found.open if xp is np and not failed.any() else found.open & ~failed[:, None]
-    wanted = by_lambda(_marked, (found.undefined, found.outliers, open_), (repaired, due, whole))
+    wanted = xp.zeros_like(open_)
+    if policy.repair or policy.refine:
+        repaired, due = _repairs(found, now, _steep(scoring, policy), doubt, policy.repair & ~failed)
+        whole = _whole(found, now, score, scoring, policy) & ~(repaired | due).any()
+        wanted = by_lambda(_marked, (found.undefined, found.outliers, open_), (repaired, due, whole))
     rough = (unsure | (found.margin > constants.SETTLED * scoring.scale(found.risk))) & policy.repair
     rough &= policy.work <= constants.ALLOWANCE
     return Review(given, unsure | ~xp.isfinite(score.risk), now.rivals & ~now.chosen, open_, wanted, rough)

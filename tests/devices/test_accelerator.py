@@ -81,10 +81,10 @@ def test_refits_run_side_by_side(function, monkeypatch):
 @slow
 @pytest.mark.usefixtures("accelerator")
 def test_newton_steps_start_near(monkeypatch):
-    (X, y), solve, found = sample(n=100, p=60), general.solve_path, []
-    monkeypatch.setattr(general, "solve_path", lambda *given: found.append(solve(*given)) or found[0])
+    (X, y), solve, found = sample(n=100, p=60), solver_path.solve_chunk, []
+    monkeypatch.setattr(solver_path, "solve_chunk", lambda *given: found.append(solve(*given)) or found[-1])
     path = alojax.fit_path(X, y, losses.squared(), regularizers.l1(), np.geomspace(100, 0.3, 20))
-    assert not path.status.any() and found[0].steps.max() <= 2
+    assert not path.status.any() and max(chunk.steps.max() for chunk in found) <= 2
 
 
 @pytest.mark.usefixtures("accelerator")

@@ -52,6 +52,8 @@ def test_static_donated_and_named_arguments():
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
     monkeypatch.setattr(backend, "_OLDER", {"xla_no_such_option": True})
+    assert backend._quick_options.__wrapped__() == backend._WIDE  # The tests choose a level of their own.
+    monkeypatch.setenv("XLA_FLAGS", "")
     assert backend._quick_options.__wrapped__() == backend._NEWER | backend._WIDE
 
 
