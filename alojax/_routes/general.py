@@ -7,6 +7,8 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from alojax import _log
 from alojax._jax.backend import quiet_blas
 from alojax._jax.control import Values, chunked, each, namespace, take, tracing, unchunked
@@ -17,7 +19,7 @@ from alojax._problem.problem import Point, Problem
 from alojax._routes.protocol import Route
 from alojax._solve.lambda_range import default_range
 from alojax._solve.path import Starts, solve_path
-from alojax._solve.points import lifted, lowered, point_of, points_of
+from alojax._solve.points import lifted, lowered, points_on_faces
 from alojax._solve.schedule import first_starts
 
 _MODEL_ENTRIES = 2**22
@@ -41,7 +43,7 @@ def fits(job: Job, proposed: Fits | None = None, passed: Values | None = None) -
     if proposed is not None:
         xp = namespace(proposed)
         usable = xp.asarray(proposed.converged) & xp.isfinite(xp.asarray(proposed.coef).sum(1))
-        starts = Starts(points_of(problem, proposed[:3]), usable, passed)
+        starts = Starts(points_on_faces(problem, job.lambdas, proposed[:3]), usable, passed)
     with quiet_blas(min(job.data.X.shape)):
         if starts is None:
             starts = first_starts(job.data, problem, job.lambdas, job.budget, plan.solver)
@@ -60,7 +62,7 @@ def completed(job: Job, found: Fits) -> Fits:
     if found.left_out is not None or job.plan.goal == "fit":
         return found
     problem = job.problem
-    return found._replace(left_out=_kernel(job, problem, points_of(problem, found[:3]), None))
+    return found._replace(left_out=_kernel(job, problem, points_on_faces(problem, job.lambdas, found[:3]), None))
 
 
 def stepped_models(job: Job, fit: Fits) -> Iterator[Models]:
@@ -68,7 +70,8 @@ def stepped_models(job: Job, fit: Fits) -> Iterator[Models]:
     assert job.packs is not None and job.folds is not None
     problem, packs, count = job.problem, job.packs, job.folds.count
     chunks = chunked(packs, min(max(_MODEL_ENTRIES // (packs.rows.shape[1] * problem.p), 1), len(packs.rows)))
-    at_fit = problem, take(job.lambdas, 0), point_of(problem, *fit[:3])
+    points = points_on_faces(problem, job.lambdas, take(fit[:3], np.newaxis))
+    at_fit = problem, *take((job.lambdas, points), 0)
     steps = functools.partial(left_out_coefficients, *at_fit, method=job.plan.single)
     indices = range(len(chunks.rows))
     found = [unchunked(each(steps, chunks), None)] if tracing() else (steps(take(chunks, i)) for i in indices)

@@ -1,5 +1,8 @@
 """Given coefficients, without moving them: whether they are a solution, and the face that they lie on."""
 
+import dataclasses
+
+import jax.numpy as jnp
 from jax import Array
 
 from alojax._problem.problem import Point, Problem
@@ -18,6 +21,16 @@ def solves(problem: Problem, lam: Array, given: Point, tol: Array) -> Array:
     failed = unmet(problem, at, point, problem.completed(given.coef, point.multiplier), primal + scale * dual, tol)
     # Beyond the longest step the slopes are lost in the rounding of the arguments, and seem to vanish.
     return ~failed.any() & ((dual == 0) | (primal <= largest_balance(lam.dtype) * dual))
+
+
+def with_own_subgradient(problem: Problem, lam: Array, given: Point) -> Point:
+    """With a subgradient of the penalty itself, in place of one that balances the loss.
+
+    A face is read at a long step if some coefficient is huge. That would magnify their difference beyond the others.
+    """
+    at = arguments(problem, given, jnp.sqrt(balance(problem, given)))
+    image = problem.columns.prox(at.columns, at.column_step, lam)
+    return dataclasses.replace(given, subgradient=(at.columns - image) / at.column_step)
 
 
 def within_reach(problem: Problem, given: Point) -> Array:

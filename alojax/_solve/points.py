@@ -5,7 +5,7 @@ from jax import Array
 
 from alojax._jax.backend import compiled
 from alojax._problem.problem import Point, Problem
-from alojax._solve.given import within_reach
+from alojax._solve.given import with_own_subgradient, within_reach
 
 
 @compiled
@@ -22,6 +22,12 @@ def point_of(problem: Problem, coef: Array, intercept: Array, multipliers: Array
 def points_of(problem: Problem, fits: tuple[Array, ...]) -> Point:
     """`point_of` at each λ."""
     return jax.lax.map(lambda fit: point_of(problem, *fit), fits)
+
+
+@compiled
+def points_on_faces(problem: Problem, lambdas: Array, fits: tuple[Array, ...]) -> Point:
+    """`points_of`, for a reader of their faces."""
+    return jax.lax.map(lambda at: with_own_subgradient(problem, at[0], point_of(problem, *at[1])), (lambdas, fits))
 
 
 @compiled

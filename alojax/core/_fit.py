@@ -17,7 +17,7 @@ from alojax._jax.memory import available_bytes
 from alojax._jax.pytree import pytree
 from alojax._problem import inputs
 from alojax._problem.problem import Point
-from alojax._solve.given import solves, within_reach
+from alojax._solve.given import solves, with_own_subgradient, within_reach
 from alojax._solve.implicit import attach
 from alojax._solve.lambda_range import default_range
 from alojax._solve.newton import MAX_ITER, Budget
@@ -208,6 +208,7 @@ def _adopted(problem: Problem, lam: Array, coef: Array, intercept: Array, budget
         solution = solve_one(inner, stop_gradient(lam), point, budget.only_if(valid), method).point
         point = inner.completed(point.coef, solution.multiplier)
     optimal = solves(inner, stop_gradient(lam), point, jnp.asarray(_ADOPTED, lam.dtype))
+    point = with_own_subgradient(inner, stop_gradient(lam), point)
     fit = _fit(problem, lam, attach(problem._inner, lam, point, method), jnp.array(True))
     status = jnp.where(
         valid, jnp.where((fit.status == Status.OK) & ~optimal, Status.NOT_OPTIMAL, fit.status), Status.INVALID_INPUT

@@ -42,7 +42,7 @@ def test_those_draws_reach_every_route_and_refit_method(log):
         (invariance.tally(name, "plain", range(2 * DRAWS))[0] for name in invariance.CASES), collections.Counter()
     )
     assert log.routes == {route.name for route in _routes.ROUTES}
-    assert set(log.refits) == {method.name for method in table.METHODS}
+    assert set(log.refits) == {method.name for method in table.METHODS} - {"wide solver"}  # That is the solver too.
     assert counts["status"] < 0.03 * counts.total()
 
 
@@ -169,3 +169,18 @@ def test_a_float32_path_follows_nearly_equal_columns():
         want = np.array([np.linalg.solve(X.T @ X + lam * np.eye(9), X.T @ y) for lam in lambdas])
         assert fits.coef.dtype == np.float32 and not fits.status.any()
         assert abs((np.asarray(fits.coef) - want) @ X.T).max() < invariance.TOLERANCES[np.float32] * y.std()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_huge_free_coefficient_does_not_hide_the_face_of_a_proposed_fit(seed):
+    (X, y), rng = sample(seed=seed), np.random.default_rng(seed)
+    model, groups = (losses.squared(), regularizers.l1(np.arange(X.shape[1]) > 0)), rng.permutation(len(y)) // 2
+    lambdas, shift = np.geomspace(10, 0.1, 12), 3e8 * X[:, 0]
+    want = alojax.alo_path(X, y, *model, lambdas, groups=groups, repair=False)
+    got = alojax.alo_path(X, y + shift, *model, lambdas, groups=groups, repair=False)
+    np.testing.assert_allclose(got.predictions - shift, want.predictions, atol=1e-4)
+
+    problem, want = alojax.core.problem(X, y + shift, *model), alojax.alo_path(X, y, *model, lambdas, repair=False)
+    for k, lam in enumerate(lambdas):
+        adopted = alojax.core.adopt(problem, lam, got.coef[k], got.intercept[k])
+        np.testing.assert_allclose(alojax.core.alo(problem, adopted).leverage, want.leverage[k], atol=1e-6)
