@@ -177,4 +177,4 @@ def predict_survival(
     with np.errstate(over="ignore"):
         hazards = xp.exp(baseline.at(index, times)[baseline.codes(strata, len(u))] + u[:, None])
     curves = xp.where(failed, np.nan, xp.exp(-hazards)).astype(scores.dtype)
-    return jax.device_put(curves, sharding.committed_device(path.coef)) if xp is np else curves
+    return jax.device_put(curves, sharding.committed_device(scores)) if xp is np else curves

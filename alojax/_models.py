@@ -177,6 +177,7 @@ def predict_interval(models: LeftOutModels, X: Any, level: float = 0.9, *, offse
         raise ValueError("offset is needed for the new rows, since the models were fitted with one.")
     require_columns(models._columns, checks.column_names(X))
     device = sharding.committed_device(X) or sharding.committed_device(models.predictions)
+    models, offset = sharding.brought(models, device), sharding.brought(offset, device)
     X, outputs = inputs.features(X), models.predictions.shape[1:]
     require_rows(X, models._shape[: len(models._shape) - len(outputs)])
     dtype = jax.dtypes.canonicalize_dtype(models.predictions.dtype)

@@ -158,6 +158,7 @@ def predict(path: Path, X: Any, offset: Any = None) -> Array:
     """
     require_columns(path._columns, checks.column_names(X))
     X, device = inputs.features(X), sharding.committed_device(X) or sharding.committed_device(path.coef)
+    path, offset = sharding.brought(path, device), sharding.brought(offset, device)
     outputs = path.intercept.shape[path.lambdas.ndim :]
     require_rows(X, path.coef.shape[path.lambdas.ndim : path.coef.ndim - len(outputs)])
     dtype, m = jax.dtypes.canonicalize_dtype(path.coef.dtype), X.shape[0]

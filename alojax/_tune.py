@@ -1,6 +1,5 @@
 """Gradient descent on the risk, over many hyperparameters."""
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._jax.backend import platform, retraced
+from alojax._jax.backend import retraced, widest
 from alojax._jax.control import counted
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import scope
@@ -97,7 +96,7 @@ def tune(
         return optax.apply_updates(params, updates), state
 
     # Inside `grad` a call cannot switch to float64 by itself, so the scope opens here.
-    with scope(), contextlib.nullcontext() if platform() == "tpu" else jax.enable_x64(True):
+    with scope(), widest():
         params = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("params", leaf), float), params)
         solver = _on_plain_params(optax.adam(0.1) if optimizer is None else optimizer, params)
         state, last, risks, history, best = solver.init(params), params, [], [], None

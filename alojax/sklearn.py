@@ -24,6 +24,7 @@ from alojax._curves import predict_survival
 from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
 from alojax._estimator.folds import keeping_lone_classes
+from alojax._jax.backend import widest
 from alojax._models import predict_interval
 from alojax._problem.inputs import as_loss, per_row
 from alojax._problem.response import events
@@ -168,7 +169,7 @@ class ALORegressor(RegressorMixin, Estimator):
             )
 
         def ends(y: np.ndarray, lam: Any) -> tuple[np.ndarray, np.ndarray]:
-            with jax.enable_x64(True):
+            with widest():
                 models = compute_models(known, y, loss, regularizer, lam, exact, Options.named_in(options))
                 return jax.device_get(predict_interval(models, X, level))
 
@@ -345,7 +346,7 @@ class ALOSurvival(Estimator):
         """`(m, T)`, the curves of `alojax.predict_survival` at the chosen λ."""
         check_is_fitted(self)
         X, index = self._validated(X, reset=False), int(np.argmax(self.path_.lambdas == self.lambda_))
-        with jax.enable_x64(True):
+        with widest():
             return np.array(predict_survival(self.path_, X, times, index=index, strata=strata))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

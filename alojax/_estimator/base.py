@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from alojax import _checks as checks
 from alojax._estimator.folds import leaving
+from alojax._jax.backend import widest
 from alojax._parameters import parameters, with_parameters
 from alojax._path import alo_path
 from alojax._problem.inputs import features, per_row
@@ -146,7 +147,7 @@ class Estimator(BaseEstimator):
     def _path_under(self, regularizer: Any, X: Any, y: Any, loss: Any, **options: Any) -> Path:
         shared = ("constraint", "fit_intercept", "standardize", "metric", "refine", "repair", "n_lambdas", "min_ratio")
         options = {name: getattr(self, name) for name in shared} | options
-        with jax.enable_x64(True):
+        with widest():
             path = jax.device_get(alo_path(X, y, loss, regularizer, self.lambdas, **options))
         names = getattr(self, "feature_names_in_", None)
         return dataclasses.replace(path, _columns=None if names is None else tuple(names))

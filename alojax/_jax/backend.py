@@ -150,6 +150,11 @@ def platform() -> str:
     return device().platform
 
 
+def widest() -> contextlib.AbstractContextManager[Any]:
+    """The scope in which JAX has float64, unless the device lacks it."""
+    return jax.enable_x64(platform() != "tpu")
+
+
 def loops_over_batches() -> bool:
     """Whether a `vmap` of a whole solve is a loop. On a CPU a batch leaves the cache, and waits for its slowest."""
     return tracing() and platform() == "cpu" and jax.device_count() == 1

@@ -39,6 +39,16 @@ def committed_device(array: Any) -> Any:
     return next(iter(array.devices())) if alone else None
 
 
+def brought(tree: Any, device: Any) -> Any:
+    """The tree with the arrays that are committed to another device on this one. Any other value stays as it is."""
+    if device is None or isinstance(tree, list | tuple | dict):  # A list may hold a million labels.
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    if all(committed_device(leaf) in (None, device) for leaf in leaves):
+        return tree
+    return structure.unflatten(jax.device_put(leaf, device) if committed_device(leaf) else leaf for leaf in leaves)
+
+
 def partitioned(array: Any) -> bool:
     """Whether an array is known to be split among devices."""
     if concrete(array):

@@ -207,3 +207,11 @@ def test_grid_fits_and_refits_share_one_solver(monkeypatch):
     X, y = sample(n=37, p=11)
     path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14)
     assert path.exact.all() and len(traces) == 1
+
+
+@slow
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_arguments_on_other_devices_and_estimators_in_float32(platform):
+    script = pathlib.Path(__file__).with_name("pretended.py")
+    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+    python(script, platform, XLA_FLAGS=flags, PYTHONPATH=str(script.parents[1]))
