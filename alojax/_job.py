@@ -31,7 +31,8 @@ class Plan:
     kernel: Method
     solver_chunk: int
     kernel_chunk: int
-    fold_chunk: int  # Folds that the solver refits side by side
+    fold_chunk: int  # Folds that the solver refits side by side, in the program of the fits if it can
+    fold_batch: int  # The same where it has a program of its own: under a trace, and for many folds
     threads: int
     polish: bool
     progress: bool

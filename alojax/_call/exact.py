@@ -71,26 +71,18 @@ def _on_host(job: Job, fits: Fits, refitter: Refitter) -> Review:
 
 
 def _traced(job: Job, fits: Fits) -> tuple[LeftOut, Array, Review]:
-    """The same rounds in one loop over λ, which holds the only review. Also returns which cases were refitted.
+    """The same rounds in one loop, which holds the only review. Also returns which cases were refitted.
 
     The verdict comes without its score, since that needs a derivative.
     """
     refitter, policy = Refitter(job), _policy(job, fits)
 
-    def reviewing(left_out: LeftOut) -> Review:
-        return _review(job, fits, policy, left_out)._replace(score=None, unsolvable=None)  # type: ignore[arg-type]
-
     def step(state: tuple[LeftOut, Array, Review, Array]) -> tuple[LeftOut, Array, Review, Array]:
         left_out, refitted, verdict, _ = state
-        index = jnp.argmax(verdict.wanted.any(1))
-        before, wanted = take((left_out, verdict.wanted), index)
-        found = refitter.at_lambda(fits, index, wanted)
-        changed = choose(wanted.any(), _recorded(job, before, wanted, found), before)
-        changes = {name: part for name in _CHANGED if (part := getattr(changed, name)) is not None}
-        left_out = left_out._replace(**{name: getattr(left_out, name).at[index].set(x) for name, x in changes.items()})
-        verdict = verdict._replace(wanted=verdict.wanted.at[index].set(False))
-        verdict = jax.lax.cond(verdict.wanted.any(), lambda: verdict, lambda: reviewing(left_out))
-        return left_out, refitted.at[index].max(found.done), verdict, verdict.wanted.any()
+        found = refitter.in_trace(fits, verdict.wanted)
+        left_out = choose(verdict.wanted.any(1), _recorded(job, left_out, verdict.wanted, found), left_out)
+        verdict = _review(job, fits, policy, left_out)._replace(score=None, unsolvable=None)  # type: ignore[arg-type]
+        return left_out, refitted | found.done, verdict, verdict.wanted.any()
 
     assert fits.left_out is not None
     cases = jnp.zeros_like(fits.left_out.exact)

@@ -11,7 +11,7 @@ from alojax._job import Goal, Plan
 from alojax._problem.problem import Data
 from alojax._solve.face import Method
 from alojax._solve.newton import MAX_ITER
-from alojax._solve.schedule import chunks, limits, scratch_bytes
+from alojax._solve.schedule import chunks, fold_batch, limits, scratch_bytes
 
 _THREADED_ENTRIES = 2**23
 
@@ -101,4 +101,5 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     repair = checks.flag("repair", options.repair) and polish
     # Refits take the path's own chunks if those are nearly full, and so need no program of their own.
     lambdas, folds = (size, size if room / 2 < size <= room else room) if batched else (1, 1)
-    return Plan(goal, solver, kernel, lambdas, size, folds, threads, polish, progress, repair, repairable=polish)
+    many = min(fold_batch(each, available_bytes()), n) if batched else 1
+    return Plan(goal, solver, kernel, lambdas, size, folds, many, threads, polish, progress, repair, repairable=polish)

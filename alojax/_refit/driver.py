@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from alojax._problem.problem import Data
 from alojax._problem.sharding import on_host
 from alojax._problem.sparse import Sparse
 from alojax._proposals import Judge
-from alojax._refit import table
+from alojax._refit import solver, table
 from alojax._refit.method import Batch, FullFit, Memo, RefitMethod, problem_of
-
-T = TypeVar("T")
+from alojax._solve.path import Chunk
+from alojax._solve.points import points_of
 
 _SHARED_QUEUE = 64  # From this many folds on, threads share them even if one batch could hold them all.
 
@@ -74,45 +74,66 @@ class Refitter:
             scan(at_lambda, self._carried, np.arange(indices.size), threads=outer, warm=bool(self._used))
         return found
 
-    def at_lambda(self, fits: Fits, index: Any, wanted: Array) -> Exact:
-        """Under a trace: the `wanted` cases at one λ."""
-        data, count = self._job.data, self._folds.count
+    def in_trace(self, fits: Fits, wanted: Array) -> Exact:
+        """Under a trace: the `wanted` cases, which have a row for each λ."""
+        data, methods = self._job.data, self._methods()
+        _log.traced("refits", [method.name for method in methods])
+        zeros = jnp.zeros((*wanted.shape, *data.outputs), data.weights.dtype)
+        nothing = Exact(zeros, jnp.zeros_like(wanted), jnp.full(len(wanted), -1, np.int32))
+        if len(methods) == 1:
+            return self._across_lambdas(fits, wanted, nothing)
+        return jax.lax.map(lambda at: self._at_lambda(fits, *at), (jnp.arange(len(wanted)), wanted, nothing))
 
-        def record(found: Exact, models: Models) -> Exact:
-            solved = models._replace(folds=jnp.where(models.converged, models.folds, count))
-            predictions, done = _predicted_everywhere(data, self._folds, solved, take(fits.coef, index))
-            unsolvable = jnp.maximum(found.unsolvable, models.without_solution(count))
-            return Exact(choose(done, predictions, found.predictions), found.done | done, unsolvable)
+    def _across_lambdas(self, fits: Fits, wanted: Array, nothing: Exact) -> Exact:
+        """The solver shares nothing among the folds of one λ, so those of all λ fill its batches."""
+        job, folds, problem = self._job, self._folds, self._job.problem
+        batches = queued(jax.vmap(folds.of_cases)(wanted).ravel(), solver.size(job))
+        points, end = points_of(problem, fits[:3]), len(wanted) * folds.count
 
-        zeros = jnp.zeros((wanted.size, *data.outputs), data.weights.dtype)
-        nothing = Exact(zeros, jnp.zeros_like(wanted), np.int32(-1))
-        return self.traced(fits, index, self._folds.of_cases(wanted), record, nothing)
+        def step(k: Array, found: Exact) -> Exact:
+            index, batch = batches[k] // folds.count, jnp.where(batches[k] < end, batches[k] % folds.count, folds.count)
+            lambdas, starts, full = take((job.lambdas, points, fits.coef), jnp.minimum(index, len(wanted) - 1))
+            dropped = folds.leaving(batch)
+            models = solver.solved(job, problem, batch, Chunk(lambdas, starts, dropped, dropped.any(1)))
+            one_each = jax.tree.map(lambda leaf: leaf[:, None], models)
+            predictions, done = jax.vmap(functools.partial(_predicted_everywhere, job.data, folds))(one_each, full)
+            done &= models.converged[:, None]
+            unsolvable = jnp.where(models.unsolvable & (batch < folds.count), batch, -1)
+            return Exact(
+                found.predictions.at[index].add(choose(done, predictions, 0.0), mode="drop"),
+                found.done.at[index].max(done, mode="drop"),
+                found.unsolvable.at[index].max(unsolvable, mode="drop"),
+            )
+
+        return jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < end), step, nothing)
+
+    def _at_lambda(self, fits: Fits, index: Any, wanted: Array, found: Exact) -> Exact:
+        data, count, due = self._job.data, self._folds.count, self._folds.of_cases(wanted)
+
+        for method in self._methods():
+            batches = queued(due, method.size(self._job))
+
+            def run_all(start: tuple[Exact, Array], method: RefitMethod = method, batches: Array = batches) -> Any:
+                run = _started(method, self.full_fit(fits, index, {}))
+                assert run is not None
+
+                def step(k: Array, now: tuple[Exact, Array]) -> tuple[Exact, Array]:
+                    (found, due), models = now, run(batches[k])
+                    solved = models._replace(folds=jnp.where(models.converged, models.folds, count))
+                    predictions, done = _predicted_everywhere(data, self._folds, solved, take(fits.coef, index))
+                    unsolvable = jnp.maximum(found.unsolvable, models.without_solution(count))
+                    found = Exact(choose(done, predictions, found.predictions), found.done | done, unsolvable)
+                    return found, due.at[solved.folds].set(False, mode="drop")
+
+                return jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < count), step, start)
+
+            found, due = when(due.any(), run_all, (found, due))
+        return found
 
     def models(self, fits: Fits, index: int, wanted: np.ndarray) -> int:
         """On the host: refit the `wanted` folds at one λ, for the listener alone. Returns one without a solution."""
         full, threads = self.full_fit(fits, index, self._carried), self._methods()[0].threads(self._job)
         return self._on_host(full, np.flatnonzero(wanted), threads, lambda _: None)
-
-    def traced(self, fits: Fits, index: Any, wanted: Array, record: Callable[[T, Models], T], state: T) -> T:
-        """Under a trace: `state` after `record` has seen each batch of models of the `wanted` folds at one λ."""
-        methods, count = self._methods(), self._folds.count
-        _log.traced("refits", [method.name for method in methods])
-        for method in methods:
-            batches = queued(wanted, method.size(self._job))
-
-            def run_all(start: tuple[T, Array], method: RefitMethod = method, batches: Array = batches) -> Any:
-                run = _started(method, self.full_fit(fits, index, {}))
-                assert run is not None
-
-                def step(k: Array, now: tuple[T, Array]) -> tuple[T, Array]:
-                    models = run(batches[k])
-                    solved = jnp.where(models.converged, models.folds, count)
-                    return record(now[0], models), now[1].at[solved].set(False, mode="drop")
-
-                return jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < count), step, start)
-
-            state, wanted = when(wanted.any(), run_all, (state, wanted))
-        return state
 
     def _methods(self) -> list[RefitMethod]:
         return self._per_call(_applicable)

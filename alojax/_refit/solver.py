@@ -2,15 +2,25 @@
 
 import functools
 
-from alojax._jax.control import Values
+from alojax._jax.control import Values, tracing
 from alojax._job import Job, Models
+from alojax._problem.problem import Problem
 from alojax._refit.method import Batch, FullFit
 from alojax._solve.path import Chunk, solve_chunk
 from alojax._solve.points import lowered
 
 
 def size(job: Job) -> int:
-    return job.plan.fold_chunk
+    return job.plan.fold_batch if tracing() else job.plan.fold_chunk
+
+
+def applies_widely(job: Job) -> bool:
+    return not tracing() and job.plan.fold_batch > 2 * job.plan.fold_chunk
+
+
+def wide_size(job: Job) -> int:
+    """Also the folds at one λ that repay compiling the solver again."""
+    return job.plan.fold_batch
 
 
 def start(full: FullFit) -> Batch:
@@ -18,7 +28,11 @@ def start(full: FullFit) -> Batch:
 
 
 def _solved(full: FullFit, batch: Values) -> Models:
-    job, dropped = full.job, full.folds.leaving(batch)
-    chunk = Chunk.at(full.lam, full.point, dropped, dropped.any(1))
-    solution = solve_chunk(full.problem, chunk, job.budget, job.plan.solver)
-    return Models(batch, *lowered(full.problem, solution.point.coef), solution.converged, solution.unsolvable)
+    dropped = full.folds.leaving(batch)
+    return solved(full.job, full.problem, batch, Chunk.at(full.lam, full.point, dropped, dropped.any(1)))
+
+
+def solved(job: Job, problem: Problem, batch: Values, chunk: Chunk) -> Models:
+    """The models of the folds in `batch`, whose problems are the `chunk`."""
+    solution = solve_chunk(problem, chunk, job.budget, job.plan.solver)
+    return Models(batch, *lowered(problem, solution.point.coef), solution.converged, solution.unsolvable)

@@ -16,6 +16,7 @@ SOLVER_LIMIT = 1024  # Beyond this many directions, where X is sparse or probes 
 FACTORED_LIMIT = 8192  # The largest face that is factored for a sparse X. Its Gram matrix takes 0.5 GB.
 _SPARSE_GRAM_WORK = 2**25
 _CHUNK = 8  # Neighbouring λ have like faces, and a chunk is factored at the size of its largest.
+_FOLDS = 64  # A batch takes the steps of its slowest member, and an empty place costs as much as a full one.
 _PRODUCT_WIDTH = 64
 _MEMORY_SHARE = 1 / 8
 _COPIES = 6  # Of the design on a face, and of its factors, that a step holds at once.
@@ -43,6 +44,11 @@ def chunks(count: int, each: int, memory: float) -> tuple[int, int]:
     """The size of even chunks of so many λ, which take `each` bytes; and the most that there is room for."""
     room = int(np.clip(_MEMORY_SHARE * memory // each, 1, _CHUNK))
     return math.ceil(count / math.ceil(count / room)), room
+
+
+def fold_batch(each: int, memory: float) -> int:
+    """How many refits, which take `each` bytes, go side by side where many are due."""
+    return int(np.clip(_MEMORY_SHARE * memory // each, 1, _FOLDS))
 
 
 def first_starts(data: Data, problem: Problem, lambdas: Array, budget: Budget, method: Method) -> Starts | None:
