@@ -28,6 +28,8 @@ def library(*arrays: Any) -> Any:
 
 def block_sums(weights: Any, x: Any, labels: Any, count: int) -> Any:
     """The weighted sums along the leading axis of the entries with each label."""
+    if library(weights, x, labels) is jnp and count == 1:  # Unlike a scatter, this needs no kernel to clear its result.
+        return jnp.sum(along(weights, x) * x, axis=0, keepdims=True)
     if library(weights, x, labels) is jnp:
         return jax.ops.segment_sum(along(weights, x) * x, labels, count)
     if x.shape[1:] in ((), (1,)):  # SciPy's overhead would be most of the time.

@@ -43,6 +43,23 @@ def smooth_image(slope: Function, z: Array, t: Array, near: Array, function: Fun
     return x, 1 / (1 + t * _expanded(slope, x)[1])
 
 
+def toward_prox(function: Function, slope: Function, z: Array, t: Array, near: Array, kinked: bool) -> Array:
+    """One step from `near` toward the prox of an elementwise function: Newton's, unless that goes too far."""
+    first, second = _expanded(slope, near)
+    residual = near - z + t * first
+    move = -residual / (1 + t * second)
+    far, bend = _expanded(slope, near + move)
+    if not kinked:  # A little beyond the root this is the secant, and far up an exponential a step of about 1.
+        beyond = -(near + move - z + t * far) / residual
+        return near + jnp.nan_to_num(move / (1 + jnp.log1p(jnp.maximum(beyond, 0))))
+    # The parabolas at both ends of the step meet at the kink. The prox of their maximum lies there, or is one's own.
+    other = far - bend * move
+    kink = (function(near + move) - (far + other) * move / 2 - function(near)) / (first - other)
+    second_move = -(near - z + t * other) / (1 + t * bend)
+    ends = jnp.minimum(move, second_move), jnp.maximum(move, second_move)
+    return near + jnp.nan_to_num(jnp.clip(jnp.nan_to_num(kink), *ends))
+
+
 def scalar_image(function: Function, z: Array, t: Array) -> tuple[Array, Array]:
     """The same for any convex elementwise function, with or without kinks."""
     x = _Landing.of(function, z, t)
@@ -151,8 +168,11 @@ def middle(low: Array, high: Array) -> Array:
     return jnp.where(key < 0, -1, 1).astype(low.dtype) * jax.lax.bitcast_convert_type(abs(key), low.dtype)
 
 
-def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array) -> Array:
-    """The prox of a smooth convex function of each row of z, by damped Newton steps. `t` is a column."""
+def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array, near: Array | None = None) -> Array:
+    """The prox of a smooth convex function of each row of z, by damped Newton steps. `t` is a column.
+
+    A solver says where it lies `near`, and gets no derivatives.
+    """
     tolerance, identity = tolerances(z.dtype), jnp.eye(z.shape[1], dtype=z.dtype)
     z0, t0 = stop_gradient(z), stop_gradient(t)
 
@@ -177,8 +197,9 @@ def row_prox(slopes: Function, curvatures: Function, z: Array, t: Array) -> Arra
         length = jax.lax.while_loop(lambda search: search[1].any(), halve, start)[0]
         return x + length * direction, (done | (length <= tolerance.eps)).all(), count + 1
 
-    x = jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _NEWTON_STEPS), step, (z0, jnp.array(False), 0))[0]
-    return jax.lax.fori_loop(0, 2, lambda _, x: x + newton(x, z, t), x)
+    start = z0 if near is None else stop_gradient(near)
+    x = jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _NEWTON_STEPS), step, (start, jnp.array(False), 0))[0]
+    return jax.lax.fori_loop(0, 2, lambda _, x: x + newton(x, z, t), x) if near is None else x
 
 
 def smooth_prox(function: Function, z: Array, t: Array) -> Array:

@@ -69,6 +69,11 @@ class Operator:
             return self.prox(z, t), None
         return jax.jvp(lambda x: self.prox(x, t), (z,), (jnp.ones_like(z),))
 
+    def guess(self, z: Array, t: Array, near: Array) -> Array:
+        """`prox`; or where that takes a search, one step of it from `near`, for an iteration that only finds starts."""
+        del near
+        return self.prox(z, t)
+
     def basis(self, z: Array, t: Array) -> Basis:
         """The eigenvectors of the Jacobian of `prox` at `z`."""
         return Identity() if self.separable else self._dense_spectrum(z, t)[0]

@@ -19,6 +19,7 @@ from alojax._problem.sparse import Sparse
 from alojax._tolerances import tolerances
 
 _DENSE_BATCH = 32
+_BATCH_ENTRIES = 2**16  # So many stay in the cache, and a loop over smaller batches would only add kernels.
 
 
 def column_statistics(X: Array | Sparse, weights: Array, centre: bool) -> tuple[Array, Array]:
@@ -74,6 +75,7 @@ class LazyDesign:
     outputs: tuple[int, ...] = static()
     sharded: bool = static()
     strata: tuple[Array, Array] | None = None  # Each row's, and what is taken from the rows of each
+    centred: bool = static(default=False)  # Whether X itself is less the means, and zero where it does not vary
 
     @property
     def matrix(self) -> Matrix:
@@ -97,11 +99,14 @@ class LazyDesign:
         means = jnp.where(self.varying, stratum_means(self.X, weights, strata, count) - self.means, 0)
         return dataclasses.replace(self, strata=(strata, means)), means
 
-    def stored(self) -> StoredDesign:
-        """The same matrix, written out."""
-        assert not isinstance(self.X, Sparse)
-        n, p = self.X.shape
-        blocks = [jnp.where(self.varying, self.X - self.means, 0).T]
+    def compact(self) -> "StoredDesign | LazyDesign":
+        """The same matrix with as much written out as may be: all, or X alone if there are several outputs."""
+        if isinstance(self.X, Sparse) or self.sharded:
+            return self
+        (n, p), X = self.X.shape, jnp.where(self.varying, self.X - self.means, 0)
+        if self.outputs:
+            return dataclasses.replace(self, X=X, centred=True)
+        blocks = [X.T]
         blocks += [jnp.eye(p, dtype=self.X.dtype) if matrix is None else matrix.T for matrix in self.matrices]
         transposed = jnp.concatenate(blocks, axis=1)
         if self.intercept:
@@ -121,7 +126,8 @@ class LazyDesign:
             x = columns.out(x)
             coef, table = x[:p], x.reshape(-1, *self.outputs, *x.shape[1:])
             used = jnp.where(along(self.varying, table), table[: X.shape[1]], 0)
-            top = times(X, used) - times(self.means, used) + (table[-1] if self.intercept else 0)
+            top = times(X, used) - (0 if self.centred else times(self.means, used))
+            top += table[-1] if self.intercept else 0
             if self.strata is not None:
                 top -= times(self.strata[1], used)[self.strata[0]]
             further = (coef if m is None else product(m, coef) for m in self.matrices)
@@ -131,7 +137,8 @@ class LazyDesign:
             top, *rest = split(rows.out(y), sizes)
             top = top.reshape(-1, *self.outputs, *y.shape[1:])
             total = top.sum(0, keepdims=True)
-            x = jnp.where(along(self.varying, total), times(X.T, top) - along(self.means, total) * total, 0)
+            x = times(X.T, top)
+            x = x if self.centred else jnp.where(along(self.varying, total), x - along(self.means, total) * total, 0)
             if self.strata is not None:
                 x -= times(self.strata[1].T, jax.ops.segment_sum(top, self.strata[0], len(self.strata[1])))
             further = (part if m is None else product(m.T, part) for m, part in zip(self.matrices, rest, strict=True))
@@ -140,4 +147,5 @@ class LazyDesign:
 
         whole = functools.partial(replicated, like=X) if self.sharded else None
         batch = max(X.batch // count, 1) if isinstance(X, Sparse) else _DENSE_BATCH
+        batch = batch if self.sharded or isinstance(X, Sparse) else max(batch, _BATCH_ENTRIES // (sum(sizes) + p))
         return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype, whole)

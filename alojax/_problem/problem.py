@@ -278,7 +278,7 @@ def prepare(data: Data) -> Problem:
     level_step = jnp.full(count * data.intercept, 1 / (curvature * weights.sum()))
     pinnable = [term.independent for term in terms if term.operator.kinked]
     return Problem(
-        design=design if data.lazy else design.stored(),
+        design=design.compact(),
         offset=jnp.pad((data.offset + null_intercept).ravel(), (0, sum(map(math.prod, shapes)))),
         columns=Side((direct, intercepts)[:blocks], (data.shape, data.outputs or (1,))[:blocks]),
         rows=Side((loss, *(term.operator for term in terms)), ((n * count,), *shapes), unpenalized=1),

@@ -73,6 +73,10 @@ class Side:
         filled = [jnp.ones_like(x) if d is None else d for x, d in zip(images, diagonals, strict=True)]
         return jnp.concatenate([x.ravel() for x in images]), jnp.concatenate([d.ravel() for d in filled])
 
+    def guess(self, z: Array, step: Array, lam: Array, near: Array) -> Array:
+        blocks = zip(self.blocks(z, step, lam), split(near, self.sizes), strict=True)
+        return jnp.concatenate([g.guess(x, t, start.reshape(x.shape)).ravel() for (g, x, t), start in blocks])
+
     def spectrum(
         self, z: Array, step: Array, lam: Array, bandwidth: Array | None = None, diagonal: Array | None = None
     ) -> tuple[Basis, Array]:

@@ -91,10 +91,10 @@ def evaluate(problem: Problem, lam: Array, at: Arguments) -> Point:
     return _point_at(at, coef, fitted)
 
 
-def evaluate_near(problem: Problem, lam: Array, at: Arguments, near: Point) -> Point:
-    """`evaluate` for a solver: it has no derivative, and a search for a root begins `near` its result."""
-    coef = problem.columns.image(at.columns, at.column_step, lam, near.coef)[0]
-    return _point_at(at, coef, problem.rows.image(at.rows, at.row_step, lam, near.fitted)[0])
+def guessed(problem: Problem, lam: Array, at: Arguments, near: Point) -> Point:
+    """`evaluate` without a search: each prox that needs one takes a step from the point `near`."""
+    coef = problem.columns.guess(at.columns, at.column_step, lam, near.coef)
+    return _point_at(at, coef, problem.rows.guess(at.rows, at.row_step, lam, near.fitted))
 
 
 def _point_at(at: Arguments, coef: Array, fitted: Array) -> Point:

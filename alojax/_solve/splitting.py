@@ -1,7 +1,9 @@
 """Starts for all λ at once, by Douglas-Rachford splitting (Parikh and Boyd 2014, graph projection).
 
 Each step applies the prox maps, and projects on the linear equations. That projection is the same for all λ, so a step
-is three matrix products across them. It ends near each solution's face, from where Newton's method needs few steps.
+is three matrix products across them. A prox without a formula is only approached, by one step of its search each time,
+since a GPU would wait for the host at every turn of that. The steps end near each solution's face, from where Newton's
+method needs few.
 """
 
 import math
@@ -16,7 +18,7 @@ from alojax._jax.backend import compiled
 from alojax._linear.cholesky import Triangle
 from alojax._problem.problem import Data, Point, Problem
 from alojax._problem.sparse import Sparse
-from alojax._solve.face import arguments, evaluate_near, sizes
+from alojax._solve.face import arguments, guessed, sizes
 from alojax._solve.newton import Budget
 from alojax._solve.path import cold_start
 
@@ -43,7 +45,7 @@ def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
 
         def step(_: int, state: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
             columns, rows = state[:2]
-            point = evaluate_near(problem, lam, at._replace(columns=columns, rows=rows), state[2])
+            point = guessed(problem, lam, at._replace(columns=columns, rows=rows), state[2])
             coef, fitted = project(2 * point.coef - columns, 2 * point.fitted - rows)
             coef, fitted = coef - point.coef, fitted - point.fitted
             gap = jnp.sqrt(jnp.sum(coef**2 / problem.column_step) + jnp.sum(fitted**2 / problem.row_step))
@@ -61,7 +63,7 @@ def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
     state = starts, jnp.ones_like(lambdas), jnp.zeros(lambdas.size, bool), jnp.int32(0)
     rounds = jnp.minimum(_ROUNDS, budget.max_iter // _STEPS)
     points = jax.lax.while_loop(lambda state: ~state[2].all() & (state[3] < rounds), advance, state)[0]
-    finite = jnp.isfinite(sum(leaf.sum(1, keepdims=True) for leaf in jax.tree.leaves(points)))
+    finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(points)).sum(1, keepdims=True))
     return jax.tree.map(lambda point, start: jnp.where(finite, point, start), points, starts)
 
 

@@ -1,6 +1,7 @@
 """The protocol of a loss."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
@@ -15,8 +16,8 @@ from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec
 from alojax._operator.basis import Basis, ByRow, along
-from alojax._operator.numeric_prox import derivative, polished, smooth_image
-from alojax._operator.protocol import Operator
+from alojax._operator.numeric_prox import derivative, polished, row_prox, smooth_image, toward_prox
+from alojax._operator.protocol import Operator, snapped
 from alojax._tolerances import tolerances
 
 Derivatives = tuple[Any, Callable[[], Any]]  # The slopes, and a function for the curvatures, which most steps spare.
@@ -57,6 +58,11 @@ class Loss:
     def differentiable(self) -> bool:
         """Whether JAX can take two derivatives of the value, which are those of one side at a kink."""
         return not self.kinked
+
+    @property
+    def searches(self) -> bool:
+        """Whether its prox is found from its slope."""
+        return type(self).prox is Loss.prox
 
     def __call__(self, u: Array, y: Array) -> Array:
         raise NotImplementedError
@@ -203,6 +209,12 @@ class WeightedLoss(Operator):
         moved, diagonal = self.loss.image(z, t * jnp.where(present, self.weights, 1), self.y, near)
         return jnp.where(present, moved, z), jnp.where(present, diagonal, 1)
 
+    def guess(self, z: Array, t: Array, near: Array) -> Array:
+        if not self.loss.searches:
+            return self.prox(z, t)
+        functions = (lambda u: self.loss(u, self.y)), (lambda u: self.loss.slope(u, self.y))
+        return jnp.where(self.weights > 0, toward_prox(*functions, z, t * self.weights, near, self.kinked), z)
+
 
 @pytree
 class CoupledLoss(WeightedLoss):
@@ -211,24 +223,37 @@ class CoupledLoss(WeightedLoss):
     outputs: int = static(kw_only=True)
 
     separable = False
-    image = Operator.image
 
     def prox(self, z: Array, t: Array) -> Array:
-        weights, rows = self.weights[:: self.outputs], z.reshape(-1, self.outputs)
-        if self.centre is None:
-            moved = self.loss.prox(rows, t * jnp.where(weights > 0, weights, 1)[:, None], self.y)
-        else:
-            u, identity = self.centre.reshape(rows.shape), jnp.eye(self.outputs, dtype=z.dtype)
-            slopes, curvatures = (part(u, self.y, weights) for part in (self.loss.slopes, self.loss.curvatures))
-            moved = u + jax.vmap(lapack.solve)(identity + t * curvatures, rows - u - t * slopes)
-        return jnp.where(weights[:, None] > 0, moved, rows).ravel()
+        if (centre := self.centre) is not None:
+            return self.guess(z, t, centre)
+        return self._searched(z, t, None)
+
+    def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array | None]:
+        return self._searched(z, t, near.reshape(-1, self.outputs)), None
+
+    def guess(self, z: Array, t: Array, near: Array) -> Array:
+        u, weights = near.reshape(-1, self.outputs), self.weights[:: self.outputs]
+        system = jnp.eye(self.outputs, dtype=z.dtype) + t * self.loss.curvatures(u, self.y, weights)
+        moves = jax.vmap(lapack.solve)(system, (z - near - t * self.slopes(near)).reshape(u.shape))
+        return jnp.where(self.weights > 0, near + moves.ravel(), z)
+
+    def _searched(self, z: Array, t: Array, near: Array | None) -> Array:
+        weights, rows = self.weights[:: self.outputs, None], z.reshape(-1, self.outputs)
+        ones, steps = jnp.ones_like(rows[:, 0]), t * jnp.where(weights > 0, weights, 1)
+        parts = (functools.partial(part, y=self.y, weights=ones) for part in (self.loss.slopes, self.loss.curvatures))
+        return jnp.where(weights > 0, row_prox(*parts, rows, steps, near), rows).ravel()
 
     def slopes(self, u: Array) -> Array:
         return self.loss.slopes(u.reshape(-1, self.outputs), self.y, self.weights[:: self.outputs]).ravel()
 
     def basis(self, z: Array, t: Array) -> Basis:
+        return self.spectrum(z, t)[0]
+
+    def spectrum(self, z: Array, t: Array) -> tuple[Basis, Array]:
         u = (self.prox(z, t) if self.centre is None else self.centre).reshape(-1, self.outputs)
-        return ByRow(jax.vmap(eigh)(self.loss.curvatures(u, self.y, jnp.ones_like(u[:, 0])))[1])
+        curvatures, vectors = jax.vmap(eigh)(self.loss.curvatures(u, self.y, jnp.ones_like(u[:, 0])))
+        return ByRow(vectors), snapped(1 / (1 + t * self.weights * curvatures.ravel()), tolerances(z.dtype).snap)
 
 
 def sign(y: Array) -> Array:

@@ -72,6 +72,10 @@ class TracedLoss(Loss):
     def differentiable(self) -> bool:
         return self.value is not None and self.value.program.obstacle is None
 
+    @property
+    def searches(self) -> bool:
+        return self.prox_function is None
+
     def __call__(self, u: Array, y: Array) -> Array:
         assert self.value is not None
         return self.value(u, y)

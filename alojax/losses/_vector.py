@@ -44,6 +44,10 @@ class Multinomial(_Coupled):
         others = jax.nn.logsumexp(u, axis=-1, where=~own)
         return jax.nn.softplus(others - jnp.sum(jnp.where(own, u, 0), axis=-1))
 
+    def ignores_level(self, u: Array, y: Array) -> bool:
+        del u, y
+        return True
+
     def closed_form(self, u: Any, y: Any) -> Derivatives:
         # Near 1 the difference 1 − share would cancel, so the other classes' shares are summed instead.
         slopes, classes = _softmax(u), np.arange(u.shape[1])

@@ -176,6 +176,9 @@ class Scaled(Operator):
     def image(self, z: Array, t: Array, near: Array) -> tuple[Array, Array | None]:
         return self.inner.image(z, t * self.factor, near)
 
+    def guess(self, z: Array, t: Array, near: Array) -> Array:
+        return self.inner.guess(z, t * self.factor, near)
+
     def basis(self, z: Array, t: Array) -> Basis:
         return self.inner.basis(z, t * self.factor)
 

@@ -11,7 +11,7 @@ from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
 from alojax._operator import convexity
-from alojax._operator.numeric_prox import scalar_image, scalar_prox
+from alojax._operator.numeric_prox import derivative, scalar_image, scalar_prox, toward_prox
 from alojax._operator.protocol import Operator, Term
 from alojax.regularizers._base import Regularizer
 
@@ -50,6 +50,10 @@ class TracedSeparable(Operator):
         del near
         image, diagonal = scalar_image(self.function, z.ravel(), jnp.broadcast_to(t, z.shape).ravel())
         return image.reshape(z.shape), diagonal.reshape(z.shape)
+
+    def guess(self, z: Array, t: Array, near: Array) -> Array:
+        flat = z.ravel(), jnp.broadcast_to(t, z.shape).ravel(), near.ravel()
+        return toward_prox(self.function, derivative(self.function), *flat, kinked=self.kinked).reshape(z.shape)
 
     def valid(self) -> Array:
         return convexity.passes(convexity.of_elementwise(self.function))
