@@ -1,7 +1,6 @@
 """Running sums and sums by label along the last axis, for NumPy's arrays and for JAX's."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,13 +25,14 @@ def running_sum(x: Values, decay: Values, transposed: bool = False) -> Values:
         found = dtbtrs(band.T, x.reshape(-1, decay.size).T, trans="N" if transposed else "T", diag="U")[0]
         return found.T.reshape(x.shape)
 
-    def double(span: Any, state: tuple[Values, Values]) -> tuple[Values, Values]:
+    def double(state: tuple[Values, Values], span: Any) -> tuple[tuple[Values, Values], None]:
         # A decay of zero at the end of the array cancels what is rolled around it.
-        x, decay = state
-        return x + decay * _rolled(x, sign * span), decay * _rolled(decay, sign * span)
+        (x, decay), rolled = state, [jnp.roll(part, -span if transposed else span, -1) for part in state]
+        return (x + decay * rolled[0], decay * rolled[1]), None
 
-    sign = -1 if transposed else 1
-    return _doubling(double, (x, jnp.roll(decay, -1, -1) if transposed else decay), x.shape[-1])[0]
+    # Steps over spans of 1, 2, 4 and so on (Hillis and Steele) suit an accelerator, and compile only once.
+    state = x, jnp.roll(decay, -1, -1) if transposed else decay
+    return jax.lax.scan(double, state, 2 ** np.arange(x.shape[-1].bit_length()))[0][0]
 
 
 def running_max(x: Values, runs: Values) -> Values:
@@ -40,21 +40,9 @@ def running_max(x: Values, runs: Values) -> Values:
     if isinstance(x, np.ndarray):
         lift = runs * np.ptp(x, axis=-1, keepdims=True).astype(float)
         return np.maximum.accumulate(x + lift, axis=-1) - lift
-
-    def double(span: Any, x: Values) -> Values:
-        within = (_rolled(runs, span) == runs) & (jnp.arange(runs.size) >= span)
-        return jnp.where(within, jnp.maximum(x, _rolled(x, span)), x)
-
-    return _doubling(double, jax.lax.stop_gradient(x), runs.size)
-
-
-def _doubling(step: Callable[[Any, Any], Any], state: Any, length: int) -> Any:
-    """Steps over spans of 1, 2, 4 and so on (Hillis and Steele), which suit an accelerator and compile only once."""
-    return jax.lax.scan(lambda state, span: (step(span, state), None), state, 2 ** np.arange(length.bit_length()))[0]
-
-
-def _rolled(x: Values, shift: Any) -> Values:
-    return jnp.roll(x, shift, -1)
+    x = jax.lax.stop_gradient(x)
+    lift = (runs - runs[0]) * jnp.ptp(x, axis=-1, keepdims=True)
+    return jax.lax.cummax(x + lift, x.ndim - 1) - lift
 
 
 def sum_by(labels: Values, x: Values, count: int) -> Values:
@@ -65,4 +53,6 @@ def sum_by(labels: Values, x: Values, count: int) -> Values:
         places = labels.ravel() + count * np.arange(size)[:, None] if leading else labels
         sums = np.bincount(places.ravel(), x.ravel(), size * count).reshape(*leading, count)
         return sums.astype(x.dtype, copy=False)
+    if count == 1:  # Unlike a scatter, this needs no kernel to clear its result.
+        return x.reshape(*leading, 1, -1).sum(-1)
     return jnp.zeros((*leading, count), x.dtype).at[..., labels].add(x)

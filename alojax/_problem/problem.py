@@ -243,6 +243,8 @@ def prepare(data: Data) -> Problem:
     if joint is not None:
         data = dataclasses.replace(data, loss=stop_gradient(joint).surrogate(stop_gradient(data.offset)))
     null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
+    if data.loss.quadratic:  # Under a `vmap` over y, the steps and all that is factored with them are then shared.
+        curvature = jnp.ones((), dtype)
     repeated = jnp.repeat(data.weights, count)
     if data.loss.coupled:
         loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, outputs=count)

@@ -43,10 +43,9 @@ def brought(tree: Any, device: Any) -> Any:
     """The tree with the arrays that are committed to another device on this one. Any other value stays as it is."""
     if device is None or isinstance(tree, list | tuple | dict):  # A list may hold a million labels.
         return tree
-    leaves, structure = jax.tree.flatten(tree)
-    if all(committed_device(leaf) in (None, device) for leaf in leaves):
+    if all(committed_device(leaf) in (None, device) for leaf in jax.tree.leaves(tree)):
         return tree
-    return structure.unflatten(jax.device_put(leaf, device) if committed_device(leaf) else leaf for leaf in leaves)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if committed_device(leaf) else leaf, tree)
 
 
 def partitioned(array: Any) -> bool:

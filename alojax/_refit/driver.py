@@ -98,7 +98,7 @@ class Refitter:
             one_each = jax.tree.map(lambda leaf: leaf[:, None], models)
             predictions, done = jax.vmap(functools.partial(_predicted_everywhere, job.data, folds))(one_each, full)
             done &= models.converged[:, None]
-            unsolvable = jnp.where(models.unsolvable & (batch < folds.count), batch, -1)
+            unsolvable = jax.vmap(Models.without_solution, (0, None))(one_each, folds.count)
             return Exact(
                 found.predictions.at[index].add(choose(done, predictions, 0.0), mode="drop"),
                 found.done.at[index].max(done, mode="drop"),

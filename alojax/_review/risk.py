@@ -87,7 +87,8 @@ class Scoring:
         """The metric at each row's prediction, over any leading axes. Dropped rows and undefined predictions give 0."""
         if predictions.ndim > 1 + len(self.outputs):
             # XLA writes out the metric of every output before it sums them, which for one λ stays in the cache.
-            large = self.joint or (self.outputs and predictions.size // len(predictions) > _CACHED_ENTRIES)
+            large = bool(self.outputs) and predictions.size // len(predictions) > _CACHED_ENTRIES
+            large |= self.joint and len(predictions) * self.loss.width > _CACHED_ENTRIES  # type: ignore[attr-defined]
             return jax.lax.map(self.values, predictions) if large else jax.vmap(self.values)(predictions)
         # Masking the argument too keeps a NaN out of the gradient at the other λ.
         known = jnp.isfinite(predictions)

@@ -36,6 +36,6 @@ def _attach_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Point, Poi
 
         change = jax.jvp(newton_step, (problem, lam), tangents[:2])[1]
         if problem.joint is not None:  # That was the surrogate's, which itself moves with the solution.
-            rest = coupled_change(face, solution.fitted, change.fitted)
+            rest = coupled_change(face, problem.joint.expansion(solution.fitted[: problem.n]), change.fitted)
             change = jax.tree.map(jnp.add, change, rest)
         return solution, change

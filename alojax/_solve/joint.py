@@ -7,18 +7,20 @@ loss's coupling. So Newton's step, and the derivative of the solution, need solv
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.control import choose, largest_of_a_batch
+from alojax._jax.kernels import packed_while
 from alojax._problem.problem import Point, Problem
 from alojax._solve import newton
 from alojax._solve.face import Face, Method
 from alojax._solve.newton import Budget, Solution
 from alojax._tolerances import tolerances
+from alojax.losses._base import Expansion
 
 Linear = Callable[[Array], Array]
 
@@ -41,7 +43,7 @@ class _State(NamedTuple):
 
 def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Method) -> Solution:
     """Solve at one λ, under any loss. Not differentiable."""
-    if problem.joint is None:
+    if (joint := problem.joint) is None:
         return newton.solve(problem, lam, start, budget, method)
     n, tolerance = problem.n, tolerances(lam.dtype)
 
@@ -58,9 +60,11 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
         ended = ~solved | (steps == 0) | (running & (error <= budget.tol * jnp.sqrt(problem.loss.weights.sum())))
         converged = solved & (steps == 0) & ~running
 
+        expansion = joint.expansion(touched[:n])  # Outside the branch, where it is the surrogate's own
+
         def extrapolated() -> Point:
             face = Face.of_solution(touching, lam, point, method)
-            change = coupled_change(face, touched, point.fitted - touched, rough=True)
+            change = coupled_change(face, expansion, point.fitted - touched, rough=True)
             share = _REACH / jnp.maximum(largest(change.fitted), _REACH)
             return choose(share > 0, jax.tree.map(lambda x, dx: x + share * dx, point, change), point)
 
@@ -79,8 +83,8 @@ def solve(problem: Problem, lam: Array, start: Point, budget: Budget, method: Me
     return Solution(state.plain, state.converged, state.steps, state.unsolvable)
 
 
-def coupled_change(face: Face, touched: Array, plain: Array, rough: bool = False) -> Point:
-    """What the coupling adds to a `plain` change of the predictions, on a face of the surrogate at `touched`.
+def coupled_change(face: Face, expansion: Expansion, plain: Array, rough: bool = False) -> Point:
+    """What the coupling adds to a `plain` change of the predictions, on a face of the surrogate at `expansion`.
 
     A `rough` one serves for a Newton step. It has no derivative, and takes half as long to compile.
     """
@@ -88,7 +92,6 @@ def coupled_change(face: Face, touched: Array, plain: Array, rough: bool = False
     jitter, tol = (tolerance.optimality, tolerance.root**0.5) if rough else (None, tolerance.optimality)
     assert problem.joint is not None
     joint, matrix, unforced = problem.joint, problem.design.matrix, jnp.zeros_like(problem.offset)
-    expansion = joint.expansion(touched[:n])
 
     def coupling(change: Array) -> Array:
         return unforced.at[:n].set(joint.coupling(expansion, change[:n]))
@@ -120,26 +123,18 @@ def coupled_change(face: Face, touched: Array, plain: Array, rough: bool = False
 
 def _settled(response: Linear, coupling: Linear, target: Array, tol: float) -> Array:
     """E(I − KE)⁻¹·target, by conjugate gradients in the inner product of E, in which I − KE is symmetric."""
-    pulled = coupling(target)
-    goal = tol**2 * (target @ pulled)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        forces, residual, direction, pulled, size, count = state
+        forces, residual, direction, pulled, last, first, count = state
+        size = residual @ (remaining := coupling(residual))
+        turn = jnp.where(count > 0, size / last, 0)
+        direction, pulled = residual + turn * direction, remaining + turn * pulled
         image = direction - response(pulled)
         bend = pulled @ image
-        length = jnp.where(bend > 0, size / bend, 0)
-        residual = residual - length * image
-        remaining = coupling(residual)
-        new = jnp.where(bend > 0, residual @ remaining, 0)
-        turn = new / size
-        return (
-            forces + length * pulled,
-            residual,
-            residual + turn * direction,
-            remaining + turn * pulled,
-            new,
-            count + 1,
-        )
+        length, first = jnp.where(bend > 0, size / bend, 0), jnp.where(count > 0, first, abs(size))
+        size = jnp.where(bend > 0, size, 0)
+        return forces + length * pulled, residual - length * image, direction, pulled, size, first, count + 1
 
-    state: tuple[Array, ...] = (jnp.zeros_like(target), target, target, pulled, target @ pulled, jnp.array(0))
-    return jax.lax.while_loop(lambda state: (state[4] > jnp.abs(goal)) & (state[5] < _STEPS), step, state)[0]
+    zeros = jnp.zeros_like(target)
+    state: tuple[Any, ...] = (zeros, target, zeros, zeros, 1.0, 0.0, 0)
+    return packed_while(lambda state: (state[4] > tol**2 * state[5]) & (state[6] < _STEPS), step, state)[0]

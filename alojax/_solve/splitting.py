@@ -57,12 +57,13 @@ def approach(problem: Problem, lambdas: Array, budget: Budget) -> Point:
         return point, balanced, gap <= _NEAR * (primal + scale * dual)
 
     def advance(state: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
-        return *jax.vmap(round_)(lambdas, *state[:2]), state[3] + 1
+        points, scales, near = jax.vmap(round_)(lambdas, *state[:2])
+        return points, scales, near.all(), state[3] + 1
 
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lambdas.size, leaf.size)), null)
-    state = starts, jnp.ones_like(lambdas), jnp.zeros(lambdas.size, bool), jnp.int32(0)
+    state = starts, jnp.ones_like(lambdas), jnp.array(False), jnp.int32(0)
     rounds = jnp.minimum(_ROUNDS, budget.max_iter // _STEPS)
-    points = jax.lax.while_loop(lambda state: ~state[2].all() & (state[3] < rounds), advance, state)[0]
+    points = jax.lax.while_loop(lambda state: ~state[2] & (state[3] < rounds), advance, state)[0]
     finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(points)).sum(1, keepdims=True))
     return jax.tree.map(lambda point, start: jnp.where(finite, point, start), points, starts)
 

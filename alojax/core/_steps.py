@@ -198,7 +198,8 @@ def _response(problem: Problem, fit: Fit, force: Array, intercept_force: Array) 
         for x in (missed - columns.finite * basis.into(coef), pulls)
     )
     if inner.joint is not None:
-        coef += coupled_change(face, point.fitted, inner.design.matrix.dot(coef)).coef
+        expansion = inner.joint.expansion(point.fitted[: inner.n])
+        coef += coupled_change(face, expansion, inner.design.matrix.dot(coef)).coef
     status = jnp.where(missed <= tolerance.stiff * pulls, Status.OK, Status.ILL_CONDITIONED)
     valid = jnp.isfinite(force.sum() + intercept_force.sum())
     coef, intercept = outward(coef)

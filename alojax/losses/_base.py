@@ -241,8 +241,10 @@ class CoupledLoss(WeightedLoss):
     def _searched(self, z: Array, t: Array, near: Array | None) -> Array:
         weights, rows = self.weights[:: self.outputs, None], z.reshape(-1, self.outputs)
         ones, steps = jnp.ones_like(rows[:, 0]), t * jnp.where(weights > 0, weights, 1)
-        parts = (functools.partial(part, y=self.y, weights=ones) for part in (self.loss.slopes, self.loss.curvatures))
-        return jnp.where(weights > 0, row_prox(*parts, rows, steps, near), rows).ravel()
+        slopes, curvatures = (
+            functools.partial(part, y=self.y, weights=ones) for part in (self.loss.slopes, self.loss.curvatures)
+        )
+        return jnp.where(weights > 0, row_prox(slopes, curvatures, rows, steps, near), rows).ravel()
 
     def slopes(self, u: Array) -> Array:
         return self.loss.slopes(u.reshape(-1, self.outputs), self.y, self.weights[:: self.outputs]).ravel()

@@ -130,7 +130,7 @@ class Sums(NamedTuple):
         if xp is np and u.dtype == np.float64 and (highest - lowest).max() < _RANGE:
             return Sums(np.exp(u - highest).take(sets.rows, -1), None, None, blend, highest)
         top, terms, decay = scaled(xp.where(present, u, lowest).take(sets.rows, -1), sets.continued)
-        tops = xp.where(sets.found, top.take(sets.reads, -1), top.min(-1)[..., None, None, None])
+        tops = xp.where(sets.found, top.take(sets.reads, -1), lowest[..., None, None])
         level = tops.max((-3, -2))
         return Sums(terms, decay, xp.exp(tops - level[..., None, None, :]) * sets.found, blend, sets.by_row(level))
 
