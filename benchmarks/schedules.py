@@ -1,6 +1,7 @@
 """The batched schedule in float32, and the steadiness of repeated calls: `python benchmarks/schedules.py [word ...]`.
 
-The time on a GPU is an estimate, from the counts of `counting.py` and the published rates below.
+The word `responses` gives a sweep over those instead. The time on a GPU is an estimate, from the counts of
+`counting.py` and the published rates below.
 """
 
 import functools
@@ -19,8 +20,8 @@ import alojax
 from alojax import losses, regularizers
 
 # NVIDIA's A100 data sheet gives 19.5 TFLOP/s in float32. We assume half of that for products, a twentieth for all else,
-# and 5 µs for each kernel.
-PRODUCT_RATE, OTHER_RATE, KERNEL_SECONDS = 19.5e12 / 2, 19.5e12 / 20, 5e-6
+# 5 µs for each kernel, and 20 µs for each wait for the host.
+PRODUCT_RATE, OTHER_RATE, KERNEL_SECONDS, WAIT_SECONDS = 19.5e12 / 2, 19.5e12 / 20, 5e-6, 2e-5
 
 
 def problems(n):
@@ -47,7 +48,7 @@ def problems(n):
 
 def schedules(words):
     columns = "batched, s", "sequential, s", "over glmnet's fit", "error of the risk", "GFLOP", "in products", "kernels"
-    row = harness.table("800 × 800", *columns, "scratch, MB", "GPU estimate, s")
+    row = harness.table("800 × 800", *columns, "waits", "scratch, MB", "GPU estimate, s")
     for name, (X, y, *model, family) in problems(800).items():
         if words and name not in words:
             continue
@@ -60,10 +61,31 @@ def schedules(words):
         )
         (_, seconds, path), (_, sequential, want), *peer = harness.race(*runs, repeats=2 if family else 1)
         formula = lambda X, y=y, model=model: alojax.alo_path(X, y, *model, schedule="batched", repair=False).risk
-        work, products, kernels, scratch = counting.counted(formula, narrow)
-        estimate = products / PRODUCT_RATE + (work - products) / OTHER_RATE + kernels * KERNEL_SECONDS
+        work, products, kernels, waits, scratch = counting.counted(formula, narrow)
+        estimate = products / PRODUCT_RATE + (work - products) / OTHER_RATE
+        estimate += kernels * KERNEL_SECONDS + waits * WAIT_SECONDS
         cells = seconds / peer[0][1] if peer else "", f"{np.max(np.abs(path.risk / want.risk - 1)):.0e}", work / 1e9
-        row(name, seconds, sequential, *cells, f"{products / work:.0%}", f"{kernels:,.0f}", scratch // 10**6, estimate)
+        counts = f"{products / work:.0%}", f"{kernels:,.0f}", f"{waits:,.0f}"
+        row(name, seconds, sequential, *cells, *counts, scratch // 10**6, estimate)
+
+
+def responses(count=1000, together=25):
+    """The sweep of the manual, beside a loop over its responses."""
+    X, y, lambdas = (x.astype(np.float32) for x in designs.table_1(500, 200))
+    Y = y + np.random.default_rng(0).standard_normal((count, len(y)), np.float32)
+
+    def risk(X, y):
+        return alojax.alo_path(
+            X, y, losses.squared(), regularizers.l1(), lambdas, repair=False, schedule="batched"
+        ).risk
+
+    sweep = jax.jit(lambda X, Y: jax.lax.map(functools.partial(risk, X), Y, batch_size=together)).lower(X, Y).compile()
+    one = jax.jit(risk).lower(X, y).compile()
+    (swept, got), (looped, want) = map(
+        harness.once, (lambda: np.array(sweep(X, Y)), lambda: np.array([one(X, y) for y in Y]))
+    )
+    row = harness.table("lasso 500 × 200", "sweep, s", "loop, s", "ratio", "largest difference", "peak GB")
+    row(f"{count:,} responses", swept, looped, swept / looped, f"{np.max(abs(got / want - 1)):.0e}", harness.peak_gb())
 
 
 def resident_mb():
@@ -89,6 +111,6 @@ def steadiness():
 
 if __name__ == "__main__":
     harness.machine()
-    schedules(sys.argv[1:])
+    responses() if sys.argv[1:] == ["responses"] else schedules(sys.argv[1:])
     if not sys.argv[1:]:
         steadiness()

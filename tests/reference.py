@@ -1,6 +1,7 @@
 """Every model on the device that JAX finds, against the CPU: `python tests/reference.py [word ...]`.
 
-It prints a table to send with a report. On a CPU it runs the choices of an accelerator. Words select models by name.
+It then times three sweeps on both, and prints tables to send with a report. On a CPU it runs the choices of an
+accelerator. Words select models and sweeps by name.
 """
 
 import os
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import sweeps
 from catalogue import CONSTRAINTS, LOSSES, REGULARIZERS
 from samples import N, sample
 
@@ -20,7 +22,7 @@ TOLERANCE = 1e-3
 MODELS = [(loss, "ridge", None) for loss in LOSSES]
 MODELS += [("squared", name, None) for name in REGULARIZERS if name != "ridge"]
 MODELS += [("squared", "ridge", name) for name in CONSTRAINTS]
-MODELS += [("multinomial", "l1", None)]
+MODELS += [("multinomial", "l1", None), ("cox", "l1", None)]
 
 
 class Result(NamedTuple):
@@ -41,10 +43,14 @@ def model(names, dtype, **options):
     if names[0] == "multinomial":
         loss, (X, y) = alojax.losses.multinomial(), sample()
         y = np.eye(3)[np.digitize(y, [-0.5, 1])]
+    elif names[0] == "cox":
+        loss, (X, y) = alojax.losses.cox(), sample()
+        times = alojax.survival(np.ceil(3 * np.exp(-y / 3)), np.arange(N) % 4 > 0)
     else:
         loss, (X, y) = LOSSES[names[0]].loss, sample(LOSSES[names[0]].kind)
 
     def run(X, y, lambdas):
+        y = times if names[0] == "cox" else y
         return alojax.alo_path(
             X, y, loss, penalty.operator, lambdas, constraint=constraint and constraint.operator, **options
         )
@@ -85,4 +91,12 @@ if __name__ == "__main__":
                 cells, verdict = " | | | ", f"{type(error).__name__}: {str(error).splitlines()[0]}"
             failures += verdict != "ok"
             print(f"| {label(names)} | {cells} | {verdict} |", flush=True)
+    if chosen := [name for name in sweeps.SWEEPS if all(word in f"sweep {name}" for word in sys.argv[1:])]:
+        print("\n| sweep | compiling, s | warm, s | on the CPU, s | ratio | error of the risk | verdict |")
+        print("|---" * 7 + "|")
+    for name in chosen:
+        first, warm, plain, error = sweeps.timed(name)
+        failures += (verdict := "ok" if error <= sweeps.TOLERANCE else "WRONG") != "ok"
+        cells = f"{first - warm:.1f} | {warm:.3g} | {plain:.3g} | {warm / plain:.2g} | {error:.0e}"
+        print(f"| {name} | {cells} | {verdict} |", flush=True)
     sys.exit(failures > 0)

@@ -4,8 +4,11 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import scipy.special
+
+from alojax._jax import backend, control
 
 N, P = 48, 9
 
@@ -55,3 +58,12 @@ def messy(kind="real", seed=0):
     X[0, -1], X[0, :4], X[1, :4] = 7, -2 * np.array([1, 1, -1, 1]), 0
     y[:2] = {"real": 4, "label": 1, "count": 8}[kind]
     return X, y
+
+
+def pretend(platform):
+    """For the rest of the process, the library takes every device for a "gpu" or a "tpu"."""
+    answers = {backend.platform: lambda: platform, control.in_host_memory: lambda x: not isinstance(x, jax.Array)}
+    for name, module in list(sys.modules.items()):
+        for probe, answer in answers.items():
+            if name.startswith("alojax") and vars(module).get(probe.__name__) is probe:
+                setattr(module, probe.__name__, answer)

@@ -5,24 +5,15 @@ import warnings
 
 import jax
 import numpy as np
-from samples import N, sample
+from samples import N, pretend, sample
 
 import alojax
 from alojax import losses, regularizers
-from alojax._jax import backend, control
 from alojax.sklearn import ALORegressor, ALOSurvival
 
 (X, y), (first, second) = sample(), jax.devices()
 X, LASSO, LAMBDAS = X.astype(np.float32), (losses.squared(), regularizers.l1()), np.array([6.0, 2.0], np.float32)
 TIED = alojax.survival(np.ceil(3 * np.exp(-y / 3)), np.arange(N) % 4 > 0)
-
-
-def pretend(platform):
-    answers = {backend.platform: lambda: platform, control.in_host_memory: lambda x: not isinstance(x, jax.Array)}
-    for name, module in list(sys.modules.items()):
-        for probe, answer in answers.items():
-            if name.startswith("alojax") and vars(module).get(probe.__name__) is probe:
-                setattr(module, probe.__name__, answer)
 
 
 def across_devices():

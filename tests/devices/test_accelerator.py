@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import sweeps
 from reference import MODELS, TOLERANCE, compared, label, model
 from samples import N, P, close, messy, python, same_path, sample
 
@@ -215,3 +216,19 @@ def test_arguments_on_other_devices_and_estimators_in_float32(platform):
     script = pathlib.Path(__file__).with_name("pretended.py")
     flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
     python(script, platform, XLA_FLAGS=flags, PYTHONPATH=str(script.parents[1]))
+
+
+@slow
+@pytest.mark.parametrize("name", sweeps.SWEEPS)
+def test_the_sweeps_of_the_report_agree_with_plain_calls(name):
+    assert sweeps.timed(name, shrink=20)[-1] <= sweeps.TOLERANCE
+
+
+def test_a_sweep_over_responses_factors_x_for_its_starts_once():
+    X, Y, lambdas = sweeps.problem("lasso, 500 × 200, 1000 responses", shrink=10)
+    path = lambda y: alojax.alo_path(X, y, losses.squared(), regularizers.l1(), lambdas, schedule="batched").risk
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("alojax._call.pipeline.loops_over_batches", lambda: False)
+        text = jax.export.export(jax.jit(jax.vmap(path)), platforms=["tpu"])(Y).mlir_module()
+    factored = re.findall(r"stablehlo.cholesky.*tensor<(.*)x21x21xf32>|stablehlo.cholesky.*tensor<21x21xf32>", text)
+    assert "" in factored and str(len(Y)) not in factored
