@@ -26,7 +26,7 @@ def problem(name, shrink=1):
     X = rng.standard_normal((n, p))
     Y = X[:, : p // 10].sum(1) * (10 / p) ** 0.5 + rng.standard_normal((count, n))
     Y = 1.0 * (Y > 0) if name.startswith("logistic") else Y
-    return [x.astype(np.float32) for x in (X, Y, abs((Y[0] - Y[0].mean()) @ X).max() * np.geomspace(1, 0.03, 50))]
+    return [x.astype(np.float32) for x in (X, Y, abs((Y[0] - Y[0].mean()) @ X).max() * np.geomspace(0.9, 0.03, 50))]
 
 
 def seconds(function):

@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, chunked, namespace, scan, unchunked
+from alojax._jax.control import Values, choose, chunked, namespace, scan, tracing, unchunked
 from alojax._problem.moments import fixed
 from alojax._problem.problem import Point, Problem
 from alojax._solve.face import Method
@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
     def at(lam: Values, start: Point, dropped: Values, wanted: Values) -> "Chunk":
         """All at one λ, and from one start."""
         xp = namespace(lam, start, dropped)
-        repeated = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(dropped), *xp.shape(leaf))), (lam, start))
+        repeated = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(wanted), *xp.shape(leaf))), (lam, start))
         return Chunk(repeated[0], repeated[1], dropped, wanted)
 
 
@@ -100,9 +100,9 @@ def _predicted(warm: Values, lambdas: Values) -> Values:
     return last + xp.where(reach > 0, xp.minimum(reach, 1), 0)[:, None] * (last - before)
 
 
-def no_rows(problem: Problem, size: int) -> np.ndarray:
-    """The masks of a chunk of full fits."""
-    return np.zeros((size, problem.n // math.prod(problem.outputs)), bool)
+def no_rows(problem: Problem, size: int) -> np.ndarray | None:
+    """The masks of a chunk of full fits. A trace needs none, since there each call has its own program anyway."""
+    return None if tracing() else np.zeros((size, problem.n // math.prod(problem.outputs)), bool)
 
 
 @compiled
@@ -116,8 +116,10 @@ def cold_start(problem: Problem) -> Point:
 def solve_chunk(problem: Problem, chunk: Chunk, budget: Budget, method: Method) -> Solution:
     """The solution of each of its problems."""
 
-    def one(lam: Array, start: Point, dropped: Array, wanted: Array) -> Solution:
-        return solve_one(problem.without(dropped), lam, start, budget.only_if(wanted), method)
+    def one(lam: Array, start: Point, dropped: Array | None, wanted: Array) -> Solution:
+        return solve_one(
+            problem if dropped is None else problem.without(dropped), lam, start, budget.only_if(wanted), method
+        )
 
     return over_lambdas(one, method)(*chunk)
 

@@ -55,7 +55,8 @@ def check(n, p, loss, regularizer, everything, unit=1):
         assert not np.any(np.asarray(default.coef)[0]) and np.any(np.asarray(default.coef)[1])
 
 
-check(200, 44, losses.logistic(), regularizers.l1(), everything=True)
+# Between processes each exchange takes milliseconds, and far longer on a busy machine.
+check(*((200, 44) if jax.process_count() == 1 else (44, 10)), losses.logistic(), regularizers.l1(), everything=True)
 if jax.process_count() == 1:
     # Smaller λ all give the hard margin, and rounding would choose which of those equal fits is repaired.
     check(40, 150, losses.hinge(), regularizers.ridge(), everything=False, unit=30)

@@ -135,7 +135,8 @@ def test_the_chunk_follows_the_further_rows_and_the_memory(monkeypatch):
     ],
 )
 def test_all_products_have_the_highest_precision_under_grad_of_jit(function):
-    found = products(jax.jit(jax.grad(jax.jit(lambda z: jnp.sum(function(z) ** 2)))).lower(np.eye(3)).as_text())
+    traced = jax.jit(jax.grad(jax.jit(lambda z: jnp.sum(function(z) ** 2)))).trace(np.eye(3))
+    found = products(traced.lower(lowering_platforms=("cuda",)).as_text())
     assert found and all("HIGHEST" in line for line in found)
 
 
