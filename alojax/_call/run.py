@@ -19,8 +19,7 @@ from alojax._call.pipeline import Job, failed, run
 from alojax._call.plan import Goal, Options
 from alojax._call.scoring import BUILT_IN_METRICS
 from alojax._curves import Baseline
-from alojax._jax import backend
-from alojax._jax.backend import compiled, platform
+from alojax._jax.backend import compiled, default_device, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
@@ -96,7 +95,7 @@ def opened(
     """The checked call, within the settings of JAX that it needs. A caller that is `summing` can take differences."""
     device = sharding.committed_device(X)
     with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
-        if not sharding.spread_out(X):
+        if not (tracing() or sharding.spread_out(X)):
             y, loss, regularizer, lambdas, options = _beside_x(y, loss, regularizer, lambdas, options)
         if options.metric is loss and inputs.as_loss(loss).response is Response.ANY:  # That is the default.
             options = dataclasses.replace(options, metric=None)
@@ -130,7 +129,7 @@ def opened(
 
 def _beside_x(y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options) -> tuple[Any, ...]:
     """The other arguments on the device that the call runs on."""
-    here = functools.partial(sharding.brought, device=backend.device())
+    here = functools.partial(sharding.brought, device=default_device())
     moved = {name: here(getattr(options, name)) for name in ("constraint", "weights", "offset", "key")}
     moved["given"] = options.given and tuple(map(here, options.given))
     return *map(here, (y, loss, regularizer, lambdas)), dataclasses.replace(options, **moved)

@@ -139,15 +139,15 @@ def one_kernel(function: F) -> F:
     )
 
 
-def device() -> Any:
+def default_device() -> Any:
     """Where new arrays go, which `jax.default_device` may have set."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def platform() -> str:
-    """That of `device`: "cpu", "gpu" or "tpu"."""
-    return device().platform
+    """That of `default_device`: "cpu", "gpu" or "tpu"."""
+    return default_device().platform
 
 
 def widest() -> contextlib.AbstractContextManager[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from alojax._jax.backend import device
+from alojax._jax.backend import default_device
 
 _ALIGNMENT = 64  # JAX takes a host buffer without copying it if it is aligned to this many bytes.
 
@@ -25,7 +25,7 @@ def shareable(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def available_bytes() -> float:
     """The memory of the default device, or infinity where the system does not tell."""
-    limit = (device().memory_stats() or {}).get("bytes_limit")
+    limit = (default_device().memory_stats() or {}).get("bytes_limit")
     if limit:
         return float(limit)
     try:

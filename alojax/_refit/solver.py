@@ -19,8 +19,12 @@ def applies_widely(job: Job) -> bool:
 
 
 def wide_size(job: Job) -> int:
-    """Also the folds at one λ that repay compiling the solver again."""
     return job.plan.fold_batch
+
+
+def wide_least(job: Job) -> float:
+    """Fewer folds do not repay compiling the solver again."""
+    return job.plan.fold_batch / 2
 
 
 def start(full: FullFit) -> Batch:

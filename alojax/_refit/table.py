@@ -12,6 +12,6 @@ METHODS = [
     RefitMethod("downdate", downdate.applies, downdate.start, downdate.size, downdate.least, host.threads),
     RefitMethod("lockstep", host.in_lockstep, host.start_lockstep, host.width, host.least, host.lockstep_threads),
     RefitMethod("working set", host.applies, host.start_alone, lambda _: 1, threads=host.threads),
-    RefitMethod("wide solver", solver.applies_widely, solver.start, solver.wide_size, solver.wide_size, tested=True),
+    RefitMethod("wide solver", solver.applies_widely, solver.start, solver.wide_size, solver.wide_least, tested=True),
     RefitMethod("solver", lambda _: True, solver.start, solver.size, tested=True),
 ]

@@ -81,10 +81,38 @@ def test_refits_run_side_by_side(function, monkeypatch):
 
 @slow
 @pytest.mark.usefixtures("accelerator")
-def test_newton_steps_start_near(monkeypatch):
-    (X, y), solve, found = sample(n=100, p=60), solver_path.solve_chunk, []
+def test_many_folds_take_wide_batches_and_a_trace_fills_them_across_lambdas(log, monkeypatch):
+    (X, y), widths, solve = messy("label"), [], solver.solve_chunk
+    model = losses.logistic(), regularizers.l1(), [2.0, 1.0, 0.5, 0.2]
+    want = alojax.alo_path(X, y, *model, schedule="sequential")
+    exact = alojax.loo_path(X, y, *model, schedule="sequential")
+    monkeypatch.setattr(table, "METHODS", table.METHODS[-2:])
+    same_path(alojax.loo_path(X, y, *model), exact, 1e-6, ("predictions",))
+    assert log.refits["wide solver"] == 4 * len(y)
+
+    def watched(problem, chunk, *rest):
+        jax.debug.callback(lambda lambdas, wanted: widths.append(set(lambdas[wanted].tolist())), chunk[0], chunk.wanted)
+        return solve(problem, chunk, *rest)
+
+    monkeypatch.setattr(solver, "solve_chunk", watched)
+    same_path(jax.jit(lambda X: alojax.alo_path(X, y, *model))(X), want, 1e-6, ("predictions", "exact"))
+    assert max(map(len, widths)) > 1
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize(
+    ("kind", "model"),
+    [
+        ("real", (losses.squared(), regularizers.l1())),
+        ("count", (losses.poisson(), regularizers.l1())),
+        ("real", sweeps.OWN),
+    ],
+)
+def test_newton_steps_start_near(kind, model, monkeypatch):
+    (X, y), solve, found = sample(kind, n=100, p=60), solver_path.solve_chunk, []
     monkeypatch.setattr(solver_path, "solve_chunk", lambda *given: found.append(solve(*given)) or found[-1])
-    path = alojax.fit_path(X, y, losses.squared(), regularizers.l1(), np.geomspace(100, 0.3, 20))
+    path = alojax.fit_path(X, y, *model, np.geomspace(100, 0.3, 20))
     assert not path.status.any() and max(chunk.steps.max() for chunk in found) <= 2
 
 
