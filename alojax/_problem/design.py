@@ -146,6 +146,8 @@ class LazyDesign:
             return columns.into(jnp.concatenate([x, total.reshape(count, *y.shape[1:])]) if self.intercept else x)
 
         whole = functools.partial(replicated, like=X) if self.sharded else None
-        batch = max(X.batch // count, 1) if isinstance(X, Sparse) else _DENSE_BATCH
-        batch = batch if self.sharded or isinstance(X, Sparse) else max(batch, _BATCH_ENTRIES // (sum(sizes) + p))
+        if isinstance(X, Sparse):
+            batch = max(X.batch // count, 1)
+        else:
+            batch = _DENSE_BATCH if self.sharded else max(_DENSE_BATCH, _BATCH_ENTRIES // (sum(sizes) + p))
         return Lazy(forward, backward, (sum(sizes), p + self.intercept * count), batch, self.means.dtype, whole)

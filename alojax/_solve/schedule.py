@@ -42,13 +42,17 @@ def scratch_bytes(data: Data, limit: int) -> int:
 
 def chunks(count: int, each: int, memory: float) -> tuple[int, int]:
     """The size of even chunks of so many λ, which take `each` bytes; and the most that there is room for."""
-    room = int(np.clip(_MEMORY_SHARE * memory // each, 1, _CHUNK))
+    room = _room(each, memory, _CHUNK)
     return math.ceil(count / math.ceil(count / room)), room
 
 
 def fold_batch(each: int, memory: float) -> int:
     """How many refits, which take `each` bytes, go side by side where many are due."""
-    return int(np.clip(_MEMORY_SHARE * memory // each, 1, _FOLDS))
+    return _room(each, memory, _FOLDS)
+
+
+def _room(each: int, memory: float, most: int) -> int:
+    return int(np.clip(_MEMORY_SHARE * memory // each, 1, most))
 
 
 def first_starts(data: Data, problem: Problem, lambdas: Array, budget: Budget, method: Method) -> Starts | None:
