@@ -3,15 +3,23 @@
 import importlib
 from types import ModuleType
 
-from alojax import constraints, core, losses, metrics, prox, regularizers
-from alojax._compare import compare
-from alojax._curves import predict_survival
-from alojax._models import LeftOutModels, predict_interval
-from alojax._path import alo, alo_path, fit_path, left_out_models, loo_path
-from alojax._problem.buffers import buffered
-from alojax._result import Path, predict, select
-from alojax._status import Status, StatusWarning
-from alojax._tune import Tuning, tune
+from alojax import (
+    _stored,  # noqa: F401
+    constraints,
+    core,
+    losses,
+    metrics,
+    prox,
+    regularizers,
+)
+from alojax._call.compare import compare
+from alojax._call.functions import alo, alo_path, fit_path, left_out_models, loo_path
+from alojax._call.tune import Tuning, tune
+from alojax._input.buffers import buffered
+from alojax._results.curves import predict_survival
+from alojax._results.models import LeftOutModels, predict_interval
+from alojax._results.path import Path, predict, select
+from alojax.core._status import Status, StatusWarning
 from alojax.losses._survival import survival
 
 __version__ = "0.3.0"

@@ -19,8 +19,8 @@ from jax.typing import ArrayLike
 
 from alojax import _checks as checks
 from alojax import losses
-from alojax._concordance import concordance
 from alojax._jax.control import readable
+from alojax.losses._concordance import concordance
 from alojax.losses._survival import as_survival, holds_survival, survival
 
 __all__ = [

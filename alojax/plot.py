@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from alojax import _checks as checks
-from alojax._compare import comparable
-from alojax._curves import baseline_of, predict_survival
-from alojax._report import entering
-from alojax._result import Path, predict, select
+from alojax._call.compare import comparable
+from alojax._results.curves import baseline_of, predict_survival
+from alojax._results.path import Path, predict, select
+from alojax._results.report import entering
 from alojax.losses._times import as_times
 
 try:

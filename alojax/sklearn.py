@@ -19,17 +19,17 @@ from alojax import _checks as checks
 from alojax import losses, metrics, regularizers
 from alojax._call.models import compute_models
 from alojax._call.plan import Options
-from alojax._concordance import concordance
-from alojax._curves import predict_survival
 from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
 from alojax._estimator.folds import keeping_lone_classes
+from alojax._input.inputs import as_loss, per_row
+from alojax._input.response import events
 from alojax._jax.backend import widest
-from alojax._models import predict_interval
-from alojax._problem.inputs import as_loss, per_row
-from alojax._problem.response import events
-from alojax._result import Path, select
+from alojax._results.curves import predict_survival
+from alojax._results.models import predict_interval
+from alojax._results.path import Path, select
 from alojax.losses._base import Loss, Response
+from alojax.losses._concordance import concordance
 from alojax.losses._smooth import Logistic
 from alojax.losses._survival import as_survival
 from alojax.losses._vector import Multinomial

@@ -13,7 +13,7 @@ import numpy as np
 
 import alojax
 from alojax import losses, regularizers
-from alojax._refit import table
+from alojax._fast.refits import table
 
 GROUPS = regularizers.group_lasso(np.arange(60) // 4)
 # The method, then the shape, the family, the model, and λ as a share of the largest.

@@ -11,8 +11,8 @@ import hypothesis
 import jax
 import pytest
 
-from alojax import _routes
-from alojax._refit import table
+from alojax._fast import routes as _routes
+from alojax._fast.refits import table
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -60,7 +60,7 @@ def log(caplog):
 def general_route(monkeypatch):
     """No faster route applies, nor its refits."""
     monkeypatch.setattr(_routes, "ROUTES", [_routes.GENERAL])
-    monkeypatch.setattr("alojax._working_set.job.applies", lambda _: False)
+    monkeypatch.setattr("alojax._fast.working_set.job.applies", lambda _: False)
     general = [method for method in table.METHODS if not method.name.endswith(("walk", "kinks", "unmoved"))]
     monkeypatch.setattr(table, "METHODS", general)
 

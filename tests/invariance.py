@@ -19,7 +19,7 @@ import pytest
 import alojax
 from alojax import losses
 from alojax import regularizers as R
-from alojax._refit import table
+from alojax._fast.refits import table
 
 SHAPES = {"tall": (40, 8), "wide": (20, 32), "separable": (24, 8)}
 WAYS = {
@@ -108,8 +108,8 @@ def leading(rng):
     methods = [method._replace(least=lambda _: 1) for method in table.METHODS]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(table, "METHODS", [method for method in methods[:-1] if rng.random() < 0.6] + methods[-1:])
-        patch.setattr("alojax._refit.kinks._COMPILING", 0)
-        patch.setattr("alojax._kinks.nearby._NEAR", (8, 1))
+        patch.setattr("alojax._fast.refits.kinks._COMPILING", 0)
+        patch.setattr("alojax._fast.kinks.nearby._NEAR", (8, 1))
         yield
 
 

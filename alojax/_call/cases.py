@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._fast.job import Job
+from alojax._input import inputs
+from alojax._input.data import Data
+from alojax._input.folds import Folds
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, choose, namespace, readable
-from alojax._job import Job
-from alojax._leave_out.approximate import LeftOut
 from alojax._operator.basis import along
-from alojax._problem import inputs
-from alojax._problem.folds import Folds
-from alojax._problem.problem import Data
-from alojax._result import Path
+from alojax._results.path import Path
+from alojax.core._leave_out.approximate import LeftOut
 from alojax.losses._base import Response
 
 _LEAVING = 1 / 4  # Without this share of the rows, the fit is too far for one step.

@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from alojax._call.pipeline import fitted
+from alojax._fast.job import Fits, Job
+from alojax._fast.routes import route_for
+from alojax._fast.working_set.functions import derivatives
+from alojax._input.data import Data
+from alojax._input.sparse import Sparse
 from alojax._jax.control import Values, take
-from alojax._job import Fits, Job
-from alojax._leave_out.approximate import Request
-from alojax._leave_out.packs import packs_for
-from alojax._problem.problem import Data
-from alojax._problem.sharding import on_host
-from alojax._problem.sparse import Sparse
-from alojax._report import LEVEL, SEPARATED
-from alojax._review.blocks import by_lambda
-from alojax._review.doubt import Doubt, at_vertex, counted, rough_risk, undefined_rows
-from alojax._review.risk import Scoring
-from alojax._review.score import score
-from alojax._routes import route_for
-from alojax._solve.schedule import FACTORED_LIMIT
-from alojax._status import Status
-from alojax._tolerances import tolerances
-from alojax._working_set.functions import derivatives
+from alojax._jax.sharding import on_host
+from alojax._jax.tolerances import tolerances
+from alojax._repair.blocks import by_lambda
+from alojax._repair.doubt import Doubt, at_vertex, counted, rough_risk, undefined_rows
+from alojax._repair.score import score
+from alojax._results.report import LEVEL, SEPARATED
+from alojax.core._leave_out.approximate import Request
+from alojax.core._leave_out.packs import packs_for
+from alojax.core._risk import Scoring
+from alojax.core._solve.schedule import FACTORED_LIMIT
+from alojax.core._status import Status
 from alojax.losses._base import Response
 
 _STRETCH = 1e-2  # Each further pilot covers this range.

@@ -14,16 +14,17 @@ from alojax._call.cases import class_leaves, too_large
 from alojax._call.default_grid import with_default_grid
 from alojax._call.plan import Goal, Options, make_plan
 from alojax._call.scoring import folds_and_scoring
+from alojax._fast.job import Job
+from alojax._input import inputs
+from alojax._input.data import Data
+from alojax._input.folds import Folds
+from alojax._jax import sharding
 from alojax._jax.control import concrete, namespace, readable, take, tracing
-from alojax._job import Job
-from alojax._leave_out.approximate import Request
-from alojax._leave_out.packs import packs_for
-from alojax._leave_out.patches import patches_for
-from alojax._problem import inputs, sharding
-from alojax._problem.folds import Folds
-from alojax._problem.problem import Data
-from alojax._refit.work import steps_are_dearer
-from alojax._solve.newton import Budget
+from alojax._repair.work import steps_are_dearer
+from alojax.core._leave_out.approximate import Request
+from alojax.core._leave_out.packs import packs_for
+from alojax.core._leave_out.patches import patches_for
+from alojax.core._solve.newton import Budget
 from alojax.losses._base import Response
 
 

@@ -13,26 +13,26 @@ import scipy.sparse
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._call.exact import reviewed
 from alojax._call.pipeline import fitted
 from alojax._call.plan import Options
 from alojax._call.run import Call, checked, opened
 from alojax._call.table import tabulated
+from alojax._fast.job import Fits, Job, Models
+from alojax._fast.refits import solver
+from alojax._fast.routes.working_set import stepped_models
+from alojax._input.moments import fixed
+from alojax._input.sparse import Sparse
+from alojax._jax import sharding
 from alojax._jax.backend import compiled, quiet_blas
 from alojax._jax.control import choose, each, namespace, readable, take, tracing, unchunked
 from alojax._jax.scope import rescoped
-from alojax._job import Fits, Job, Models
-from alojax._leave_out.approximate import in_any_output
-from alojax._leave_out.packs import packs_for
-from alojax._models import LeftOutModels, Table
 from alojax._operator.basis import along
-from alojax._problem import sharding
-from alojax._problem.moments import fixed
-from alojax._problem.sparse import Sparse
-from alojax._refit import solver
-from alojax._refit.driver import Refitter, queued
-from alojax._routes.working_set import stepped_models
-from alojax._status import Status, StatusWarning, remedy
+from alojax._repair.refitter import Refitter, queued
+from alojax._repair.rounds import reviewed
+from alojax._results.models import LeftOutModels, Table
+from alojax.core._leave_out.approximate import in_any_output
+from alojax.core._leave_out.packs import packs_for
+from alojax.core._status import Status, StatusWarning, remedy
 from alojax.losses._base import Response
 
 

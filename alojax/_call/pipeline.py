@@ -13,18 +13,18 @@ import numpy as np
 from jax import Array
 
 from alojax._call import cases
-from alojax._call.exact import reviewed
 from alojax._call.ranking import Ranking, unranked
-from alojax._call.smoothed import with_smoothed_steps
+from alojax._fast.job import Fits, Job
+from alojax._fast.routes import general, routed
 from alojax._jax.backend import loops_over_batches
 from alojax._jax.control import namespace, take, tracing
 from alojax._jax.scope import rescoped
-from alojax._job import Fits, Job
-from alojax._result import Path
-from alojax._review.outputs import output_risks, separates
-from alojax._review.review import Review
-from alojax._routes import general, routed
-from alojax._status import Caution, Status
+from alojax._repair.outputs import output_risks, separates
+from alojax._repair.review import Review
+from alojax._repair.rounds import reviewed
+from alojax._repair.smoothed import with_smoothed_steps
+from alojax._results.path import Path
+from alojax.core._status import Caution, Status
 
 
 def run(job: Job) -> Path:

@@ -4,14 +4,14 @@ import dataclasses
 from typing import Any
 
 from alojax import _checks as checks
+from alojax._fast.job import Goal, Plan
+from alojax._input.data import Data
 from alojax._jax.backend import cores, platform
 from alojax._jax.control import tracing
 from alojax._jax.memory import available_bytes, require_bytes, require_matrix
-from alojax._job import Goal, Plan
-from alojax._problem.problem import Data
-from alojax._solve.face import Method
-from alojax._solve.newton import MAX_ITER
-from alojax._solve.schedule import chunks, fold_batch, limits, scratch_bytes
+from alojax.core._solve.face import Method
+from alojax.core._solve.newton import MAX_ITER
+from alojax.core._solve.schedule import chunks, fold_batch, limits, scratch_bytes
 
 _THREADED_ENTRIES = 2**23
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from alojax._fast.job import Fits
+from alojax._input import inputs
+from alojax._input.data import Data
+from alojax._input.folds import Folds
+from alojax._input.pairs import Outcomes, comparable_pairs, pair_folds
+from alojax._input.sparse import Sparse
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree, static
-from alojax._job import Fits
-from alojax._problem import inputs
-from alojax._problem.folds import Folds
-from alojax._problem.pairs import Outcomes, comparable_pairs, pair_folds
-from alojax._problem.problem import Data
-from alojax._problem.sparse import Sparse
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 from alojax.losses._base import Response
 from alojax.losses._risk_sets import timeline
 

@@ -18,18 +18,19 @@ from alojax._call.keywords import build
 from alojax._call.pipeline import Job, failed, run
 from alojax._call.plan import Goal, Options
 from alojax._call.scoring import BUILT_IN_METRICS
-from alojax._curves import Baseline
+from alojax._fast.differences import in_differences, is_fused_lasso
+from alojax._input import cancelled, inputs
+from alojax._input.data import Data
+from alojax._input.units import Units
+from alojax._jax import sharding
 from alojax._jax.backend import compiled, default_device, platform
 from alojax._jax.control import namespace, readable, take, tracing
 from alojax._jax.memory import shareable
 from alojax._jax.scope import allowing, rescoped, scope
-from alojax._problem import cancelled, inputs, sharding
-from alojax._problem.differences import in_differences, is_fused_lasso
-from alojax._problem.problem import Data
-from alojax._problem.units import Units
-from alojax._report import warn
-from alojax._result import Path
-from alojax._status import Status
+from alojax._results.curves import Baseline
+from alojax._results.path import Path
+from alojax._results.report import warn
+from alojax.core._status import Status
 from alojax.losses._base import Response
 
 T = TypeVar("T")

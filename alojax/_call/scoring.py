@@ -12,16 +12,16 @@ from jax.tree_util import Partial
 from alojax import metrics
 from alojax._call.plan import Options
 from alojax._call.ranking import ranking
+from alojax._input import inputs
+from alojax._input.data import Data
+from alojax._input.folds import Folds
+from alojax._input.metric import traced_metric
+from alojax._input.splits import read_folds
+from alojax._input.translation import of_difference
 from alojax._jax.control import readable
 from alojax._jax.pytree import pytree
 from alojax._jax.traced import Spec
-from alojax._problem import inputs
-from alojax._problem.folds import Folds
-from alojax._problem.problem import Data
-from alojax._problem.splits import read_folds
-from alojax._problem.translation import of_difference
-from alojax._review.metric import traced_metric
-from alojax._review.risk import Scoring
+from alojax.core._risk import Scoring
 from alojax.losses._base import JointLoss, Loss
 
 BUILT_IN_METRICS = (None, *(getattr(metrics, name) for name in metrics.__all__))

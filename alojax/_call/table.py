@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from alojax._fast.job import Job, Models
+from alojax._fast.working_set.cholesky import Cholesky
+from alojax._input.sparse import Sparse
 from alojax._jax.memory import require_bytes
-from alojax._job import Job, Models
-from alojax._models import Table
-from alojax._problem.sparse import Sparse
-from alojax._tolerances import tolerances
-from alojax._working_set.cholesky import Cholesky
+from alojax._jax.tolerances import tolerances
+from alojax._results.models import Table
 from alojax.regularizers._elastic_net import Ridge
 from alojax.regularizers._fusion import unscaled
 

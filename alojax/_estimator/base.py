@@ -11,13 +11,13 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from alojax import _checks as checks
+from alojax._call.functions import alo_path
 from alojax._estimator.folds import leaving
+from alojax._estimator.parameters import parameters, with_parameters
+from alojax._input.inputs import features, per_row
 from alojax._jax.backend import widest
-from alojax._parameters import parameters, with_parameters
-from alojax._path import alo_path
-from alojax._problem.inputs import features, per_row
-from alojax._report import warn_of_choice
-from alojax._result import Path, select
+from alojax._results.path import Path, select
+from alojax._results.report import warn_of_choice
 from alojax.regularizers._base import Multiple, Sum
 
 _INPUT: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}

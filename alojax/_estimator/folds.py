@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from alojax import _checks as checks
-from alojax._problem.buffers import Buffered
-from alojax._problem.splits import read_folds
+from alojax._input.buffers import Buffered
+from alojax._input.splits import read_folds
 
 
 def leaving(cv: Any, X: Any, y: Any, groups: Any, classifier: bool) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from alojax._report import cautions
-from alojax._result import Path, select
-from alojax._status import Caution
+from alojax._results.path import Path, select
+from alojax._results.report import cautions
+from alojax.core._status import Caution
 
 _NAMED = 10
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from alojax._jax import lapack
 from alojax._jax.scope import precise
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 
 
 def divide_apart(numerator: Array | float, gap: Array, values: Array, tied: Array | float = 0.0) -> Array:

@@ -15,9 +15,9 @@ from jax import Array
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, namespace, tracing
 from alojax._jax.kernels import anywhere
+from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Spec, Traced
 from alojax._operator.numeric_prox import derivative
-from alojax._tolerances import tolerances
 
 Faults = dict[str, Values]  # Where each of these ends of a sentence holds of the function
 

@@ -11,8 +11,8 @@ from jax.lax import stop_gradient
 
 from alojax._jax import lapack
 from alojax._jax.kernels import anywhere
+from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import along
-from alojax._tolerances import tolerances
 
 Function = Callable[[Array], Array]
 

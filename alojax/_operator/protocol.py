@@ -12,8 +12,8 @@ from alojax._jax.control import largest_of_a_batch
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
 from alojax._jax.running import sum_by
+from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import Basis, Explicit, Identity, library
-from alojax._tolerances import tolerances
 
 _KERNEL_NODES = 32
 

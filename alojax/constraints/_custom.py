@@ -8,9 +8,9 @@ from jax import Array
 
 from alojax._jax.control import tracing
 from alojax._jax.pytree import pytree, static
+from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Spec, Traced
 from alojax._operator import convexity
-from alojax._tolerances import tolerances
 from alojax.constraints._base import Constraint
 from alojax.regularizers._custom import traced_prox
 

@@ -11,21 +11,21 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax import _checks as checks
+from alojax._input import inputs
 from alojax._jax.backend import compiled, platform
 from alojax._jax.control import choose
 from alojax._jax.memory import available_bytes
 from alojax._jax.pytree import pytree
-from alojax._problem import inputs
-from alojax._problem.problem import Point
-from alojax._solve.given import solves, with_own_subgradient, within_reach
-from alojax._solve.implicit import attach
-from alojax._solve.lambda_range import default_range
-from alojax._solve.newton import MAX_ITER, Budget
-from alojax._solve.path import cold_start, solve_one
-from alojax._solve.path import solve_path as solve_in_chunks
-from alojax._solve.schedule import chunks, first_starts, scratch_bytes
-from alojax._status import Status
+from alojax.core._prepared import Point
 from alojax.core._problem import Problem, require, require_problem, run, shaped
+from alojax.core._solve.given import solves, with_own_subgradient, within_reach
+from alojax.core._solve.implicit import attach
+from alojax.core._solve.lambda_range import default_range
+from alojax.core._solve.newton import MAX_ITER, Budget
+from alojax.core._solve.path import cold_start, solve_one
+from alojax.core._solve.path import solve_path as solve_in_chunks
+from alojax.core._solve.schedule import chunks, first_starts, scratch_bytes
+from alojax.core._status import Status
 
 _ADOPTED = 1e-4  # The `tol` of another solver's coefficients. Their face is then nearly always the solution's.
 

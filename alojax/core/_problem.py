@@ -12,19 +12,21 @@ from jax.extend.core import jaxpr_as_fun
 
 from alojax import _checks as checks
 from alojax import metrics
+from alojax._input import cancelled, inputs
+from alojax._input.data import Data
+from alojax._input.metric import traced_metric
+from alojax._input.units import Units
+from alojax._jax import sharding
 from alojax._jax.backend import compiled, loops_over_batches
 from alojax._jax.kernels import folded
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import rescoped, scope
 from alojax._jax.traced import Spec
-from alojax._problem import cancelled, inputs, sharding
-from alojax._problem import problem as inner
-from alojax._problem.units import Units
-from alojax._review.metric import traced_metric
-from alojax._review.risk import Scoring
-from alojax._solve.face import Method
-from alojax._solve.schedule import limits
 from alojax.constraints._base import Constraint
+from alojax.core._prepared import Prepared, prepare
+from alojax.core._risk import Scoring
+from alojax.core._solve.face import Method
+from alojax.core._solve.schedule import limits
 from alojax.losses._base import Loss, Response
 from alojax.losses._survival import holds_survival
 from alojax.regularizers._base import Regularizer
@@ -34,8 +36,8 @@ from alojax.regularizers._base import Regularizer
 class Problem:
     """Rows, loss, regularizer and constraint, from `problem`. A pytree without public fields."""
 
-    _data: inner.Data
-    _inner: inner.Problem
+    _data: Data
+    _inner: Prepared
     _units: Units
     _y: Any  # As a metric sees it
     _valid: Array
@@ -157,8 +159,8 @@ def _decides_shapes(y: Any, loss: Loss) -> bool:
 
 
 @compiled
-def _prepared(data: inner.Data, valid: Array) -> tuple[inner.Problem, Array]:
-    return inner.prepare(cancelled.without_cancelled(data)), valid & inputs.in_range(data, jnp.zeros(0))
+def _prepared(data: Data, valid: Array) -> tuple[Prepared, Array]:
+    return prepare(cancelled.without_cancelled(data)), valid & inputs.in_range(data, jnp.zeros(0))
 
 
 def risk(problem: Problem, predictions: Array, metric: Callable[[Array, Any], Array] | None = None) -> Array:

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
+from alojax._input import cancelled, inputs
 from alojax._jax.backend import compiled
 from alojax._jax.control import choose, readable
 from alojax._jax.kernels import anywhere
 from alojax._jax.pytree import pytree
-from alojax._leave_out import formula
-from alojax._leave_out.approximate import Request, approximate, left_out_coefficients
-from alojax._leave_out.leverage import conditioning
-from alojax._leave_out.packs import Packs, packs_for
-from alojax._problem import cancelled, inputs
-from alojax._solve.face import Face
-from alojax._solve.joint import coupled_change
-from alojax._status import Status
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 from alojax.core._fit import Fit, require_fit
+from alojax.core._leave_out import formula
+from alojax.core._leave_out.approximate import Request, approximate, left_out_coefficients
+from alojax.core._leave_out.leverage import conditioning
+from alojax.core._leave_out.packs import Packs, packs_for
 from alojax.core._problem import Problem, run, shaped
+from alojax.core._solve.face import Face
+from alojax.core._solve.joint import coupled_change
+from alojax.core._status import Status
 
 
 @pytree

@@ -14,11 +14,11 @@ from alojax._jax import lapack
 from alojax._jax.control import Values
 from alojax._jax.decompositions import eigh
 from alojax._jax.pytree import pytree, static
+from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Spec
 from alojax._operator.basis import Basis, ByRow, along
 from alojax._operator.numeric_prox import derivative, polished, row_prox, smooth_image, toward_prox
 from alojax._operator.protocol import Operator, snapped
-from alojax._tolerances import tolerances
 
 Derivatives = tuple[Any, Callable[[], Any]]  # The slopes, and a function for the curvatures, which most steps spare.
 

@@ -15,7 +15,7 @@ from alojax import _checks as checks
 from alojax._jax.control import Values, namespace, readable
 from alojax._jax.pytree import pytree, static
 from alojax._jax.running import running_sum, sum_by
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 from alojax.losses._base import JointLoss, Loss, Response
 from alojax.losses._risk_sets import RiskSets, Sums, same_as_before, scaled, timeline
 from alojax.losses._survival import Survival, as_survival

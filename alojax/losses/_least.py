@@ -11,9 +11,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from alojax._jax.backend import compiled
+from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Traced
 from alojax._operator.numeric_prox import derivative, far_minimizer
-from alojax._tolerances import tolerances
 
 _GROWTH, _ROUNDS = 100.0, 16  # Of the steps of the proximal point method, which so reach any units
 

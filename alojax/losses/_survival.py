@@ -8,7 +8,7 @@ import numpy as np
 from alojax import _checks as checks
 from alojax._jax.control import Values, namespace, readable, take
 from alojax._jax.pytree import pytree, static
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 from alojax.losses._times import Times, as_times, rest_of, tied
 
 _FIELDS = "event", "time", "start", "strata"

@@ -8,7 +8,7 @@ import numpy as np
 
 from alojax import _checks as checks
 from alojax._jax.control import Values, namespace, readable
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 
 _DAY = np.timedelta64(1, "D")
 _APART = 32  # Gaps of rounding lie this far below all real ones. Without that, close times of a large study would tie.

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from alojax._jax import lapack
 from alojax._jax.scope import precise
-from alojax._tolerances import tolerances
+from alojax._jax.tolerances import tolerances
 from alojax.prox._separable import floats
 
 

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from alojax import _checks as checks
 from alojax._jax.pytree import pytree
 from alojax._jax.running import sum_by
+from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import Basis, aligned, leaders
 from alojax._operator.protocol import snapped
-from alojax._tolerances import tolerances
 from alojax.prox._groups import group_norms, kept_shares
 from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 

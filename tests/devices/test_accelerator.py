@@ -13,10 +13,10 @@ from samples import N, P, close, messy, python, same_path, sample
 
 import alojax
 from alojax import constraints, losses, prox, regularizers
+from alojax._fast.refits import solver, table
+from alojax._fast.routes import general
 from alojax._jax import memory
-from alojax._refit import solver, table
-from alojax._routes import general
-from alojax._solve import path as solver_path
+from alojax.core._solve import path as solver_path
 
 slow = pytest.mark.slow
 QUICK = [("hinge", "ridge", None)]

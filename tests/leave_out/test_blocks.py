@@ -7,9 +7,9 @@ from samples import close
 
 import alojax
 from alojax import losses, metrics, regularizers
-from alojax._problem import moments
-from alojax._review import blocks
-from alojax._working_set import design
+from alojax._fast.working_set import design
+from alojax._input import moments
+from alojax._repair import blocks
 
 
 @pytest.mark.parametrize("metric", [None, metrics.zero_one])

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 
 import alojax
 from alojax import losses, metrics, regularizers
-from alojax._problem import pairs
+from alojax._input import pairs
 from alojax.sklearn import ALOClassifier
 
 slow = pytest.mark.slow

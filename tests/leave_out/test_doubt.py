@@ -29,7 +29,7 @@ def test_the_default_call_settles_its_doubt_within_its_budget_and_says_so_beyond
     path = alojax.alo_path(*problem, **grid)
     assert "choice" not in repr(path) and path.exact[alojax.select(path)].all() and not formula.exact.any()
 
-    monkeypatch.setattr("alojax._review.constants.BUDGET", 0)
+    monkeypatch.setattr("alojax._repair.constants.BUDGET", 0)
     path = alojax.alo_path(*problem, **grid)
     assert "The choice is in doubt" in repr(path) and not path.exact.all(1).any()
     assert "choice" not in repr(alojax.alo_path(*problem, refine=True, **grid))

@@ -21,8 +21,8 @@ from sklearn.model_selection import LeaveOneGroupOut
 
 import alojax
 from alojax import left_out_models, losses, predict_interval, regularizers
-from alojax._models import Table
-from alojax._problem.sparse import Sparse
+from alojax._input.sparse import Sparse
+from alojax._results.models import Table
 from alojax.sklearn import ALORegressor
 
 SQUARED, L1, RIDGE, slow = losses.squared(), regularizers.l1(), regularizers.ridge(), pytest.mark.slow

@@ -15,9 +15,9 @@ from hypothesis.extra.numpy import arrays
 from samples import P, close, sample
 
 from alojax import prox, regularizers
+from alojax._input.inputs import as_loss
 from alojax._jax.traced import Spec
 from alojax._operator.protocol import Operator
-from alojax._problem.inputs import as_loss
 from alojax.losses._base import WeightedLoss
 from alojax.regularizers._base import as_regularizer
 from alojax.regularizers._fusion import fuse

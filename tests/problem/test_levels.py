@@ -16,8 +16,8 @@ from sklearn.linear_model import Lasso, Ridge
 
 import alojax
 from alojax import losses, metrics, regularizers
-from alojax._problem.intercept import intercept_at
-from alojax._problem.translation import loss_of_difference, of_difference
+from alojax._input.intercept import intercept_at
+from alojax._input.translation import loss_of_difference, of_difference
 
 X, Y = sample()
 LAMBDAS = np.array([6.0, 2.0, 0.5])

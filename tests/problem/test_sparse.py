@@ -8,7 +8,7 @@ from samples import N, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import constraints, losses, regularizers
-from alojax._solve import schedule
+from alojax.core._solve import schedule
 
 LAMBDAS = [3.0, 0.7]
 

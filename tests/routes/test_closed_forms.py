@@ -7,12 +7,12 @@ from hypothesis import strategies
 from samples import close
 
 from alojax import losses, regularizers
+from alojax._fast.working_set import functions
+from alojax._fast.working_set.directions import Directions
+from alojax._input.data import Data
 from alojax._jax.backend import bound
 from alojax._jax.traced import Spec
 from alojax._operator.protocol import Operator
-from alojax._problem.problem import Data
-from alojax._working_set import functions
-from alojax._working_set.directions import Directions
 from alojax.losses._base import Loss
 from alojax.regularizers._fusion import unscaled
 

@@ -15,11 +15,10 @@ from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, regularizers
-from alojax._call import smoothed
-from alojax._kinks import pivots
-from alojax._kinks.program import Program
-from alojax._refit import kinks
-from alojax._review import constants
+from alojax._fast.kinks import pivots
+from alojax._fast.kinks.program import Program
+from alojax._fast.refits import kinks
+from alojax._repair import constants, smoothed
 
 slow = pytest.mark.slow
 MEDIAN = losses.quantile(0.5), regularizers.l1()
@@ -126,7 +125,7 @@ def test_a_fold_that_crosses_a_far_kink_goes_on_to_all(monkeypatch, log):
     options = weights_and_offset(256)
     whole, refitted = alojax.loo_path(*problem, **options), log.refits["kinks"]
     monkeypatch.setattr(kinks, "_COMPILING", 0)
-    monkeypatch.setattr("alojax._kinks.nearby._NEAR", (4, 1))
+    monkeypatch.setattr("alojax._fast.kinks.nearby._NEAR", (4, 1))
     close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
     assert log.refits["near kinks"] > 0 and log.refits["kinks"] > refitted
 
@@ -219,7 +218,7 @@ def test_the_smoothed_step_of_any_penalty_is_that_of_the_program(monkeypatch):
     monkeypatch.setattr(constants, "BUDGET", 0)
     problem = *sample(), MEDIAN[0], regularizers.ridge(), [0.01, 0.003]
     want = alojax.alo_path(*problem, **weights_and_offset())
-    monkeypatch.setattr("alojax._call.smoothed.is_program", lambda _: False)
+    monkeypatch.setattr("alojax._repair.smoothed.is_program", lambda _: False)
     assert want.in_doubt.all() and not want.exact.all(1).any()
     close(alojax.alo_path(*problem, **weights_and_offset()).predictions, want.predictions, 1e-6)
 
@@ -293,7 +292,7 @@ def test_pivots_stop_where_a_program_is_unbounded(monkeypatch):
 
 def test_a_buffer_takes_pivots_in_place_of_steps_that_cost_more(monkeypatch):
     problem, folds = (*sample(n=256), *MEDIAN, [20.0, 2.0]), alojax.buffered(np.arange(256), 8)
-    monkeypatch.setattr("alojax._routes.general.approximate", lambda *_: pytest.fail("It took whole steps."))
+    monkeypatch.setattr("alojax._fast.routes.general.approximate", lambda *_: pytest.fail("It took whole steps."))
     path = alojax.alo_path(*problem, folds=folds)
     without = alojax.fit_path(*problem, weights=abs(np.arange(256) - 100) > 8)
     assert path.exact.all()

@@ -95,8 +95,8 @@ def test_exact_lasso_walks_again_where_single_precision_fails(log):
 @pytest.mark.parametrize("ratio", [1.0, 0.5])
 def test_walks_on_screened_columns_find_those_that_they_missed(ratio, log, monkeypatch):
     """The screen is so tight that some folds need another column. Both ratios get 48 of the 200."""
-    monkeypatch.setattr("alojax._refit.walks._SCREEN", int(48 * ratio))
-    monkeypatch.setattr("alojax._refit.walks._SCREEN_PER_ROW", 1)
+    monkeypatch.setattr("alojax._fast.refits.walks._SCREEN", int(48 * ratio))
+    monkeypatch.setattr("alojax._fast.refits.walks._SCREEN_PER_ROW", 1)
     (X, y), rng = sample(n=40, p=200), np.random.default_rng(0)
     weights, factors = rng.uniform(0.5, 2, 40), rng.uniform(0.9, 1.1, 200)
     penalty = regularizers.l1() if ratio == 1 else regularizers.elastic_net(ratio)
@@ -109,7 +109,7 @@ def test_walks_on_screened_columns_find_those_that_they_missed(ratio, log, monke
 
     close(path.predictions[0], [refit(i) for i in range(40)], 1e-6)
     assert log.refits["coarse walk"] == 40
-    monkeypatch.setattr("alojax._refit.walks._RESCREENS", 0)
+    monkeypatch.setattr("alojax._fast.refits.walks._RESCREENS", 0)
     log.refits.clear()
     same_path(alojax.loo_path(X * factors, y, SQUARED, penalty, [3.0 / ratio**2], weights=weights), path)
     assert log.refits["coarse walk"] < 40

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 import alojax
 from alojax import constraints, losses, regularizers
-from alojax._working_set import lockstep, preconditioner
+from alojax._fast.working_set import lockstep, preconditioner
 
 WIDE = 40, 60
 MODELS = {
@@ -26,7 +26,7 @@ MODELS = {
 def done(monkeypatch):
     """Whether each fold was solved side by side."""
     flags, refits = [], lockstep.refits
-    monkeypatch.setattr("alojax._refit.walks._suited", lambda _: False)
+    monkeypatch.setattr("alojax._fast.refits.walks._suited", lambda _: False)
 
     def recorded(*arguments):
         found = refits(*arguments)

@@ -11,9 +11,10 @@ from hypothesis import strategies
 from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
-from alojax import _routes, constraints, regularizers
-from alojax._refit import table
-from alojax._routes import kinks, lasso, ridge, svm, working_set
+from alojax import constraints, regularizers
+from alojax._fast import routes as _routes
+from alojax._fast.refits import table
+from alojax._fast.routes import kinks, lasso, ridge, svm, working_set
 
 TALL, WIDE = (N, P), (40, 80)
 

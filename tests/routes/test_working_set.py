@@ -15,8 +15,8 @@ from sklearn.linear_model import ElasticNet
 
 import alojax
 from alojax import constraints, losses, regularizers
-from alojax._routes import working_set
-from alojax._working_set import design, iterative, newton, systems
+from alojax._fast.routes import working_set
+from alojax._fast.working_set import design, iterative, newton, systems
 
 slow = pytest.mark.slow
 
@@ -24,7 +24,7 @@ slow = pytest.mark.slow
 def both(X, y, loss, penalty, lambdas, **options):
     """The faster route, which must not fall back, and `alo`, which never takes it."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("alojax._routes.general.fits", None)
+        patch.setattr("alojax._fast.routes.general.fits", None)
         tuned = alojax.alo_path(X, y, loss, penalty, lambdas, **options)
     return tuned, alojax.alo(X, y, loss, penalty, lambdas, np.zeros_like(tuned.coef), intercept=0.0, **options)
 

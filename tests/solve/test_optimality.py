@@ -13,10 +13,11 @@ from catalogue import LOSSES, REGULARIZERS
 from samples import P, close, same_path, sample
 
 import alojax
-from alojax import _routes, losses, regularizers
-from alojax._job import Models
-from alojax._refit import table
-from alojax._refit.method import RefitMethod
+from alojax import losses, regularizers
+from alojax._fast import routes as _routes
+from alojax._fast.job import Models
+from alojax._fast.refits import table
+from alojax._fast.refits.method import RefitMethod
 
 slow = pytest.mark.slow
 DRAWS = 4

@@ -144,7 +144,7 @@ def test_equal_columns_of_unequal_weight_do_not_run_off(monkeypatch):
     X[:, 4] = X[:, 0]
     X = X + X[:, 1:2]
     want = alojax.alo_path(np.delete(X, 4, 1), y, losses.logistic(), regularizers.l1(), lambdas)
-    monkeypatch.setattr("alojax._routes.ROUTES", [alojax._routes.GENERAL])
+    monkeypatch.setattr("alojax._fast.routes.ROUTES", [alojax._fast.routes.GENERAL])
     path = alojax.alo_path(X, y, losses.logistic(), regularizers.l1(1 + 0.3 * (np.arange(P) == 4)), lambdas)
     close(path.predictions, want.predictions)
 

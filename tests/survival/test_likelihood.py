@@ -10,7 +10,7 @@ from samples import N, close
 from studies import at_risk, likelihood, study
 
 from alojax import losses
-from alojax._concordance import concordance
+from alojax.losses._concordance import concordance
 
 STUDIES = st.builds(
     study,

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from pickled import CLASSES, FOLDER, LAMBDAS, X, Y, models, outputs, values
-from samples import close
+from samples import close, python
 from sklearn.base import clone
 from studies import study
 
@@ -32,6 +32,10 @@ def test_predictions_are_the_same(kept):
                     close(got[method], want, 1e-5 if want.dtype == np.float32 else 1e-12)
                 else:
                     np.testing.assert_array_equal(got[method], want)
+
+
+def test_a_moved_module_resolves_before_the_package_is_imported():
+    python("-c", r"import pickle; assert pickle.loads(b'calojax._problem.buffers\nBuffered\n.').folds")
 
 
 def test_models_equal_new_ones(kept):

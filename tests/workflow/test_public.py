@@ -58,17 +58,12 @@ def test_every_public_function_has_an_example():
 
 
 def test_imports_point_one_way():
-    layers = (
-        "_tolerances _status _log _jax _checks _operator prox losses regularizers constraints _linear _problem".split()
-    )
-    layers += "_solve _leave_out _review _concordance metrics core _job _homotopy _kinks _working_set".split()
-    layers += "_proposals _refit _routes _report _result _curves _models _call".split()
-    for rank, layer in enumerate(layers):
-        files = [*(ROOT / "alojax").glob(f"{layer}/*.py"), *(ROOT / "alojax").glob(f"{layer}.py")]
-        assert files, layer
-        for file in files:
-            used = set(re.findall(r"^from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))
-            assert used <= set(layers[: rank + 1]), file
+    layers = "_jax _checks _operator prox losses regularizers constraints metrics _input core _fast _repair".split()
+    layers += "_results _call _estimator plot sklearn _stored".split()
+    for file in set((ROOT / "alojax").rglob("*.py")) - {ROOT / "alojax" / "__init__.py"}:
+        layer = file.relative_to(ROOT / "alojax").parts[0].removesuffix(".py")
+        used = set(re.findall(r"^from alojax(?:\.| import )(\w+)", file.read_text(), re.MULTILINE))
+        assert used <= set(layers[: layers.index(layer) + 1]), file
 
 
 @pytest.mark.slow

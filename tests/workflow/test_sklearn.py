@@ -201,7 +201,7 @@ def test_text_is_refused_in_y_and_in_predict():
 
 
 def test_a_choice_in_doubt_is_warned_of(monkeypatch):
-    monkeypatch.setattr("alojax._report.cautions", lambda path: ["In doubt."])
+    monkeypatch.setattr("alojax._results.report.cautions", lambda path: ["In doubt."])
     with pytest.warns(UserWarning, match="In doubt") as caught:
         ALORegressor(lambdas=LAMBDAS).fit(X, Y)
     assert caught[0].filename == __file__

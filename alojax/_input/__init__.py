@@ -1,0 +1,1 @@
+"""The door: from a user's arguments to checked arrays in the solver's units, and to folds."""

@@ -1,1 +1,0 @@
-"""From the user's input to one pytree that the solver and the kernel read."""

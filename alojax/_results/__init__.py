@@ -1,0 +1,1 @@
+"""What a call returns, and what is read from it."""
