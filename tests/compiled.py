@@ -4,7 +4,7 @@ Each is compiled plain, under `grad`, and with its rows sharded over four chips.
 installs the compilers, and starts this without a network.
 """
 
-import concurrent.futures
+import functools
 import multiprocessing
 import sys
 import time
@@ -78,9 +78,9 @@ if __name__ == "__main__":
     chosen = [names for names in MODELS if all(word in label(names) for word in sys.argv[2:])]
     print(f"| kernels for a {platform} | {' | '.join(WAYS)} |\n" + "|---" * 4 + "|")
     # The TPU's library takes a lock for its process, and each new process frees the last one's programs.
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1 if platform == "tpu" else 2, context, max_tasks_per_child=4) as pool:
-        for names, (cells, sound) in zip(chosen, pool.map(row, [platform] * len(chosen), chosen), strict=True):
+    # A `ProcessPoolExecutor` would hang once it had retired its first processes.
+    with multiprocessing.get_context("spawn").Pool(1 if platform == "tpu" else 2, maxtasksperchild=4) as pool:
+        for names, (cells, sound) in zip(chosen, pool.imap(functools.partial(row, platform), chosen), strict=True):
             print(f"| {label(names)} | {' | '.join(cells)} |", flush=True)
             failures += not sound
     sys.exit(failures > 0 or not chosen)
