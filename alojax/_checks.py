@@ -138,7 +138,7 @@ def flag(name: str, value: Any) -> bool:
 
 def plain_function(name: str, value: Any, module: str, form: str) -> Any:
     """A user's own function, given in place of an object from one of the library's modules."""
-    if getattr(value, "__module__", "").startswith(f"alojax.{module}"):
+    if (getattr(value, "__module__", None) or "").startswith(f"alojax.{module}"):
         raise TypeError(f"{name} is the factory itself; call it: {module}.{value.__name__}(...).")
     if not callable(value) or type(value).__module__.startswith("alojax."):
         raise TypeError(

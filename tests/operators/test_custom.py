@@ -166,3 +166,9 @@ def test_a_traced_parameter_that_makes_a_penalty_concave_shows_in_the_status():
     paths = jax.jit(jax.vmap(run))(np.array([0.3, -0.3]))
     assert paths.status.ravel().tolist() == [0, alojax.Status.INVALID_INPUT] and paths.risk[1, 0] == np.inf
     close(paths.risk[0], run(0.3).risk)
+
+
+def test_a_function_without_a_module():
+    loss = eval("lambda u, y: (u - y) ** 2 / 2", {})
+    assert loss.__module__ is None
+    close(path(loss, repair=False).predictions, path(repair=False).predictions, 1e-8)
