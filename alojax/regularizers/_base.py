@@ -124,7 +124,9 @@ class Sum(Regularizer):
         return jnp.sum(jnp.stack([part(beta) for part in self.parts]))
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
-        return tuple(term for part in self.parts for term in part.terms(beta))
+        from alojax.regularizers._fusion import normal_form  # As in `Regularizer.prox`
+
+        return normal_form(tuple(term for part in self.parts for term in part.terms(beta)), beta.size)
 
 
 @pytree

@@ -11,6 +11,7 @@ from alojax import _checks as checks
 from alojax import prox
 from alojax._jax.pytree import pytree
 from alojax._operator.basis import Basis, Identity
+from alojax._operator.protocol import Operator
 from alojax.regularizers._base import Penalty, Regularizer, for_each, require_entries
 
 
@@ -31,12 +32,15 @@ class Weighted(Penalty):
     def valid(self) -> Array | bool:
         return self.weights is None or jnp.all(self.weights >= 0)
 
+    def parts(self: Any, size: int) -> tuple[Any, Any]:
+        """The weights of the ℓ1 norm and of the ridge: one number, or one for each of so many coefficients."""
+        weights = 1.0 if self.weights is None else self.weights.repeat(size // self.weights.size)
+        return weights * self.l1_ratio, weights * (1 - self.l1_ratio)
+
 
 def _closed_form(self: Any, z: Any, t: Any) -> tuple[Any, Basis, Any]:
-    z, t = z.ravel(), t.ravel()
-    if self.weights is not None:
-        t = t * np.repeat(self.weights, z.size // self.weights.size)
-    threshold, shrink = t * self.l1_ratio, 1 / (1 + t * (1 - self.l1_ratio))
+    z, t, (l1, ridge) = z.ravel(), t.ravel(), self.parts(z.size)
+    threshold, shrink = t * l1, 1 / (1 + t * ridge)
     excess = z - np.minimum(np.maximum(z, -threshold), threshold)
     return shrink * excess, Identity(), shrink * ((excess != 0) | (threshold == 0))
 
@@ -80,6 +84,29 @@ class ElasticNet(Weighted):
 
     def valid(self) -> Array:
         return (self.l1_ratio >= 0) & (self.l1_ratio <= 1) & super().valid()
+
+
+@pytree
+class Net(Operator):
+    """Any sum of those, by its `parts`."""
+
+    l1: Array
+    ridge: Array
+
+    separable = True
+    piecewise_quadratic = True
+    closed_form = _closed_form
+
+    def parts(self, size: int) -> tuple[Any, Any]:
+        l1, ridge = (part.repeat(size // part.size) if part.ndim else part for part in (self.l1, self.ridge))
+        return l1, ridge
+
+    def prox(self, z: Array, t: Array) -> Array:
+        t = jnp.ravel(t)
+        return prox.ridge(prox.l1(z.ravel(), t * self.l1), t * self.ridge).reshape(z.shape)
+
+    def valid(self) -> Array:
+        return jnp.all(self.l1 >= 0) & jnp.all(self.ridge >= 0)
 
 
 def _weights(weights: ArrayLike | None) -> Array | None:

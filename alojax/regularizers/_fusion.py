@@ -1,16 +1,19 @@
 """Sums of terms whose prox has a closed form. Each that is merged spares the solver p further rows."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._operator.basis import Basis
 from alojax._operator.protocol import Operator, Term
 from alojax.regularizers._base import Scaled
-from alojax.regularizers._elastic_net import L1, Ridge
+from alojax.regularizers._elastic_net import L1, ElasticNet, Net, Ridge
 from alojax.regularizers._group import GroupLasso
 
 
@@ -62,6 +65,39 @@ def unscaled(operator: Operator) -> Operator:
 def factor(operator: Operator) -> Any:
     """The product of those multiples: a term's factor on λ."""
     return operator.factor * factor(operator.inner) if isinstance(operator, Scaled) else 1.0
+
+
+def is_net(term: Term) -> bool:
+    """Whether it is an ℓ1 norm, a ridge or a sum of both, on β itself."""
+    return term.matrix is None and type(unscaled(term.operator)) in (L1, Ridge, ElasticNet, Net)
+
+
+def net_of(terms: Sequence[Term], size: int) -> tuple[Any, Any]:
+    """The ℓ1 and the ridge weights of all such terms together, as `Weighted.parts`; `None` for a part that none has."""
+    xp, totals = namespace(terms), list[Any]([None, None])
+    for term in filter(is_net, terms):
+        penalty: Any = jax.tree.map(xp.asarray, unscaled(term.operator))
+        for k, (part, lacking) in enumerate(zip(penalty.parts(size), (Ridge, L1), strict=True)):
+            if not isinstance(penalty, lacking):
+                part = xp.asarray(factor(term.operator) * part)
+                # A traced weight that is negative must not hide in the sum.
+                totals[k] = xp.where(part < 0, xp.nan, part) + (0 if totals[k] is None else totals[k])
+    return totals[0], totals[1]
+
+
+def normal_form(terms: tuple[Term, ...], size: int) -> tuple[Term, ...]:
+    """The same sum with its ℓ1 norms and ridges as one term, so that its spelling does not choose its route.
+
+    Beside groups they are two, since the ℓ1 norm's prox then comes first and the ridge's before that.
+    """
+    if len(terms) < 2:
+        return terms
+    (l1, ridge), rest = net_of(terms, size), [term for term in terms if not is_net(term)]
+    grouped = any(term.matrix is None and isinstance(unscaled(term.operator), GroupLasso) for term in rest)
+    if l1 is not None and ridge is not None and not grouped:
+        return Term(Net(l1, ridge)), *rest
+    parts = [(kind, weights) for kind, weights in ((L1, l1), (Ridge, ridge)) if weights is not None]
+    return *(Term(kind(weights) if weights.ndim else Scaled(kind(None), weights)) for kind, weights in parts), *rest
 
 
 def _chain(first: Operator, second: Operator) -> Chained | None:

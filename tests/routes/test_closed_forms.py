@@ -30,6 +30,7 @@ PENALTIES = {
     "l1": regularizers.l1(),
     "ridge": 3 * regularizers.ridge(WEIGHTS),
     "elastic net": 2 * regularizers.elastic_net(0.3, WEIGHTS),
+    "any sum of those": regularizers.l1(WEIGHTS) + 2 * regularizers.ridge(),
     "groups": 0.5 * regularizers.group_lasso(list("abacbd"), [1, 2, 0, 1]),
     "slope": 2 * regularizers.slope([3, 1, 1, 0.5, 0.2, 0.1]),
 }
@@ -41,7 +42,7 @@ def descendants(kind):
 
 def test_every_closed_form_has_a_row():
     tested = {type(loss) for loss, *_ in LOSSES.values()}
-    tested |= {type(getattr(penalty, "inner", penalty)) for penalty in PENALTIES.values()}
+    tested |= {type(unscaled(penalty.terms(Spec((6,), float))[0].operator)) for penalty in PENALTIES.values()}
     kinds = (descendants(Loss) | descendants(Operator)) - {Loss, Operator}
     assert {kind for kind in kinds if "closed_form" in vars(kind)} == tested
 

@@ -7,9 +7,11 @@ kink is its slope: `lower` where r < 0, `upper` where r > 0, and anything betwee
 """
 
 import dataclasses
+import itertools
 import weakref
 from typing import Any
 
+import jax
 import numpy as np
 
 from alojax._fast.kinks.pieces import pieces, piecewise_linear
@@ -19,8 +21,7 @@ from alojax._input.sparse import Sparse
 from alojax._jax.control import Values, namespace, tracing
 from alojax._jax.pytree import pytree, static
 from alojax._jax.tolerances import tolerances
-from alojax.regularizers._elastic_net import L1, ElasticNet, Ridge
-from alojax.regularizers._fusion import factor, unscaled
+from alojax.regularizers._fusion import factor, is_net, net_of, unscaled
 from alojax.regularizers._group import GroupLasso
 
 _MOST_COLUMNS = 1024  # Each step works on a square matrix of this side, however few columns the fit uses.
@@ -146,8 +147,8 @@ _WRITTEN: weakref.WeakKeyDictionary[Data, tuple[Program, Frame]] = weakref.WeakK
 
 def is_program(data: Data) -> bool:
     """Whether the problem has this form, and suits its solvers, which need double precision to tell kinks apart."""
-    kinds = [type(unscaled(term.operator)) if term.matrix is None else None for term in data.terms]
-    known = set(kinds) <= {L1, Ridge, ElasticNet, GroupLasso} and kinds.count(GroupLasso) <= 1
+    others = [(term.matrix is None, type(unscaled(term.operator))) for term in data.terms if not is_net(term)]
+    known = others in ([], [(True, GroupLasso)])
     n, p = data.X.shape
     small = p <= _MOST_COLUMNS and n * p <= (_MOST_SPARSE if isinstance(data.X, Sparse) else _MOST_ENTRIES)
     plain = not (data.sharded or data.outputs) and data.constraint is None and data.X.dtype == np.float64
@@ -232,19 +233,13 @@ def _dense(X: Any, xp: Any) -> Values:
 
 def _penalty(data: Data, xp: Any) -> tuple[Values, Values | None, Values | None, Values | None]:
     """For each column, its weights in the ℓ1 norm and in the ridge, and its group with that group's weight."""
-    l1, ridge, groups, bounds = xp.zeros(data.X.shape[1], data.X.dtype), None, None, None
-    for term in data.terms:
-        penalty: Any = unscaled(term.operator)
-        weights = xp.asarray(factor(term.operator)) * xp.asarray(1.0 if penalty.weights is None else penalty.weights)
-        if isinstance(penalty, GroupLasso) and weights.size == l1.size:  # Groups of one make the ℓ1 norm.
-            l1 = l1 + weights[xp.asarray(penalty.labels)]
-            continue
-        if isinstance(penalty, GroupLasso):
-            groups = xp.repeat(xp.asarray(penalty.labels), l1.size // penalty.labels.size)
-            bounds = weights[groups]
-            continue
-        weights = xp.repeat(weights, l1.size // weights.size)
-        l1 = l1 + xp.asarray(penalty.l1_ratio) * weights
-        if not isinstance(penalty, L1):
-            ridge = (0 if ridge is None else ridge) + (1 - xp.asarray(penalty.l1_ratio)) * weights
+    zeros, (l1, ridge) = xp.zeros(data.X.shape[1], data.X.dtype), net_of(data.terms, data.X.shape[1])
+    l1, ridge = zeros if l1 is None else zeros + l1, None if ridge is None else zeros + ridge
+    groups = bounds = None
+    for term in itertools.filterfalse(is_net, data.terms):
+        penalty: Any = jax.tree.map(xp.asarray, unscaled(term.operator))
+        groups = penalty.groups(l1.size)
+        bounds = xp.asarray(factor(term.operator)) * penalty.weights[groups]
+        if penalty.weights.size == l1.size:  # Groups of one make the ℓ1 norm.
+            l1, groups, bounds = l1 + bounds, None, None
     return l1, ridge, groups, bounds
