@@ -23,7 +23,6 @@ from alojax._jax.sharding import on_host
 from alojax._jax.tolerances import tolerances
 
 _FAR = 3  # Standard deviations. A sparse column whose mean is further from zero is nine tenths full.
-_SCREENED_ROWS = 16
 
 
 @pytree
@@ -73,14 +72,7 @@ def centred(X: Any, weights: Any, keep_constants: bool = True) -> tuple[Any, Any
     """
     if on_host(X):  # Any origin near the data serves, so traced weights need not cost the precision of the host.
         weights = np.asarray(weights) if readable(weights) else np.ones(X.shape[0])
-    if on_host(X) and not isinstance(X, Sparse):
-        mean, deviation = np.zeros((2, X.shape[1]))
-        suspects = _suspects(np.asarray(X), weights)
-        if not suspects.any():
-            return X, None
-        mean[suspects], deviation[suspects] = moments(np.asarray(X)[:, suspects], weights)
-    else:
-        mean, deviation = rough_moments(X, weights)
+    mean, deviation = rough_moments(X, weights)
     xp = namespace(mean)
     mean, deviation = xp.asarray(mean), xp.asarray(deviation)
     far = xp.abs(mean) > _FAR * deviation
@@ -93,14 +85,6 @@ def centred(X: Any, weights: Any, keep_constants: bool = True) -> tuple[Any, Any
     X = (np.asarray(X) if on_host(X) else X) - origin
     X *= kept
     return X, origin
-
-
-def _suspects(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The columns that may lie far from zero, by a few rows, which spares most calls several passes over X."""
-    reached = np.cumsum(weights, dtype=float)
-    rows = X[np.searchsorted(reached, reached[-1] * (np.arange(_SCREENED_ROWS) + 0.5) / _SCREENED_ROWS)].astype(float)
-    mean = rows.mean(0)
-    return np.abs(mean) > np.abs(rows - mean).mean(0) * _FAR / 2
 
 
 def standardized(X: Any, weights: Any) -> tuple[Any, Any]:

@@ -196,8 +196,6 @@ def prepare(data: Data) -> Prepared:
     if joint is not None:
         data = dataclasses.replace(data, loss=stop_gradient(joint).surrogate(stop_gradient(data.offset)))
     null_intercept, curvature = _null_models(*stop_gradient((data.loss, y, weights, data.offset)), data.intercept)
-    if data.loss.quadratic:  # Under a `vmap` over y, the steps and all that is factored with them are then shared.
-        curvature = jnp.ones((), dtype)
     repeated = jnp.repeat(data.weights, count)
     if data.loss.coupled:
         loss: WeightedLoss = CoupledLoss(data.loss, y, repeated, outputs=count)
@@ -277,6 +275,8 @@ def _null_models(loss: Loss, y: Array, weights: Array, offset: Array, intercept:
 def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Array, Array]:
     """Nothing here assumes that u has the units of y, which under a link it has not."""
     share, y = loss.weights / loss.weights.sum(), loss.y.reshape(len(offset), -1)[:, 0]
+    if loss.loss.quadratic:  # Under a `vmap` over y, the steps and all that is factored with them are then shared.
+        return share @ jnp.where(intercept & (share > 0), y - offset, 0), jnp.ones((), offset.dtype)
     mean, size = sums(share * y, abs(y) + abs(offset))
     # Without a derivative the Moreau envelope stands in. A step of 1 suits a squared loss; kinks need the scale of y.
     step, variance = jnp.ones_like(offset), share * (y - mean) ** 2
@@ -292,9 +292,7 @@ def _null_model(loss: WeightedLoss, offset: Array, intercept: bool) -> tuple[Arr
         return (u - loss.loss.prox(u, step, loss.y)) / step
 
     constant = jnp.zeros((), offset.dtype)
-    if intercept and loss.loss.quadratic:
-        constant = -share @ slopes(constant)
-    elif intercept:
+    if intercept:
         reach = 2 * size + math.log(jnp.finfo(offset.dtype).max)
         constant = _root(lambda constant: sums(share * slopes(constant))[0], reach)
     at_null, bends = jax.jvp(slopes, (constant,), (jnp.ones_like(constant),))

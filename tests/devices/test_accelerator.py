@@ -27,7 +27,7 @@ EVERY_MODEL = pytest.mark.parametrize(
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    for module in ("_call.plan", "_call.run", "_working_set.job"):
+    for module in ("_call.plan", "_call.run", "_fast.working_set.job"):
         monkeypatch.setattr(f"alojax.{module}.platform", lambda: "gpu")
 
 
@@ -183,7 +183,7 @@ def test_finite_differences_stay_behind_a_branch_under_vmap():
 
 
 def test_a_tpu_says_that_it_narrows(monkeypatch):
-    for module in ("_call.run", "_problem.inputs"):
+    for module in ("_call.run", "_input.inputs"):
         monkeypatch.setattr(f"alojax.{module}.platform", lambda: "tpu")
     with pytest.warns(UserWarning, match="float64, which a TPU lacks"):
         path = alojax.fit_path(*sample(), losses.squared(), regularizers.ridge(), [1.0])

@@ -17,7 +17,7 @@ from alojax._jax.backend import compiled
 from alojax._jax.control import chunked, tracing, unchunked
 from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import along
-from alojax.core._linear.matrix import gram, symmetric_product
+from alojax.core._linear.matrix import gram
 from alojax.regularizers._elastic_net import Ridge
 
 
@@ -46,7 +46,7 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
         slack = problem.slack - (1 / (values + lam)) @ ((X @ vectors) ** 2).T
     else:
         # The intercept's direction and dropped rows have eigenvalue zero, which would pass for ill-conditioning.
-        kernel, constant, dropped = symmetric_product(X, X), jnp.sqrt(1 - problem.slack), data.weights == 0
+        kernel, constant, dropped = X @ X.T, jnp.sqrt(1 - problem.slack), data.weights == 0
         lift = jnp.mean(jnp.diag(kernel))
         kernel = kernel + lift * (constant[:, None] * constant + jnp.diag(dropped.astype(X.dtype)))
         values, vectors = jnp.linalg.eigh(kernel, symmetrize_input=False)

@@ -30,7 +30,6 @@ from alojax._jax.tolerances import tolerances
 from alojax.core._design import column_statistics
 from alojax.core._leave_out.approximate import LeftOut
 from alojax.core._leave_out.formula import dual_step_size, saturated
-from alojax.core._linear.matrix import symmetric_product
 from alojax.core._solve.newton import Budget
 from alojax.losses._base import sign
 from alojax.losses._kinked import Hinge
@@ -74,7 +73,7 @@ def _path(data: Data, lambdas: Array, budget: Budget, leave_out: bool) -> Fits:
     means, squares = column_statistics(data.X, data.weights, data.intercept)
     unit = squares.sum() / data.weights.sum()  # K is scaled to a diagonal of about 1, and λ with it.
     X, classes, weights = data.X - means, sign(data.y), data.weights
-    kernel, lam = symmetric_product(X, X) / unit, lambdas[:, None] / unit
+    kernel, lam = X @ X.T / unit, lambdas[:, None] / unit
     found, finished = _follow(kernel, data, lam[::-1, 0], budget)
     theta, level, diagonal = found[::-1, 0, :-1], found[::-1, 0, -1:], found[::-1, 1, :-1]
     fitted = (theta @ kernel + level) / lam + data.offset

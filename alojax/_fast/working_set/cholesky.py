@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 from alojax._jax.tolerances import tolerances
 
 _TOLERANCE = tolerances(np.float64)
-_MANY, _SMALL = 4, 64
 
 
 class Cholesky:
@@ -49,23 +47,10 @@ class Cholesky:
 
     def inverse_root(self) -> np.ndarray:
         """U⁻¹, whose product with its transpose is the matrix's inverse."""
-        return self._placed(self._inverse())
-
-    def squares(self, blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
-        """‖U⁻ᵀx‖² for each of so many columns x, which come in blocks.
-
-        BLAS multiplies by a triangle faster than it solves with one, which repays the inverse if the columns are many.
-        A small triangle is faster still as a square, whose product needs no copy.
-        """
-        whitened: Iterable[np.ndarray]
-        if count <= _MANY * len(self.upper):
-            whitened = (self.whitened(block) for block in blocks)
-        elif len(self.upper) <= _SMALL:
-            whitened = map(self.inverse_root().T.__matmul__, blocks)
-        else:
-            inverse = self._inverse()
-            whitened = (_applied("dtrmm", inverse, block[self.kept], transposed=True) for block in blocks)
-        return np.concatenate([np.einsum("ji,ji->i", x, x) for x in whitened])
+        root, size = np.zeros(self.upper.shape), len(self.upper)
+        _call(cython_lapack, "dlacpy", b"L", size, size, self.upper, max(size, 1), root, max(size, 1))
+        _call(cython_lapack, "dtrtri", b"L", b"N", size, root, max(size, 1), np.zeros(1, np.int64))
+        return self._placed(root)
 
     def error(self) -> float:
         """A bound on the relative error from jitter and rounding, by an estimate of the scaled inverse's norm."""
@@ -75,13 +60,11 @@ class Cholesky:
     def _triangular(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         if x.size == len(x) > 0:
             return blas.dtrsv(self.upper.T, x.ravel(), lower=True, trans=not transposed).reshape(x.shape)
-        return _applied("dtrsm", self.upper, x, transposed)
-
-    def _inverse(self) -> np.ndarray:
-        root, size = np.zeros(self.upper.shape), len(self.upper)
-        _call(cython_lapack, "dlacpy", b"L", size, size, self.upper, max(size, 1), root, max(size, 1))
-        _call(cython_lapack, "dtrtri", b"L", b"N", size, root, max(size, 1), np.zeros(1, np.int64))
-        return root
+        x = np.array(x, float, order="C")
+        if x.size:
+            (size, count), form = x.shape, (b"R", b"L", b"T" if transposed else b"N", b"N")
+            _call(cython_blas, "dtrsm", *form, count, size, np.ones(1), self.upper, size, x, count)
+        return x
 
     def _placed(self, x: np.ndarray) -> np.ndarray:
         """With zeros for the dropped directions."""
@@ -90,15 +73,6 @@ class Cholesky:
         result = np.zeros((self.roots.size, *x.shape[1:]))
         result[self.kept] = x
         return result
-
-
-def _applied(name: str, upper: np.ndarray, x: np.ndarray, transposed: bool) -> np.ndarray:
-    """A copy of x that the routine of this name has multiplied by a triangle, or by its inverse."""
-    x = np.array(x, float, order="C")
-    if x.size:
-        (size, count), form = x.shape, (b"R", b"L", b"T" if transposed else b"N", b"N")
-        _call(cython_blas, name, *form, count, size, np.ones(1), upper, size, x, count)
-    return x
 
 
 def _call(module: Any, name: str, *arguments: Any) -> None:

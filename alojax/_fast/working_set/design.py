@@ -21,8 +21,6 @@ from alojax.losses._base import Expansion, JointLoss
 
 _BLOCK_ENTRIES = 2**20
 _CACHED_ENTRIES = 2**16  # A block of X and its scaled copy then stay in the cache, and take no fresh memory.
-_MOSTLY = 0.8  # On this share of the columns, a copy of them would cost the cache more than the others' work.
-_NARROW = 256  # Up to this many columns, all entries of a Hessian cost less than the products of a proximal round.
 _KEPT = 1e-2  # An update that leaves less than this share of an entry has lost too many of its digits.
 
 
@@ -107,15 +105,6 @@ class Design:
         if isinstance(self.columns, np.ndarray):
             return np.einsum("ji,ji,i->j", self.columns, self.columns, weights)
         return self.columns.power(2) @ weights
-
-    @property
-    def tall(self) -> bool:
-        """Whether X is dense, has one output, and has more entries than its Gram matrix."""
-        return isinstance(self.columns, np.ndarray) and self.outputs == 1 and operator.lt(*self.columns.shape)
-
-    def mostly(self, support: np.ndarray) -> bool:
-        """Whether work on a support may as well take all columns."""
-        return self.tall and support.size >= _MOSTLY * len(self.columns)
 
     def dot(self, coef: np.ndarray) -> np.ndarray:
         """`(n, K)` for flat coefficients."""
@@ -221,11 +210,8 @@ class Gathered:
 class Hessian:
     """The loss's, at one point. It keeps its entries on the last support, most of which the next one shares."""
 
-    def __init__(
-        self, design: Design, curvature: np.ndarray, whole: np.ndarray | None = None, coupling: Coupling | None = None
-    ) -> None:
-        """`whole` is the matrix for all columns, if it is known and the same for each output."""
-        self.design, self.curvature, self.whole, self.coupling = design, curvature, whole, coupling
+    def __init__(self, design: Design, curvature: np.ndarray, coupling: Coupling | None = None) -> None:
+        self.design, self.curvature, self.coupling = design, curvature, coupling
         self.fitted_at: np.ndarray | None = None  # The predictions that it is known to belong to
         self._support, self._matrix = np.zeros(0, int), np.zeros((0, 0))
         self._gathered: tuple[Any, Any] = None, None
@@ -235,28 +221,19 @@ class Hessian:
         """At another point."""
         if np.array_equal(curvature, self.curvature):
             return self
-        other = Hessian(self.design, curvature, coupling=coupling)
+        other = Hessian(self.design, curvature, coupling)
         other._gathered, other._kernel = self._gathered, self._kernel
         return other
 
     def fitted(self, coef: np.ndarray) -> np.ndarray:
         """`Design.dot`, on the columns gathered last if those suffice."""
         support, gathered = self._gathered
-        if gathered is None or self.design.mostly(support) or np.count_nonzero(coef[support]) < np.count_nonzero(coef):
+        if gathered is None or np.count_nonzero(coef[support]) < np.count_nonzero(coef):
             return self.design.dot(coef)
         return gathered.dot(coef[support, None])[..., 0]
 
-    def complete(self, support: np.ndarray | None = None) -> None:
-        """Compute `whole` if that serves this support as cheaply, or else many products."""
-        design = self.design
-        pays = design.tall and len(design.columns) <= _NARROW if support is None else design.mostly(support)
-        if pays and self.whole is None and self.coupling is None:
-            self.whole = symmetric_gram(design.columns, self.curvature.ravel())
-
     def dot(self, coef: np.ndarray, support: np.ndarray | None = None) -> np.ndarray:
         """Its product with `coef`, whole or on a support."""
-        if self.whole is not None:
-            return (self.whole @ coef.reshape(len(self.whole), -1)).ravel()[slice(None) if support is None else support]
         slopes = self.bent(self.fitted(coef)[..., None])
         return self.design.tdot(slopes[..., 0]) if support is None else self.gathered(support).tdot(slopes)[:, 0]
 
@@ -283,12 +260,6 @@ class Hessian:
         places = np.searchsorted(self._support, support)
         new = np.flatnonzero(np.append(self._support, -1)[places] != support)
         if 3 * new.size > support.size:
-            self.complete(support)
-        if self.whole is not None:
-            index, output = np.divmod(support, self.design.outputs)
-            matrix = self.whole.take(index, 0).take(index, 1)
-            matrix = matrix if self.design.outputs == 1 else matrix * (output == output[:, None])
-        elif 3 * new.size > support.size:
             gathered = self.gathered(support)
             matrix = self.between(gathered, gathered)
         else:
@@ -322,6 +293,4 @@ class Hessian:
         other, lost = Hessian(self.design, self.curvature.copy()), few.on(self._support)
         other.curvature[rows], other._gathered, other._kernel = 0, self._gathered, self._kernel
         other._support, other._matrix = self._support, self._matrix - lost.gram(self.curvature[rows], lost)
-        if self.whole is not None:
-            other.whole = self.whole - symmetric_gram(few.columns, self.curvature[rows, 0].ravel())
         return other

@@ -4,18 +4,13 @@ These are the Newton steps of `newton.py`, with one more axis, the last, for the
 compiled function then serves all folds. No fold has a factorization of its own: its system is solved by conjugate
 gradients, with a preconditioner from the full fit. Damping in proportion to the error (Levenberg and Marquardt) bounds
 the step where a fold takes all the curvature of some direction with it. A fold that fails is left to `newton.py`.
-
-Among many rows a fold hardly changes the curvature of the others. So on tall data the steps keep the full fit's
-Hessian, less the fold's own rows, for as long as they converge quickly. Its products need no pass over X.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from alojax._fast.working_set.design import Coupling, Gathered, bent
+from alojax._fast.working_set.design import Coupling, Gathered
 from alojax._fast.working_set.functions import prox_of_folds
 from alojax._fast.working_set.iterative import Product, conjugate_gradients, norms
 from alojax._fast.working_set.model import Model
@@ -30,7 +25,6 @@ _STEPS = 20
 _DAMPING = 5.0  # No step is longer than the solution over this.
 _FORCING, _ORDER = 0.1, 0.7  # Conjugate gradients leave this share of the residual, or this power of its relative size.
 _ENTERING = 48  # A fold fails if its face grows by half and by this many, since that would slow all the others.
-_SLOW = 0.1  # A step on the full fit's Hessian that leaves this share of the error calls for each fold's own.
 _RESTING = tolerances(np.float64).stiff ** 0.5
 
 
@@ -46,11 +40,8 @@ class _Folds(NamedTuple):
     residual: np.ndarray
     error: np.ndarray
     dropped: np.ndarray
-    curvature: np.ndarray | None = None  # `None` while the full fit's serves.
+    curvature: np.ndarray
     coupling: Coupling | None = None
-
-    def curved(self, curvature: np.ndarray, coupling: Coupling | None) -> "_Folds":
-        return self._replace(curvature=curvature, coupling=coupling)
 
 
 def width(model: Model) -> int:
@@ -78,17 +69,10 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
     at_full = point.coef[shared.index], full.subgradient[shared.index], full.directions.curvature
     start = np.asfortranarray(point.fitted)[..., None]  # With the rows next to each other, as `dot` gives them
     coef, subgradient, bend = (np.broadcast_to(x[..., None], (*x.shape, count)) for x in at_full)
-    second: Callable[[], Any]
-    if full.hessian.coupling is None:
-        rows, second = np.flatnonzero(dropped.any(1)), functools.partial(_without, shared.hessian.curvature, dropped)
-        residual = -shared.gathered.rows(rows).tdot(point.slopes[rows, :, None] * dropped[rows, None])
-    else:  # Under a joint loss the other rows' change too.
-        slopes, second = model.derivatives.of_folds(np.repeat(start, count, -1), dropped, width(model))
-        residual = shared.gathered.tdot(slopes - point.slopes[..., None])
+    slopes, second = model.derivatives.of_folds(np.repeat(start, count, -1), dropped, width(model))
+    residual = shared.gathered.tdot(slopes - point.slopes[..., None])
     error, free = norms(residual, metric[shared.index]), np.ones(coef.shape, bool)
-    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, dropped)
-    now = now if _tall(shared) else now.curved(*second())
-
+    now = _Folds(np.arange(count), coef, coef, subgradient, free, bend, residual, error, dropped, *second())
     for _ in range(_STEPS):
         index, gathered = shared.index, shared.gathered
         coef, subgradient = _newton_step(now, shared, model.steps[index], metric[index], primal, dual, goal[0])
@@ -115,11 +99,7 @@ def refits(model: Model, full: Optimum, shared: Preconditioner, tol: float, drop
             found.done[now.places[met]] = not may_run_off(model, tol) or _resting(start, gathered.dot(step[:, met]))
         if not (going := modest & ~met & (error < primal + dual)).any():
             break
-        left = (error / now.error)[going]  # Slow folds wait for the quick ones to end, as long as they gain at all.
-        quick = data.loss.quadratic or (left.min() < _SLOW and left.max() < 1)
-        keeps = now.curvature is None and quick and _tall(shared)
-        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, now.dropped)
-        now = now if keeps else now.curved(*second())
+        now = _Folds(now.places, coef, image, subgradient, free, bend, residual, error, now.dropped, *second())
         now = now if going.all() else _Folds(*(x.compress(going, -1) for x in now if x is not None))  # type: ignore[arg-type]
     return found
 
@@ -132,17 +112,6 @@ def _with_intercepts(
     return np.vstack([image, np.where(free, z[model.p :], base[model.p :])]), np.vstack([eigenvalues, free])
 
 
-def _tall(shared: Preconditioner) -> bool:
-    """Whether the full fit's Hessian is at hand, and has fewer entries than X on the face."""
-    matrix = shared.matrix
-    return matrix is not None and shared.hessian.coupling is None and matrix.size < shared.gathered.columns.size
-
-
-def _without(curvature: np.ndarray, dropped: np.ndarray) -> tuple[np.ndarray, None]:
-    """The full fit's curvature without each fold's rows."""
-    return curvature[..., None] * np.expand_dims(~dropped, tuple(range(1, curvature.ndim))), None
-
-
 def _resting(fitted: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """For each fold. Predictions that run off to infinity keep their pace while the residual vanishes."""
     return (np.abs(moves) <= _RESTING * (1 + np.abs(fitted))).all((0, 1))
@@ -153,7 +122,7 @@ def _newton_step(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new coefficients, and the subgradient that the penalty's curvature predicts on the free ones."""
     moved, diagonal = now.image - now.coef, now.bend + _DAMPING * now.error / primal / steps[:, None]
-    of_loss = _kept_product(shared, now.dropped) if now.curvature is None else _product(shared.gathered, now)
+    of_loss = _product(shared.gathered, now)
 
     def product(x: np.ndarray) -> np.ndarray:
         return now.free * (of_loss(x) + diagonal * x)
@@ -162,15 +131,13 @@ def _newton_step(
     across = product(moved * ~now.free) if moved[~now.free].any() else 0
     size = norms(target := now.free * (now.bend * moved - now.residual) - across, metric)
     enough = np.maximum(size * np.minimum(_FORCING, (size / dual) ** _ORDER), goal / 4)
-    curvature = shared.hessian.curvature[..., None] if now.curvature is None else now.curvature
-    step = conjugate_gradients(product, shared.on(now.free, diagonal, curvature), target, metric, enough)[0]
+    step = conjugate_gradients(product, shared.on(now.free, diagonal, now.curvature), target, metric, enough)[0]
     return np.where(now.free, now.coef + step, now.image), now.subgradient + now.bend * (step - moved)
 
 
 def _product(gathered: Gathered, now: _Folds) -> Product:
     """The Hessian of each fold's loss, times its column."""
     curvature, coupling = now.curvature, now.coupling
-    assert curvature is not None
 
     def product(x: np.ndarray) -> np.ndarray:
         u = gathered.dot(x)
@@ -181,11 +148,3 @@ def _product(gathered: Gathered, now: _Folds) -> Product:
         return gathered.tdot(np.multiply(curvature, u, out=u))
 
     return product
-
-
-def _kept_product(shared: Preconditioner, dropped: np.ndarray) -> Product:
-    """The same at the full fit's curvature."""
-    rows, matrix = np.flatnonzero(dropped.any(1)), shared.matrix
-    lost, curvature, members = shared.gathered.rows(rows), shared.hessian.curvature[rows], dropped[rows, None]
-    assert matrix is not None
-    return lambda x: matrix @ x - lost.tdot(bent(curvature, lost.dot(x)) * members)

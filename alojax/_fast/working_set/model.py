@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from alojax._fast.working_set import functions
-from alojax._fast.working_set.design import Design, Hessian, symmetric_gram
+from alojax._fast.working_set.design import Design, Hessian
 from alojax._fast.working_set.joint import JointDerivatives
 from alojax._input.data import Data
 from alojax._operator.basis import Basis
@@ -18,7 +18,6 @@ from alojax.core._side import Free
 from alojax.regularizers._fusion import fuse
 
 _INTERCEPT_STEPS = 24
-_NORMAL_SIDE = 1024
 
 
 class Iterate(NamedTuple):
@@ -42,7 +41,6 @@ class Model:
     row_step: float
     ignores_level: bool
     limit: int  # The side of the largest system
-    normal: bool = False  # Whether steps use the normal equations of a squared loss, and so need no pass over the rows.
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -67,9 +65,7 @@ class Model:
         typical = squares[:p].sum() / np.count_nonzero(squares[:p]) if squares[:p].any() else 1
         squares[:p] = np.where((squares[:p] > 0) & operator.separable, squares[:p], typical)
         steps, row_step = np.repeat(1 / (bend * squares), count), np.count_nonzero(weights) / (bend * weights.sum())
-        normal = data.loss.quadratic and isinstance(design.columns, np.ndarray) and p <= min(weights.size, _NORMAL_SIDE)
-        ignores = bool(data.ignores_level())
-        return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=ignores, normal=normal)
+        return dataclasses.replace(model, steps=steps, row_step=row_step, ignores_level=bool(data.ignores_level()))
 
     @property
     def p(self) -> int:
@@ -112,30 +108,8 @@ class Model:
         slopes = self.slopes(fitted)
         return Iterate(coef, fitted, slopes, self.design.tdot(slopes))
 
-    def stepped(self, point: Iterate, coef: np.ndarray, hessian: Hessian, support: np.ndarray | None) -> Iterate:
-        """`at`, but stale where that is much quicker: with normal equations in its rows; else in its gradient beyond
-        a `support`, on which alone the coefficients differ from the point's.
-        """
-        if self.normal:
-            return point._replace(coef=coef, gradient=self._gradient_at_zero + hessian.dot(coef))
-        if support is None or self.design.mostly(support):
-            return self.at(coef, hessian)
-        gathered, gradient = hessian.gathered(support), point.gradient.copy()
-        fitted = point.fitted + gathered.dot((coef - point.coef)[support, None])[..., 0]
-        slopes = self.slopes(fitted)
-        gradient[support] = gathered.tdot(slopes[..., None])[:, 0]
-        return Iterate(coef, fitted, slopes, gradient)
-
-    def completed(self, point: Iterate) -> Iterate:
-        """A `stepped` point with its rows up to date."""
-        if not self.normal:
-            return point
-        fitted = self.design.dot(point.coef) + self.data.offset.reshape(point.fitted.shape)
-        return point._replace(fitted=fitted, slopes=self.slopes(fitted))
-
     def hessian(self, point: Iterate) -> Hessian:
-        curvatures, coupling = self.curvatures(point.fitted), self.derivatives.coupling(point.fitted)
-        return Hessian(self.design, curvatures, self._gram if self.normal else None, coupling)
+        return Hessian(self.design, self.curvatures(point.fitted), self.derivatives.coupling(point.fitted))
 
     def prox(self, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Basis, np.ndarray]:
         """The prox of the coefficients in `z`, followed by its intercepts; and the spectrum of the Jacobian."""
@@ -175,14 +149,6 @@ class Model:
     @functools.cached_property
     def derivatives(self) -> functions.Derivatives | JointDerivatives:
         return functions.derivatives(self.data)
-
-    @functools.cached_property
-    def _gram(self) -> np.ndarray:
-        return symmetric_gram(self.design.columns, np.asarray(self.data.weights))
-
-    @functools.cached_property
-    def _gradient_at_zero(self) -> np.ndarray:
-        return self.design.tdot(self.slopes(np.asarray(self.data.offset).reshape(-1, self.design.outputs)))
 
     @functools.cached_property
     def _prox(self) -> functions.Prox:

@@ -1,18 +1,17 @@
 """Newton's method on the face, from a solution nearby.
 
 A step solves the problem on the present face. The prox then shows the next face: it drops what has crossed a kink, and
-admits what the gradient pulls off one. While the face stays, its factorization stays too, and Anderson's mixing makes
-up for the drift of the curvature. The first step is on the face of the start, and so follows the tangent of the path.
+admits what the gradient pulls off one. While the face stays, so does its factorization, as long as the steps gain
+quickly. The first step is on the face of the start, and so follows the tangent of the path.
 
 Such steps can cycle. Then rounds of the proximal point method, which always converges, bring the start nearer.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
+from alojax._fast.working_set import goals as targets
 from alojax._fast.working_set.design import Hessian
 from alojax._fast.working_set.directions import Directions
 from alojax._fast.working_set.model import Iterate, Model
@@ -21,21 +20,15 @@ from alojax._fast.working_set.splitting import split_round, splits
 from alojax._fast.working_set.systems import System, factor
 from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import Identity, Reflections
-from alojax.core._solve import goals as targets
 from alojax.core._solve.newton import Budget
-from alojax.core._solve.recession import at_rest
 
 _STEPS = 500  # After these the general solver is the better hope.
 _PATIENCE = 3  # Steps without progress that are borne at first; one fewer after a proximal round.
 _BLOW_UP = 1e2
-_RESTLESS = 4  # Steps that may fail `at_rest` once the residuals are small
-_SLOW = 0.3  # A step that leaves this share of the error calls for a new factorization.
-_SETTLED = 1e-3  # A relative error below which the face seldom changes.
+_RESTLESS = 4  # Steps that may fail `_at_rest` once the residuals are small
+_SLOW = 0.1  # A step that leaves this share of the error calls for a new factorization.
 _NEAR, _REMEASURED = 4, 4  # The goal is worked out anew within this factor of it, and after so many steps.
-_SURPLUS = 3  # Mixed steps gain more than the last one did, by about this factor.
-_PASS = 6  # A factorization takes s³/3 operations, and a product with X on the face 2ns.
 _REACH = 12.0  # Of a step in u under a joint loss. A longer one could end where rounding hides that u runs off.
-_MEMORY = 6
 _WIDENING = 10.0
 _FIRST_GROWTH = 10.0
 _SPLITTINGS = 8  # Each is on the loss's model at the end of the last, so a few are needed unless it is quadratic.
@@ -55,32 +48,11 @@ class Optimum(NamedTuple):
     current: bool = False
 
 
-@dataclasses.dataclass
-class _Mixing:
-    """Anderson's: the combination of the last steps' ends whose combined residual is least.
-
-    The steps themselves would mislead it, since along dependent columns they are rounding over the jitter.
-    """
-
-    residuals: list[np.ndarray] = dataclasses.field(default_factory=list)
-    ends: list[np.ndarray] = dataclasses.field(default_factory=list)
-
-    def mixed(self, residual: np.ndarray, end: np.ndarray) -> np.ndarray:
-        residuals, ends = self.residuals, self.ends
-        self.residuals, self.ends = [*residuals[1 - _MEMORY :], residual], [*ends[1 - _MEMORY :], end]
-        if not residuals:
-            return end
-        differences = residual - np.array(residuals)
-        gram = differences @ differences.T
-        gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + _TOLERANCE.root) + np.finfo(float).tiny
-        return end - dposv(gram, differences @ residual)[1] @ (end - np.array(ends))
-
-
 @np.errstate(all="ignore")
 def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum | None:
     """The solution at `lam`; or `None` if the steps do not reach it, or its face is too large."""
     subgradient = start.subgradient * lam / start.lam if 0 < start.lam < np.inf else -start.point.gradient
-    start = start._replace(lam=lam, subgradient=subgradient, system=_rescaled(model, start, lam))
+    start = start._replace(lam=lam, subgradient=subgradient)
     left, patience = min(int(budget.max_iter), _STEPS), _PATIENCE
     balance = _balance(*sizes(model, start.point, subgradient))
     growth = _FIRST_GROWTH * balance
@@ -109,32 +81,16 @@ def solve(model: Model, lam: float, start: Optimum, budget: Budget) -> Optimum |
     return None
 
 
-def quickly_factored(system: System) -> bool:
-    """Whether to factor a known Hessian on this face costs less than a step."""
-    return system.directions.support.size**2 <= _PASS * len(system.hessian.curvature)
-
-
-def _rescaled(model: Model, start: Optimum, lam: float) -> System | None:
-    """The start's system, with the penalty's curvature at `lam` if that comes cheaply."""
-    system = start.system
-    if system is None or not 0 < lam < start.lam < np.inf or not system.directions.curvature.any():
-        return system
-    if not (model.polyhedral and quickly_factored(system)):  # Any other curvature changes with β too.
-        return system
-    directions = dataclasses.replace(system.directions, curvature=system.directions.curvature * lam / start.lam)
-    return factor(system.hessian, directions, 0.0, model.limit)
-
-
 def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) -> tuple[Optimum | None, int]:
     """The solution, unless the steps stall; and how many they were.
 
-    A step that is not `whole` takes the face for granted, and so needs no other column, nor a polyhedral prox.
+    A first step that is not `whole` takes the face of the start for granted.
     """
     lam, point, subgradient, hessian, _, system, *_ = start
     primal, dual = sizes(model, point, subgradient)
     scale, roots, restless = step_scale(model, primal, dual), np.sqrt(model.steps), 0
     steps, prox_steps, structured = scale * model.steps, lam * scale * model.steps, model.operator.structured
-    least, last, streak, mixing = np.inf, np.inf, 0, _Mixing()
+    least, last, streak = np.inf, np.inf, 0
     whole, fresh = system is None or not structured or not left, False
     crossed = np.zeros(0, int)
     cap = _BLOW_UP * (primal + dual)  # So that a point cannot pass the test by being huge.
@@ -145,8 +101,8 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         if whole:
             z[crossed] = (1 - _TOLERANCE.stiff) * steps[crossed] * subgradient[crossed]
             coef, basis, eigenvalues = model.prox(z, prox_steps)
-        elif model.polyhedral and system is not None and (fresh or not system.directions.curvature.any()):
-            coef = point.coef  # The system has the penalty's curvature at this λ, so the step has done the prox's work.
+        elif model.polyhedral and system is not None and not system.directions.curvature.any():
+            coef = point.coef  # The penalty is linear on this face, so its prox would not move them.
         else:
             coef = model.prox(z, prox_steps)[0]
         subgradient, moved = (z - coef) / steps, coef - point.coef
@@ -155,7 +111,6 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         goal = goals(point, primal, dual, tol)
         near = whole and gaps[0] <= _NEAR * goal[0]
         if near or count % _REMEASURED == _REMEASURED - 1:
-            point = model.completed(point)
             primal, dual = (min(size, cap) for size in sizes(model, point, subgradient))
             goal, factors = goals(point, primal, dual, tol), emphasis(model, point, subgradient, tol)
         if near and gaps[0] <= goal[0] and gaps[1] <= goal[1]:
@@ -166,11 +121,11 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
             if not (watched and (hessian.coupling is not None or _flattened(model, point))):
                 return found, count
             found = factored(model, found)
-            hessian, system, mixing, restless = found.hessian, found.system, _Mixing(), restless + 1
+            hessian, system, restless = found.hessian, found.system, restless + 1
             if system is None or restless > _RESTLESS:
                 return None, left + 1
             end = directions.added(coef, -system.solve(directions.restricted(residual)))
-            if at_rest(point.fitted, hessian.fitted(end - coef), model.ignores_level):
+            if _at_rest(point.fitted, hessian.fitted(end - coef), model.ignores_level):
                 return found, count
             least = last = np.inf
 
@@ -178,14 +133,14 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
         streak = 0 if error < 0.8 * least else streak + 1
         if streak > patience or not error <= _BLOW_UP * max(least, dual / _BLOW_UP):
             break
-        least = min(error, least) if count and whole else least  # Else a small error can hide a long way.
+        least = min(error, least) if count else least  # Else a small error can hide a long way.
 
-        same = not whole or (system is not None and np.array_equal(eigenvalues > 0, system.directions.eigenvalues > 0))
+        same = whole and system is not None and np.array_equal(eigenvalues > 0, system.directions.eigenvalues > 0)
         slow = count > 1 and error > _SLOW * last
         if whole and (slow or not same or not structured):  # A dense Jacobian costs more than a factorization.
             # The first step makes most of the way, so the curvature after it serves the rest.
             hessian = model.renewed(hessian, point) if slow or (count and not fresh) else hessian
-            directions, mixing, fresh = Directions.of(basis, eigenvalues, steps), _Mixing(), True
+            directions, fresh = Directions.of(basis, eigenvalues, steps), True
             system = factor(hessian, directions, 0.0, model.limit)
             # What the prox has moved across the face, the linear model must follow.
             across = directions.added(moved, -directions.restricted(moved))
@@ -196,13 +151,12 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
 
         directions = system.directions
         along = directions.restricted(moved)
-        step = system.solve(target := directions.curvature * along - directions.restricted(residual))
+        step = system.solve(directions.curvature * along - directions.restricted(residual))
         if hessian.coupling is not None:
             change = hessian.gathered(directions.support).dot(directions.out(step)[:, None])
             step *= _REACH / max(np.abs(change).max(), _REACH)
         pulls = directions.restricted(subgradient) + directions.curvature * (step - along)
         end = np.concatenate([directions.added(coef, step - along), pulls])
-        end = mixing.mixed(target * (roots * factors[0])[directions.eigenvalues > 0], end) if count else end
         shares, length = _kinks_met(model, directions, subgradient, coef, end), 1.0
         if (first := shares.min(initial=1)) < 1 and _norm((end[: coef.size] - coef) / roots) > scale * dual:
             # The loss is nearly flat along so long a step, and only the first kink tells how far to go.
@@ -210,10 +164,7 @@ def _newton(model: Model, start: Optimum, tol: float, left: int, patience: int) 
             end = origin + length * (end - origin)
         crossed = directions.support[shares <= length]
         coef, pulls = end[: coef.size], end[coef.size :]
-        # Near the solution the face is settled. The step that is likely to be the last must check it.
-        settled = structured and same and 1 < count < left - 1 and not slow and error < _SETTLED * dual
-        whole, last = not (settled and error**2 > _SURPLUS * goal[0] * last), error
-        point = model.stepped(point, coef, hessian, None if whole else directions.support)
+        point, whole, last = model.at(coef, hessian), True, error
         subgradient = directions.added(-point.gradient, pulls + directions.restricted(point.gradient))
     return None, count + 1
 
@@ -251,6 +202,16 @@ def _flattened(model: Model, point: Iterate) -> bool:
     """Whether some row has almost no slope, as it would if the coefficients were running off to infinity."""
     least = _TOLERANCE.stiff * (1 + np.abs(point.fitted).max()) / model.row_step
     return bool(np.any((np.abs(point.slopes) <= least) & (model.data.weights[:, None] > 0)))
+
+
+def _at_rest(fitted: Any, change: Any, ignores_level: Any) -> Any:
+    """Whether a Newton step has hardly changed the predictions, `(n, K)`. Those that run off keep their pace.
+
+    Taking out their level spreads the rounding in one output's step over all, so the largest of a row counts for each.
+    """
+    change = change - ignores_level * change.mean(1, keepdims=True)
+    size = 1 + abs(fitted) + ignores_level * abs(fitted).max(1, keepdims=True)
+    return (abs(change) <= _TOLERANCE.stiff * size).all()
 
 
 def goals(point: Iterate, primal: float, dual: float, tol: float) -> tuple[float, float]:

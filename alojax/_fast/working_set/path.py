@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alojax._fast.working_set.model import Model
-from alojax._fast.working_set.newton import Optimum, quickly_factored, solve
+from alojax._fast.working_set.newton import Optimum, solve
 from alojax._jax.tolerances import tolerances
 from alojax.core._solve.lambda_range import least_lambda
 from alojax.core._solve.newton import Budget
@@ -15,6 +15,7 @@ _ENTERING = 32  # Directions that may enter at once, beyond as many as there are
 _NEAR = 0.8  # A λ at this share of the last is always tried at once.
 _ROUGH = 1e-5  # The tolerance at a λ that is only on the way.
 _SEARCHES = 30
+_PASS = 6  # A factorization takes s³/3 operations, and a product with X on the face 2ns.
 
 
 class Refits(NamedTuple):
@@ -82,7 +83,7 @@ def refit(model: Model, full: Optimum, budget: Budget, dropped: np.ndarray) -> R
     model = model.without(rows := np.flatnonzero(dropped))
     point = model.at(full.point.coef)
     hessian = full.hessian.without(rows) if full.hessian.coupling is None else model.hessian(point)
-    system = None if full.system is None or quickly_factored(full.system) else full.system
-    start = full._replace(point=point, hessian=hessian, system=system)
+    dear = full.system is not None and full.system.directions.support.size**2 > _PASS * len(dropped)
+    start = full._replace(point=point, hessian=hessian, system=full.system if dear else None)
     found = solve(model, full.lam, start, budget)
     return Refits((found or full).point.coef[:, None], np.array([found is not None]))

@@ -25,11 +25,10 @@ class Preconditioner:
     hessian: Hessian
     index: np.ndarray
     gathered: Gathered
-    matrix: np.ndarray | None  # The loss's part of M on `index`, if it is small enough to hold.
 
     def grown(self, entering: np.ndarray) -> "Preconditioner":
         index = np.append(self.index, entering)
-        return Preconditioner(self.hessian, index, self.hessian.design.on(index), None)
+        return Preconditioner(self.hessian, index, self.hessian.design.on(index))
 
     def on(self, free: np.ndarray, added: np.ndarray, curvature: np.ndarray) -> Product:
         """For each fold's face, what is added to the diagonal of its Hessian, and the curvature of its rows."""
@@ -53,14 +52,12 @@ class TableauPreconditioner(Preconditioner):
         if grown.index.size > _LARGEST:
             return grown
         border = self.hessian.between(self.hessian.design.on(entering), grown.gathered)
-        assert self.matrix is not None
-        matrix = np.block([[self.matrix, border[:, :old].T], [border]])
         across = border[:, : self.size].copy()
         border[:, : self.size] = 0
         border[:, :old] -= across @ self.tableau[: self.size]
         border[:, old:] -= border[:, : self.size] @ across.T
         tableau = np.block([[self.tableau, border[:, :old].T], [border]])
-        return TableauPreconditioner(self.hessian, grown.index, grown.gathered, matrix, tableau, self.size)
+        return TableauPreconditioner(self.hessian, grown.index, grown.gathered, tableau, self.size)
 
     def on(self, free: np.ndarray, added: np.ndarray, curvature: np.ndarray) -> Product:
         outside = np.arange(len(free))[:, None] >= self.size
@@ -102,8 +99,8 @@ def preconditioner(full: Optimum) -> Preconditioner:
     assert directions is not None
     support, gathered = directions.support, hessian.gathered(directions.support)
     if not _sweeps(full):
-        return Preconditioner(hessian, support, gathered, None)
+        return Preconditioner(hessian, support, gathered)
     matrix = hessian.on(support).copy()
     np.fill_diagonal(matrix, matrix.diagonal() * (1 + _RIDGE) + directions.curvature)
     root = Cholesky(matrix, jitter=True).inverse_root()
-    return TableauPreconditioner(hessian, support, gathered, hessian.on(support), -(root @ root.T), support.size)
+    return TableauPreconditioner(hessian, support, gathered, -(root @ root.T), support.size)

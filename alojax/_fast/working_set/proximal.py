@@ -31,7 +31,6 @@ def proximal_round(
     """For σ = growth·steps: the end of the round, or `None` if σ is too long; and the steps taken."""
     from scipy.optimize import brentq  # Here, because most calls never need it.
 
-    hessian.complete()
     steps, change = growth * model.steps, trial - anchor.coef
     z = anchor.coef - steps * (anchor.gradient + hessian.dot(change))
     for count in range(_STEPS):

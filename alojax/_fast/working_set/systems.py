@@ -18,6 +18,7 @@ from alojax._jax.tolerances import tolerances
 
 _WIDE = 1.3  # Directions for each row, from which the dual side is the cheaper.
 _THIN = 1e5  # The cube of a face's size for each entry of X on it, from which iterating is the cheaper.
+_SMALL = 64  # Up to this side, BLAS multiplies by a triangle's inverse much faster than it solves with one.
 _LIGHT = 1e-4  # Below this share of the mean curvature, a row's hat does not follow from its response.
 
 
@@ -63,8 +64,10 @@ class Primal:
         if design.outputs == 1 and isinstance(design.columns, np.ndarray):
             support = slice(None) if directions.support.size == len(design.columns) else directions.support
             parts = (design.columns[support, rows] for rows in row_blocks(design.columns))
-            parts = (directions.into(part) if self.in_eigenbasis else part for part in parts)
-            hat = self.cholesky.squares(parts, design.columns.shape[1])[:, None, None]
+            small = len(self.cholesky.upper) <= _SMALL
+            whitened: Any = self.cholesky.inverse_root().T.__matmul__ if small else self.cholesky.whitened
+            parts = (whitened(directions.into(part) if self.in_eigenbasis else part) for part in parts)
+            hat = np.concatenate([np.einsum("ji,ji->i", part, part) for part in parts])[:, None, None]
         else:  # The inverse spares writing out a sparse X, or X ⊗ I.
             root = self.cholesky.inverse_root()
             hat = self.hessian.gathered(directions.support).forms(directions.out(root) if self.in_eigenbasis else root)

@@ -1,14 +1,42 @@
-"""The system of `factor`, by conjugate gradients, for faces too large to factor."""
+"""Conjugate gradients, and by them the system of `factor`, for faces too large to factor."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from alojax._jax.kernels import packed_while
 from alojax._operator.basis import along
 from alojax.core._linear.curvature import Curvature
-from alojax.core._linear.matrix import Matrix
+from alojax.core._linear.matrix import Linear, Matrix
 
 _MAX_STEPS = 2000
+
+
+def conjugate_gradients(
+    product: Callable[[Array, Array], Array], metric: Linear, target: Array, tol: float, limit: int
+) -> tuple[Array, Array]:
+    """Mx and the residual, where Ax = target in each column, and A is symmetric in the inner product of M.
+
+    `metric(x)` is Mx, and `product(x, Mx)` is Ax.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        found, residual, direction, pulled, last, first, count = state
+        size = jnp.vecdot(residual, remaining := metric(residual), axis=0)
+        turn = jnp.where((count > 0) & (last > 0), size / last, 0)
+        direction, pulled = residual + turn * direction, remaining + turn * pulled
+        bend = jnp.vecdot(pulled, image := product(direction, pulled), axis=0)
+        going = (bend > 0) & (last > tol**2 * first)
+        length, first = jnp.where(going, size / bend, 0), jnp.where(count > 0, first, abs(size))
+        size = jnp.where(going, size, 0)
+        return found + length * pulled, residual - length * image, direction, pulled, size, first, count + 1
+
+    zeros, ones = jnp.zeros_like(target), jnp.ones(target.shape[1:], target.dtype)
+    state: tuple[Any, ...] = (zeros, target, zeros, zeros, ones, 0 * ones, 0)
+    return packed_while(lambda state: jnp.any(state[4] > tol**2 * state[5]) & (state[6] < limit), step, state)[:2]
 
 
 def solve(
@@ -24,25 +52,11 @@ def solve(
     def product(x: Array) -> Array:
         return jnp.where(free, diagonal * x + matrix.tdot(weights * matrix.dot(jnp.where(free, x, 0))), x)
 
-    def conjugate_gradients(_: object, target: Array) -> Array:
-        def size(residual: Array) -> Array:
-            return jnp.sum(residual**2 / scale, axis=0)
-
-        goal = tol**2 * size(target)
-
-        def step(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-            x, residual, direction, count = state
-            image, before = product(direction), size(residual)
-            going = before > goal
-            length = jnp.where(going, before / jnp.sum(direction * image, axis=0), 0)
-            residual = residual - length * image
-            turn = jnp.where(going, size(residual) / before, 0)
-            return x + length * direction, residual, residual / scale + turn * direction, count + 1
-
-        start = (jnp.zeros_like(target), target, target / scale, 0)
-        x, residual, *_ = jax.lax.while_loop(lambda s: jnp.any(size(s[1]) > goal) & (s[3] < _MAX_STEPS), step, start)
-        return jnp.where(size(residual) <= 100 * goal, x, jnp.nan)
+    def inverse(_: object, target: Array) -> Array:
+        x, residual = conjugate_gradients(lambda _, x: product(x), lambda x: x / scale, target, tol, _MAX_STEPS)
+        missed, size = (jnp.sum(v**2 / scale, axis=0) for v in (residual, target))
+        return jnp.where(missed <= 100 * tol**2 * size, x, jnp.nan)
 
     target = jnp.where(free, p + matrix.tdot(weights * q), 0)
-    x = jax.lax.custom_linear_solve(product, target, conjugate_gradients, symmetric=True)
+    x = jax.lax.custom_linear_solve(product, target, inverse, symmetric=True)
     return x, weights * (matrix.dot(x) - q)

@@ -15,7 +15,6 @@ from alojax._operator.basis import along
 Linear = Callable[[Array], Array]
 
 _COPIED_ENTRIES = 2**24
-_HALVED = 160  # From this size on, working on halves saves more than its further steps cost.
 
 
 def flipped(matrix: Array) -> Array:
@@ -23,18 +22,9 @@ def flipped(matrix: Array) -> Array:
     return jax.lax.optimization_barrier(matrix.T)
 
 
-def symmetric_product(left: Array, right: Array) -> Array:
-    """left · rightᵀ where that is symmetric. XLA has no such kernel, so a large one skips one of its four blocks."""
-    if len(left) < _HALVED or left.shape[1] < 2 * _HALVED:
-        return left @ right.T
-    half = len(left) // 2
-    lower = left[half:] @ right.T
-    return jnp.concatenate([jnp.concatenate([left[:half] @ right[:half].T, lower[:, :half].T], axis=1), lower])
-
-
 def gram(X: Array) -> Array:
     """XᵀX. For a huge X the copies that make the product faster would count for more than its time."""
-    return X.T @ X if X.size > _COPIED_ENTRIES else symmetric_product(*[flipped(X)] * 2)
+    return X.T @ X if X.size > _COPIED_ENTRIES else (columns := flipped(X)) @ columns.T
 
 
 def taken(x: Array, index: Array | None, size: int) -> Array:

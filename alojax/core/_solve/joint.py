@@ -7,22 +7,21 @@ loss's coupling. So Newton's step, and the derivative of the solution, need solv
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.control import choose, largest_of_a_batch
-from alojax._jax.kernels import packed_while
 from alojax._jax.tolerances import tolerances
+from alojax.core._linear.iterative import conjugate_gradients
+from alojax.core._linear.matrix import Linear
 from alojax.core._prepared import Point, Prepared
 from alojax.core._solve import newton
 from alojax.core._solve.face import Face, Method
 from alojax.core._solve.newton import Budget, Solution
 from alojax.losses._base import Expansion
-
-Linear = Callable[[Array], Array]
 
 _STEPS = 200  # Of conjugate gradients. KE has few large eigenvalues, so a dozen are usual.
 _REACH = 4.0  # The most that Newton's step adds to a prediction. Far beyond it the surrogate overflows.
@@ -123,18 +122,4 @@ def coupled_change(face: Face, expansion: Expansion, plain: Array, rough: bool =
 
 def _settled(response: Linear, coupling: Linear, target: Array, tol: float) -> Array:
     """E(I − KE)⁻¹·target, by conjugate gradients in the inner product of E, in which I − KE is symmetric."""
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        forces, residual, direction, pulled, last, first, count = state
-        size = residual @ (remaining := coupling(residual))
-        turn = jnp.where(count > 0, size / last, 0)
-        direction, pulled = residual + turn * direction, remaining + turn * pulled
-        image = direction - response(pulled)
-        bend = pulled @ image
-        length, first = jnp.where(bend > 0, size / bend, 0), jnp.where(count > 0, first, abs(size))
-        size = jnp.where(bend > 0, size, 0)
-        return forces + length * pulled, residual - length * image, direction, pulled, size, first, count + 1
-
-    zeros = jnp.zeros_like(target)
-    state: tuple[Any, ...] = (zeros, target, zeros, zeros, 1.0, 0.0, 0)
-    return packed_while(lambda state: (state[4] > tol**2 * state[5]) & (state[6] < _STEPS), step, state)[0]
+    return conjugate_gradients(lambda x, pulled: x - response(pulled), coupling, target, tol, _STEPS)[0]

@@ -19,12 +19,12 @@ from alojax.core._side import Side
 from alojax.core._solve.face import Arguments
 
 # A prediction is held to this share of `tol`. Its terms can be far larger than the residuals that decide the fit.
-_FIRMER = 1e-2
+FIRMER = 1e-2
 
 
 def slack(terms: Values, tol: Values) -> Values:
     """How far a prediction may lie from where its slope holds, given the total size of its terms."""
-    return (_FIRMER * tol + tolerances(terms.dtype).rounding) * terms
+    return (FIRMER * tol + tolerances(terms.dtype).rounding) * terms
 
 
 def allowance(magnitudes: Callable[[Values], Values], slopes: Values, doubt: Values, tol: Values) -> Values:

@@ -5,12 +5,9 @@ others stay: an intercept when one class is left, or an unpenalized column that 
 Newton's steps shrink with the residual. Along such a direction they keep their pace.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._jax.tolerances import tolerances
 from alojax.core._prepared import Prepared
 
 RESTLESS = 2  # Newton steps that may keep their pace once the residuals are small.
@@ -27,17 +24,7 @@ def paces(problem: Prepared, fitted: Array, before: Array, tol: Array) -> Array:
         return jnp.zeros(problem.n, fitted.dtype)
     fitted, before, loss = problem.by_row(fitted), problem.by_row(before), problem.loss
     moves, size = fitted - before, 1 + abs(fitted)
-    if loss.loss.coupled:  # As in `at_rest`
+    if loss.loss.coupled:  # Taking out their level spreads the rounding of one output over all of a row.
         levelled = loss.loss.ignores_level(problem.by_row(problem.offset), loss.y)
         moves, size = moves - levelled * moves.mean(1, keepdims=True), size + levelled * size.max(1, keepdims=True)
     return jnp.where(loss.weights > 0, (abs(moves) / size).ravel() / jnp.maximum(_PACE, jnp.sqrt(tol)), 0)
-
-
-def at_rest(fitted: Any, change: Any, ignores_level: Any) -> Any:
-    """Whether a Newton step has hardly changed the predictions, `(n, K)`. Those that run off keep their pace.
-
-    Taking out their level spreads the rounding in one output's step over all, so the largest of a row counts for each.
-    """
-    change = change - ignores_level * change.mean(1, keepdims=True)
-    size = 1 + abs(fitted) + ignores_level * abs(fitted).max(1, keepdims=True)
-    return (abs(change) <= tolerances(fitted.dtype).stiff * size).all()

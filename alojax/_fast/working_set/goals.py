@@ -9,12 +9,13 @@ from typing import Any
 
 from alojax._jax.control import namespace
 from alojax._jax.tolerances import tolerances
+from alojax.core._solve.optimality import FIRMER
 
 
 def goals(primal: Any, dual: Any, tol: Any, aspect: float, dtype: Any) -> tuple[Any, Any]:
     """The norms that the residuals may have, for variables of these norms. `aspect` is the root of columns per row."""
     floor = tolerances(dtype).rounding * (1 + aspect) * (primal + dual)
-    return tol * dual + floor, tol * (primal + dual) + floor
+    return tol * dual + floor, tol * (FIRMER * primal + dual) + floor
 
 
 def emphasis(primal: Any, dual: Any, y: Any, tol: Any, aspect: float) -> tuple[Any, Any]:
