@@ -18,7 +18,7 @@ except ModuleNotFoundError as cause:
 from alojax import _checks as checks
 from alojax import losses, metrics, regularizers
 from alojax._call.models import compute_models
-from alojax._call.plan import Options
+from alojax._call.options import Options
 from alojax._estimator import outputs
 from alojax._estimator.base import Estimator
 from alojax._estimator.folds import keeping_lone_classes

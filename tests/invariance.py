@@ -19,7 +19,9 @@ import pytest
 import alojax
 from alojax import losses
 from alojax import regularizers as R
+from alojax._fast.plan import only
 from alojax._fast.refits import table
+from alojax._fast.routes import ROUTES
 
 SHAPES = {"tall": (40, 8), "wide": (20, 32), "separable": (24, 8)}
 WAYS = {
@@ -104,11 +106,12 @@ def solver(name, jit, refit):
 
 @contextlib.contextmanager
 def leading(rng):
-    """Lets any refit method come first, however few folds there are."""
-    methods = [method._replace(least=lambda _: 1) for method in table.METHODS]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "METHODS", [method for method in methods[:-1] if rng.random() < 0.6] + methods[-1:])
-        patch.setattr("alojax._fast.refits.kinks._COMPILING", 0)
+    """Lets any refit method come first, however few folds there are. A route of its name goes with it."""
+    names = [method.name for method in table.METHODS if rng.random() < 0.6]
+    with (
+        only(*names, *{route.name for route in ROUTES} - {method.name for method in table.METHODS}),
+        pytest.MonkeyPatch.context() as patch,
+    ):
         patch.setattr("alojax._fast.kinks.nearby._NEAR", (8, 1))
         yield
 

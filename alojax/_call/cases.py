@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._fast.job import Job
 from alojax._input import inputs
 from alojax._input.data import Data
 from alojax._input.folds import Folds
 from alojax._jax.backend import compiled
 from alojax._jax.control import Values, choose, namespace, readable
 from alojax._operator.basis import along
+from alojax._repair.aim import Aim
 from alojax._results.path import Path
 from alojax.core._leave_out.approximate import LeftOut
+from alojax.core._status import Status
 from alojax.losses._base import Response
 
 _LEAVING = 1 / 4  # Without this share of the rows, the fit is too far for one step.
@@ -46,32 +47,32 @@ def class_leaves(data: Data, rows: inputs.Rows, folds: Folds, ranked: bool) -> b
     return any(folds.hold_all(marked & present) for marked in members)
 
 
-def of_cases(job: Job, left_out: LeftOut) -> LeftOut:
+def of_cases(aim: Aim, left_out: LeftOut) -> LeftOut:
     """A route's result as the review takes it. A case that waits for its refit has an infinite prediction."""
-    folds, xp = job.folds, namespace(left_out, job.folds)
-    assert folds is not None
-    if job.request.refitted and not folds.single:  # The route has left out single rows, for their leverages.
+    folds, xp = aim.folds, namespace(left_out, aim.folds)
+    if aim.lone_class:
+        left_out = left_out._replace(status=xp.full(len(left_out.status), Status.LONE_CLASS, "int32"))
+    if aim.request.refitted and not folds.single:  # The route has left out single rows, for their leverages.
         fitted, leverage = (folds.by_case(by_row, 1) for by_row in (left_out.fitted, left_out.leverage))
         return LeftOut(fitted, fitted, leverage, left_out.status, xp.zeros(leverage.shape, bool))
     if folds.of_one_row and not folds.single:  # A route may have left out the other rows too.
         tested = xp.broadcast_to(xp.asarray(folds.case_folds < folds.count), left_out.exact.shape)
         left_out = left_out._replace(predictions=choose(tested, left_out.predictions, left_out.fitted))
-    if job.unstepped is None:
+    if aim.unstepped is None:
         return left_out
-    waiting = xp.broadcast_to(xp.asarray(job.unstepped), left_out.exact.shape)
+    waiting = xp.broadcast_to(xp.asarray(aim.unstepped), left_out.exact.shape)
     return left_out._replace(
         predictions=choose(~waiting, left_out.predictions, xp.inf), exact=left_out.exact & ~waiting
     )
 
 
-def without_dropped(job: Job, path: Path, fitted: Values) -> Path:
+def without_dropped(path: Path, folds: Folds, weights: Values, fitted: Values) -> Path:
     """A row without weight has the full fit's prediction, also if its fold holds other rows."""
-    assert job.folds is not None
-    if job.folds.single:
+    if folds.single:
         return path
-    xp = namespace(path, job.data.weights, fitted)
+    xp = namespace(path, weights, fitted)
     void = xp.isinf(xp.asarray(path.predictions)).reshape(len(fitted), -1).all(1)
-    kept = (job.folds.by_case(job.data.weights) > 0) | void[:, None]
+    kept = (folds.by_case(weights) > 0) | void[:, None]
     return dataclasses.replace(path, predictions=choose(kept, path.predictions, fitted))
 
 

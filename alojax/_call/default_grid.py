@@ -5,19 +5,24 @@ ALO of single rows under the loss's own metric, with outlying rows capped instea
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from alojax import _checks as checks
+from alojax._call.grid import Grid
+from alojax._call.options import Options
 from alojax._call.pipeline import fitted
-from alojax._fast.job import Fits, Job
-from alojax._fast.routes import route_for
+from alojax._fast.plan import Plan
+from alojax._fast.results import Fits
+from alojax._fast.routes import lambda_range
 from alojax._fast.working_set.functions import derivatives
 from alojax._input.data import Data
 from alojax._input.sparse import Sparse
-from alojax._jax.control import Values, take
+from alojax._jax.control import Values
 from alojax._jax.sharding import on_host
 from alojax._jax.tolerances import tolerances
 from alojax._repair.blocks import by_lambda
@@ -26,6 +31,7 @@ from alojax._repair.score import score
 from alojax._results.report import LEVEL, SEPARATED
 from alojax.core._leave_out.approximate import Request
 from alojax.core._leave_out.packs import packs_for
+from alojax.core._problem import Problem
 from alojax.core._risk import Scoring
 from alojax.core._solve.schedule import FACTORED_LIMIT
 from alojax.core._status import Status
@@ -51,44 +57,46 @@ class _Pilot(NamedTuple):
     error: np.ndarray  # The likely size of ALO's error, as a share of the risk
 
 
-def with_default_grid(job: Job, count: int, min_ratio: float | None) -> Job:
-    """The job with its λ, and with their fits if the pilot has already found them."""
-    top, bottom = route_for(job).lambda_range(job)
-    dtype = job.data.weights.dtype
+def default_grid(problem: Problem, plan: Plan, request: Request | None, options: Options) -> Grid:
+    """With the pilot's fits if it keeps the first range, and with their ALO too if that is what is requested."""
+    data, count, ratio = problem._data, int(options.n_lambdas), options.min_ratio
+    ratio = None if ratio is None else float(checks.parameter("min_ratio", ratio, 0, 0, 1, True))
+    top, bottom = lambda_range(problem, plan)
 
     def grid(high: float, low: float, count: int = count) -> Any:
-        return np.geomspace(high, low, count).astype(dtype)
+        return np.geomspace(high, low, count).astype(data.weights.dtype)
 
     # A loss that is known only by its prox has no risk of its own to go by.
-    if min_ratio is not None or count < 3 or getattr(job.data.loss, "value", True) is None:
-        return dataclasses.replace(job, lambdas=grid(top, bottom if min_ratio is None else top * min_ratio))
-    scoring = Scoring.of_loss(job.data)
-    pilots = [_pilot(job, scoring, grid(top, bottom))]
+    if ratio is not None or count < 3 or getattr(data.loss, "value", True) is None:
+        return Grid(grid(top, bottom if ratio is None else top * ratio))
+    if options.probes is not None:
+        plan = dataclasses.replace(plan, kernel=dataclasses.replace(plan.kernel, limit=FACTORED_LIMIT))
+    pilot = functools.partial(_pilot, problem, Scoring.of_loss(data))
+    pilots = [pilot(plan, grid(top, bottom))]
     # The fits of further pilots are not kept.
-    rough = dataclasses.replace(job, budget=dataclasses.replace(job.budget, tol=np.maximum(job.budget.tol, _ROUGH)))
+    rough = dataclasses.replace(plan, budget=dataclasses.replace(plan.budget, tol=np.maximum(plan.budget.tol, _ROUGH)))
     highest, start = pilots[0], top
     for _ in range(_MOST_STRETCHES):  # Upward, which only a penalty that is never null can need.
         if np.argmin(highest.risk) > 0 or not (_falls(highest.risk[::-1]) and np.any(highest.fits.coef[0])):
             break
-        higher = _pilot(rough, scoring, grid(top / _STRETCH, top, min(count, _STRETCH_LAMBDAS)))
+        higher = pilot(rough, grid(top / _STRETCH, top, min(count, _STRETCH_LAMBDAS)))
         if not higher.risk.min() < highest.risk[0] - LEVEL * abs(highest.risk[0]):
             break
         highest, top = higher, top / _STRETCH
     if top > start:
-        return dataclasses.replace(job, lambdas=grid(top, start * _STRETCH))
-    while len(pilots) <= _MOST_STRETCHES and _could_fall(job.data, pilots):
-        end, fit = take((pilots[-1].lambdas, pilots[-1].fits._replace(left_out=None)), -1)
-        lower = grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))
-        pilots.append(_pilot(dataclasses.replace(rough, start=fit), scoring, lower))
+        return Grid(grid(top, start * _STRETCH))
+    while len(pilots) <= _MOST_STRETCHES and _could_fall(data, pilots):
+        end = pilots[-1].lambdas[-1]
+        pilots.append(pilot(rough, grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
 
-    first, risk = pilots[0], np.concatenate([pilot.risk + pilot.error * np.abs(pilot.risk) for pilot in pilots])
+    first, risk = pilots[0], np.concatenate([each.risk + each.error * np.abs(each.risk) for each in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):
-        lambdas = np.concatenate([pilot.lambdas for pilot in pilots])
+        lambdas = np.concatenate([each.lambdas for each in pilots])
         best = lambdas[np.argmax(risk <= risk.min() + LEVEL * abs(risk.min()))]
         low = max(min(best * _BEYOND, bottom), lambdas[np.isfinite(risk)].min())
-        return dataclasses.replace(job, lambdas=grid(top, low))
-    fits = first.fits if job.plain_alo and not _unprojected(job.data) else first.fits._replace(left_out=None)
-    return dataclasses.replace(job, lambdas=first.lambdas, fits=fits)
+        return Grid(grid(top, low))
+    serves = request is not None and request.plain and not _unprojected(data)
+    return Grid(first.lambdas, fits=first.fits if serves else first.fits.bare)
 
 
 def _unprojected(data: Data) -> bool:
@@ -96,20 +104,17 @@ def _unprojected(data: Data) -> bool:
     return data.constraint is not None and not data.constraint.clips
 
 
-def _pilot(job: Job, scoring: Scoring, lambdas: Any) -> _Pilot:
-    data, kernel = job.data, job.plan.kernel
-    if job.request.probes is not None:
-        kernel = dataclasses.replace(kernel, limit=FACTORED_LIMIT)
-    plan = dataclasses.replace(job.plan, goal="alo", kernel=kernel)
+def _pilot(problem: Problem, scoring: Scoring, plan: Plan, lambdas: Any) -> _Pilot:
+    data = problem._data
     whole = data.outputs or data.centres or (data.constraint is not None and not _unprojected(data))
     request = Request(packs_for(data, None)) if whole else Request(refitted=_unprojected(data))
-    fits = fitted(dataclasses.replace(job, lambdas=lambdas, request=request, scoring=scoring, plan=plan))
+    fits = fitted(problem, Grid(lambdas), plan, request)
     assert fits.left_out is not None
     plain, scoring = jax.tree.map(np.asarray, (score(fits.left_out, fits.converged, scoring), scoring))
     freedom, usable = plain.leverage.sum(1), np.isin(plain.status, [Status.OK, Status.SATURATED])
     spare = np.maximum(np.count_nonzero(data.weights) - freedom, 1)
     error = np.where(plain.exact.all(1), tolerances(spare.dtype).accuracy, np.sqrt(freedom + 1) / spare)
-    risk = _capped_risk(plain, scoring, job.doubt) - scoring.baseline
+    risk = _capped_risk(plain, scoring, Doubt.of(data)) - scoring.baseline
     return _Pilot(lambdas, fits, np.where(usable & np.isfinite(risk), risk, np.inf), freedom, error)
 
 

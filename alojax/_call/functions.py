@@ -6,7 +6,7 @@ from typing import Any, Literal
 from jax import Array
 
 from alojax._call.models import compute_models
-from alojax._call.plan import Options
+from alojax._call.options import Options
 from alojax._call.run import compute
 from alojax._results.models import LeftOutModels
 from alojax._results.path import Path
@@ -137,7 +137,7 @@ def fit_path(
         >>> round(float(path.coef[0, 0]), 6)
         0.5
     """
-    return compute("fit", X, y, loss, regularizer, lambdas, Options.named_in(locals()))
+    return compute(None, X, y, loss, regularizer, lambdas, Options.named_in(locals()))
 
 
 def loo_path(

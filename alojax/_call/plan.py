@@ -1,72 +1,24 @@
-"""The keywords of a call, and how its work is laid out on the machine: schedule, chunks, threads and limits."""
+"""How a call's work is laid out on the machine: schedule, chunks, threads and limits."""
 
-import dataclasses
-from typing import Any
+import numpy as np
 
 from alojax import _checks as checks
-from alojax._fast.job import Goal, Plan
+from alojax._call.options import Options
+from alojax._fast.plan import CHOICE, Plan
 from alojax._input.data import Data
 from alojax._jax.backend import cores, platform
 from alojax._jax.control import tracing
 from alojax._jax.memory import available_bytes, require_bytes, require_matrix
 from alojax.core._solve.face import Method
-from alojax.core._solve.newton import MAX_ITER
+from alojax.core._solve.newton import Budget
 from alojax.core._solve.schedule import chunks, fold_batch, limits, scratch_bytes
 
 _THREADED_ENTRIES = 2**23
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The keywords, as given. Their defaults here are for the functions that lack them."""
-
-    constraint: Any
-    fit_intercept: Any
-    weights: Any
-    offset: Any = None
-    tol: Any = None
-    max_iter: Any = MAX_ITER
-    schedule: Any = "auto"
-    batch_size: Any = None
-    progress: Any = False
-    standardize: Any = False
-    n_lambdas: Any = 50
-    min_ratio: Any = None
-    metric: Any = None
-    groups: Any = None
-    folds: Any = None
-    smoothing: Any = 0.0
-    diagnose: Any = False
-    probes: Any = None
-    key: Any = None
-    framework: Any = "auto"
-    polish: Any = True
-    repair: Any = False
-    given: Any = None
-    thorough: bool = False  # Whether to refit for intervals too. An estimator stored before 0.3.0 keeps those it had.
-
-    @property
-    def coordinate_free(self) -> bool:
-        """Whether the result is the same in any coordinates of β, and the call leaves the method to the library."""
-        names = (self.framework, self.schedule)
-        usual = all(isinstance(name, str) for name in names) and names in (("auto", "auto"), ("auto", "sequential"))
-        return usual and self.given is None and self.unsmoothed
-
-    @property
-    def unsmoothed(self) -> bool:
-        return isinstance(self.smoothing, int | float) and self.smoothing == 0
-
-    @classmethod
-    def named_in(cls, arguments: dict[str, Any]) -> "Options":
-        """From a path function's arguments."""
-        return cls(
-            **{field.name: arguments[field.name] for field in dataclasses.fields(cls) if field.name in arguments}
-        )
-
-
-def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
+def make_plan(data: Data, count: int, sharded_lambdas: bool, options: Options) -> Plan:
     """The plan for `count` values of λ."""
-    n, p = data.X.shape
+    (n, p), budget = data.X.shape, Budget.of(options.tol, options.max_iter, np.dtype(data.weights.dtype))
     framework = checks.one_of("framework", options.framework, "auto", "primal", "dual", "proximal")
     if framework != "auto":
         side, other = (n, "primal") if framework == "dual" else (p, "dual")
@@ -96,10 +48,8 @@ def make_plan(goal: Goal, data: Data, count: int, sharded_lambdas: bool, options
     progress = bool(options.progress)
     if progress and tracing():
         raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
-    # Exact refits must not be mixed with ALO steps from coefficients that are not the solution.
-    polish = bool(options.polish)
-    repair = checks.flag("repair", options.repair) and polish
     # Refits take the path's own chunks if those are nearly full, and so need no program of their own.
     lambdas, folds = (size, size if room / 2 < size <= room else room) if batched else (1, 1)
     many = min(fold_batch(each, available_bytes()), n) if batched else 1
-    return Plan(goal, solver, kernel, lambdas, size, folds, many, threads, polish, progress, repair, repairable=polish)
+    free = options.given is None and framework == "auto"
+    return Plan(budget, solver, kernel, lambdas, size, folds, many, threads, progress, free, CHOICE.get())

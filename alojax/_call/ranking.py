@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._fast.job import Fits
+from alojax._fast.results import Fits
 from alojax._input import inputs
 from alojax._input.data import Data
 from alojax._input.folds import Folds

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from alojax import metrics
-from alojax._call.plan import Options
+from alojax._call.options import Options
 from alojax._call.ranking import ranking
 from alojax._input import inputs
 from alojax._input.data import Data
@@ -80,7 +80,7 @@ def _of_rows(data: Data, rows: inputs.Rows, metric: Any) -> Scoring:
         return Scoring.of_loss(data)
     if (given := rows.survival) is not None and metric in BUILT_IN_METRICS:
         raise ValueError(f"metric is {metric.__name__}, which knows nothing of censoring; use metrics.discordance.")
-    warn_of_link(metric, data.loss.response.link, stacklevel=9)
+    warn_of_link(metric, data.loss.response.link, stacklevel=7)
     traced: Any = traced_metric(metric, Spec(data.offset.shape, dtype), Spec(y.shape, y.dtype), given)
     if rows.units.shift is not None and not of_difference(metric, Spec((size,), dtype)):
         y = _padded(rows.given_y, data)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from alojax._fast.job import Job, Models
+from alojax._fast.refits.method import Setting
+from alojax._fast.results import Models
 from alojax._fast.working_set.cholesky import Cholesky
+from alojax._input.data import Data
 from alojax._input.sparse import Sparse
 from alojax._jax.memory import require_bytes
 from alojax._jax.tolerances import tolerances
@@ -18,11 +20,10 @@ from alojax.regularizers._fusion import unscaled
 _LARGE = 10  # A column this many times the n-th largest would get its small coefficient as a sum that cancels.
 
 
-def tabulated(job: Job, blocks: Iterable[Models], size: int, dtype: Any) -> tuple[Table, bool]:
+def tabulated(setting: Setting, lam: float, blocks: Iterable[Models], size: int, dtype: Any) -> tuple[Table, bool]:
     """The last model at each of `size` places, for delivery in `dtype`; and whether all of those have converged."""
-    assert job.folds is not None
-    data, count, p = job.data, job.folds.count, job.data.X.shape[1]
-    span = _RowSpan(job, dtype) if _RowSpan.pays(job) else None
+    data, count, p = setting.data, setting.folds.count, setting.data.X.shape[1]
+    span = _RowSpan(data, float(setting.plan.budget.tol), dtype) if _RowSpan.pays(data, lam, count) else None
     generators = scipy.sparse.eye_array(p, format="csr")
     generators = generators if span is None else scipy.sparse.vstack([span.rows, generators], "csr")
     kept, used = [], np.zeros(generators.shape[0], bool)
@@ -55,24 +56,23 @@ class _RowSpan:
     """
 
     @staticmethod
-    def pays(job: Job) -> bool:
-        """Whether the models lie in the span, and it takes less memory than they do."""
-        assert job.folds is not None
-        data, count, (n, p) = job.data, job.folds.count, job.data.X.shape
+    def pays(data: Data, lam: float, count: int) -> bool:
+        """Whether so many models lie in the span, and it takes less memory than they do."""
+        n, p = data.X.shape
         if not (isinstance(data.X, Sparse) and len(data.all_terms) == len(data.terms) == 1):
             return False
-        penalty, plain = unscaled(data.terms[0].operator), data.terms[0].matrix is None and float(job.lambdas[0]) > 0
+        penalty, plain = unscaled(data.terms[0].operator), data.terms[0].matrix is None and lam > 0
         return isinstance(penalty, Ridge) and penalty.weights is None and plain and n * (n + count) < count * p
 
-    def __init__(self, job: Job, dtype: Any) -> None:
-        assert isinstance(job.data.X, Sparse)
-        X = job.data.X.to_scipy().astype(float)
+    def __init__(self, data: Data, tol: float, dtype: Any) -> None:
+        assert isinstance(data.X, Sparse)
+        X = data.X.to_scipy().astype(float)
         self.norms, self.dtype = np.sqrt(X.power(2).sum(0)), dtype
         self.large = self.norms > _LARGE * np.sort(self.norms)[-X.shape[0]]
         self.rows = X @ scipy.sparse.diags_array(1.0 * ~self.large)
         self.gram = Cholesky((self.rows @ self.rows.T).toarray(), True)
         # A remainder below the error of the fits is noise, and would fill every column.
-        self.negligible = max(tolerances(float).root, tolerances(dtype).optimality, float(job.budget.tol))
+        self.negligible = max(tolerances(float).root, tolerances(dtype).optimality, tol)
 
     def expressed(self, coef: np.ndarray) -> np.ndarray:
         """For coefficients `(models, p, *outputs)`, α and then the remainder along the second axis."""

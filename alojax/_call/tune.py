@@ -10,7 +10,7 @@ from jax import Array
 
 from alojax import _checks as checks
 from alojax._jax.backend import retraced, widest
-from alojax._jax.control import counted
+from alojax._jax.loops import counted
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import scope
 from alojax._results.path import Path, select

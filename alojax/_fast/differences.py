@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from alojax._input.data import Data
-from alojax._jax.control import readable, tracing
+from alojax._jax.control import readable
 from alojax._jax.sharding import on_host
 from alojax._jax.tolerances import tolerances
 from alojax.regularizers._base import Multiple
@@ -20,12 +20,12 @@ from alojax.regularizers._generalized import TrendFilter
 
 
 def is_fused_lasso(data: Data, regularizer: Any) -> bool:
-    """Whether it is that alone, on the host. Higher differences would leave the columns too nearly alike."""
+    """Whether it is that alone, with X on the host. Higher differences would leave the columns too nearly alike."""
     while isinstance(regularizer, Multiple):
         regularizer = regularizer.inner
     fused = isinstance(regularizer, TrendFilter) and regularizer.order == 0 and data.constraint is None
     plain = not data.lazy and data.centres is None and data.X.dtype == np.float64
-    return fused and plain and not tracing() and readable(data) and on_host(data.X)
+    return fused and plain and readable(data) and on_host(data.X)
 
 
 def in_differences(data: Data) -> Data:

@@ -1,24 +1,29 @@
-"""The `alojax` logger. At DEBUG it tells which route gave the fits, why a faster one did not, and what was refitted."""
+"""The `alojax` logger. At DEBUG it tells which route starts, why it hands some λ on, and what was refitted."""
 
 import logging
 from typing import Any
+
+from alojax._jax.control import unless_traced
 
 _LOGGER = logging.getLogger("alojax")
 
 
 def route(name: str, count: int) -> None:
-    """A route has given the fits at so many λ."""
-    _LOGGER.debug("route %s: fitted %d λ", name, count, extra={"route": name})
+    """A route starts on so many λ."""
+    _LOGGER.debug("route %s: starts on %d λ", name, count, extra={"route": name, "count": count})
 
 
-def fallback(name: str, reason: str) -> None:
-    """A faster route hands some of its work to the general one."""
-    _LOGGER.debug("route %s: falls back, since %s", name, reason, extra={"fallback": name})
+def fallback(name: str, what: str, lambdas: Any) -> None:
+    """A faster route leaves its work at some λ to those after it."""
+    message = "route %s: its %s fail at %d λ, the largest %.4g"
+    _LOGGER.debug(message, name, what, len(lambdas), max(lambdas), extra={"fallback": name})
 
 
-def refits(name: str, done: int, tried: int, lam: Any) -> None:
-    """A method has refitted some of the folds that it was given."""
-    _LOGGER.debug("refit %s: %d of %d folds at λ = %.4g", name, done, tried, lam, extra={"refit": name, "done": done})
+@unless_traced
+def refits(name: str, done: int, tried: int, lambdas: Any) -> None:
+    """A method has refitted some of the folds that it was given, at one λ or at several."""
+    where = ", ".join(f"{lam:.4g}" for lam in lambdas)
+    _LOGGER.debug("refit %s: %d of %d folds at λ = %s", name, done, tried, where, extra={"refit": name, "done": done})
 
 
 def traced(what: str, names: list[str]) -> None:

@@ -14,17 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from alojax._fast.job import Fits, Job, Models
 from alojax._fast.kinks.pieces import pieces, piecewise_linear
 from alojax._fast.kinks.program import is_program, program_of
 from alojax._fast.products import Products
+from alojax._fast.results import Fits, Models
 from alojax._fast.working_set import functions
-from alojax._jax.control import Values, tracing
+from alojax._input.data import Data
+from alojax._jax.control import Values, remembered
 from alojax._jax.sharding import on_host
 from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import along
 from alojax._operator.protocol import has_steps, pooled
 from alojax.core._side import Free
+from alojax.core._solve.newton import Budget
 from alojax.core._solve.optimality import allowance, slack
 from alojax.losses._base import Response
 from alojax.regularizers._fusion import fuse
@@ -38,26 +40,24 @@ _LEFT = 1e-5  # Of a column's size. With less left, it counts as gone with the f
 
 
 class Judge:
-    """For one job, whose loss is smooth or piecewise linear."""
+    """For one problem, whose loss is smooth or piecewise linear. The `folds` are those of its refits."""
 
-    def __init__(self, job: Job) -> None:
-        self._job, data = job, job.data
-        self._xp = xp = np if not tracing() and on_host(data, job.budget) else jnp
+    def __init__(self, data: Data, budget: Budget, folds: Any = None) -> None:
+        self._given, self._folds = data, folds
+        self._xp = xp = np if on_host(data, budget) else jnp
         self._X = Products(data.X, data.intercept, xp)
         self._data = data = jax.tree.map(xp.asarray, dataclasses.replace(data, X=None))  # type: ignore[arg-type]
         self._tolerance, self._outputs = tolerances(data.weights.dtype), math.prod(data.outputs)
-        self._bar = (
-            xp.maximum(xp.asarray(job.budget.tol), self._tolerance.optimality) ** _MARGINS[data.weights.dtype.name]
-        )
-        if is_program(job.data):
-            self._bar = xp.maximum(self._bar, program_of(job.data)[0].blur)
+        tol = xp.maximum(xp.asarray(budget.tol), self._tolerance.optimality)
+        self._bar = tol ** _MARGINS[data.weights.dtype.name]
+        if is_program(self._given):
+            self._bar = xp.maximum(self._bar, program_of(self._given)[0].blur)
         direct, self._terms = fuse(data.all_terms)
         self._operators = direct or Free(), *(term.operator for term in self._terms)
         self._proxes = [functions.prox_of_many(operator, xp is np) for operator in self._operators]
 
-    def of_fits(self, fits: Fits) -> Values:
-        """At each of the job's λ."""
-        return self._in_chunks(self._job.lambdas, fits, None)
+    def of_fits(self, lambdas: Values, fits: Fits) -> Values:
+        return self._in_chunks(lambdas, fits, None)
 
     def of_refits(self, lam: Values, models: Models) -> Values:
         return self._in_chunks(self._xp.full(models.folds.size, lam), models, models.folds)
@@ -68,12 +68,10 @@ class Judge:
         given = jax.tree.map(xp.asarray, (lambdas, found.coef, found.intercept, found.multipliers, folds))
         if xp is not np:
             return found.converged & self._passes(normal, *given)
-        passed, size = (
-            np.array(found.converged),
-            int(np.clip(_ENTRIES // (max(0 if normal else n, p) * self._outputs), 1, _MOST)),
-        )
+        passed, entries = np.array(found.converged), max(0 if normal else n, p) * self._outputs
+        size = int(np.clip(_ENTRIES // entries, 1, _MOST))
         if folds is not None:
-            passed &= given[-1] < self._job.folds.count  # type: ignore[union-attr]
+            passed &= given[-1] < self._folds.count
         wanted = np.flatnonzero(passed)
         for index in (wanted[start : start + size] for start in range(0, wanted.size, size)):
             passed[index] = self._passes(normal, *(None if x is None else x[index] for x in given))
@@ -126,7 +124,7 @@ class Judge:
         """The loss's gradient, the imbalance that is allowed, and how far each output's predictions may be off."""
         xp, data, X = self._xp, self._data, self._X
         u = X.dot(*model) + data.offset.reshape(-1, self._outputs, 1)
-        dropped = xp.zeros((len(u), u.shape[-1]), bool) if folds is None else self._leaving(folds).T
+        dropped = xp.zeros((len(u), u.shape[-1]), bool) if folds is None else xp.asarray(self._folds.leaving(folds)).T
         leeway = self._bar * self._residual(u) + slack(abs(u).mean(0), self._tolerance.optimality)
         if slopes is None:
             slopes = self._slopes(u, dropped)
@@ -139,7 +137,7 @@ class Judge:
 
     def _residual(self, u: Values) -> Values:
         """The usual size of one. Under a link, or for labels, u has no unit."""
-        data, rows = self._job.data, slice(None, None, len(u) // _SAMPLED + 1)
+        data, rows = self._given, slice(None, None, len(u) // _SAMPLED + 1)
         if is_program(data):  # A fit may lie on most of its kinks.
             return program_of(data)[0].sizes[-1]
         if data.loss.response not in (Response.REAL, Response.ANY):
@@ -151,9 +149,9 @@ class Judge:
     def _slopes(self) -> Callable[[Values, Values], Values]:
         """Of the predictions, and without the dropped rows."""
         xp, data = self._xp, self._data
-        if not piecewise_linear(self._job.data):
+        if not piecewise_linear(self._given):
             return functions.slopes_of_many(data, xp is np)
-        kinks, slopes = (xp.asarray(x)[..., None, None] for x in pieces(self._job.data))
+        kinks, slopes = (xp.asarray(x)[..., None, None] for x in pieces(self._given))
 
         def stairs(u: Values, dropped: Values) -> Values:
             found = slopes[0] + sum(
@@ -163,22 +161,17 @@ class Judge:
 
         return stairs
 
-    def _leaving(self, folds: Values) -> Values:
-        assert self._job.folds is not None
-        return self._xp.asarray(self._job.folds.leaving(folds))
-
     @property
     def _has_normal_equations(self) -> bool:
         """Whether refits of a squared loss are tested without a pass over the rows, as they are found."""
-        (n, p), folds = self._X.shape, self._job.folds
-        assert folds is not None
-        return self._data.loss.quadratic and not self._job.data.lazy and n > max(_TALL * p, _SAMPLED * folds.largest)
+        (n, p), folds = self._X.shape, self._folds
+        return self._data.loss.quadratic and not self._given.lazy and n > max(_TALL * p, _SAMPLED * folds.largest)
 
     def _by_normal_equations(self, model: tuple[Values, Values], folds: Values) -> tuple[Values, ...]:
         """As `_by_rows`. Every row has the same curvature, so the mean force on a sample stands for each one's."""
-        xp, (design, targets, gram, correlations, totals) = self._xp, self._normal_equations
+        xp, (design, targets, gram, correlations, totals) = self._xp, self._normal_equations()
         n, coef = len(design), xp.concatenate([model[0], model[1][None]])[: len(gram), 0]
-        members = xp.asarray(self._job.folds.members(folds))  # type: ignore[union-attr]
+        members = xp.asarray(self._folds.members(folds))
         rows = xp.minimum(members, n - 1)
         own, weights = design[rows], self._data.weights[rows] * (members < n)
         lost = xp.einsum("fm,fmj->jf", weights * (xp.einsum("fmj,jf->fm", own, coef) - targets[rows]), own)
@@ -192,13 +185,10 @@ class Judge:
         sound = (rounding <= self._bar * xp.maximum(forces, _LEFT * totals[:, None] * residual)).all(0)
         return xp.where(sound, gradient, xp.nan), self._bar * forces + rounding, self._bar * residual[None]
 
-    @property
+    @remembered
     def _normal_equations(self) -> tuple[Values, ...]:
-        if (known := vars(self).get("_normal")) is not None:
-            return known
         xp, data = self._xp, self._data
-        design = xp.asarray(self._job.data.X)
+        design = xp.asarray(self._given.X)
         design = xp.column_stack([design, xp.ones_like(data.weights)]) if data.intercept else design
         targets, weighted = data.y - data.offset, design * along(data.weights, design)
-        found = design, targets, weighted.T @ design, targets @ weighted, abs(weighted).sum(0)
-        return found if tracing() else vars(self).setdefault("_normal", found)
+        return design, targets, weighted.T @ design, targets @ weighted, abs(weighted).sum(0)

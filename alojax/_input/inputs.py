@@ -16,8 +16,8 @@ from alojax._input.response import events, response
 from alojax._input.sparse import Sparse
 from alojax._input.translation import loss_of_difference
 from alojax._input.units import Units, centred, levelled, standardized, unresolved
-from alojax._jax.backend import platform
-from alojax._jax.control import namespace, readable, tracing
+from alojax._jax.backend import has_float64
+from alojax._jax.control import namespace, readable
 from alojax._jax.kernels import anywhere, sums
 from alojax._jax.memory import require_matrix, shareable
 from alojax._jax.pytree import pytree, static
@@ -53,9 +53,7 @@ def features(X: Any) -> Any:
 def working_dtype(X: Any, widen: bool = False) -> np.dtype:
     """Float32 stays float32, unless asked to `widen`. All else is float64 wherever that is available."""
     narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8 and not widen
-    # A scope with x64 on cannot open inside a transformation that runs without it.
-    unavailable = (tracing() and not jax.enable_x64.value) or platform() == "tpu"
-    return np.dtype(np.float32 if narrow or unavailable else np.float64)
+    return np.dtype(np.float32 if narrow or not has_float64() else np.float64)
 
 
 def cast(tree: Any, dtype: np.dtype) -> Any:

@@ -29,12 +29,10 @@ _OLDER, _NEWER = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimizat
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
-def compiled(
-    function: Callable[..., T], static: str | tuple[str, ...] | None = "method", donate: str | None = None
-) -> Callable[..., T]:
+def compiled(function: Callable[..., T], static: str | tuple[str, ...] | None = "method") -> Callable[..., T]:
     """`jax.jit` with quicker compilation, for programs that are released when they have long been out of use.
 
-    The arguments named in `static` are hashable, and the others trees of arrays. `donate` names one that is used up.
+    The arguments named in `static` are hashable, and the others trees of arrays.
     """
     signature = inspect.signature(function)
     names = list(signature.parameters)
@@ -48,11 +46,8 @@ def compiled(
             return function(*(given.get(index, tree) for index, tree in enumerate(trees)))
 
         program.__name__ = program.__qualname__ = getattr(function, "__name__", "program")
-        if nested:  # Only the outermost program takes options.
-            return jax.jit(program)
-        places = structure.unflatten(range(structure.num_leaves))
-        donated = () if donate is None else jax.tree.leaves(places[names.index(donate)])
-        return jax.jit(program, donate_argnums=donated, compiler_options=_quick_options() if cpu else None)
+        # Only the outermost program takes options.
+        return jax.jit(program, compiler_options=_quick_options() if cpu and not nested else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -148,6 +143,11 @@ def default_device() -> Any:
 def platform() -> str:
     """That of `default_device`: "cpu", "gpu" or "tpu"."""
     return default_device().platform
+
+
+def has_float64() -> bool:
+    """A scope with x64 on cannot open inside a transformation that runs without it."""
+    return platform() != "tpu" and (jax.enable_x64.value or not tracing())
 
 
 def widest() -> contextlib.AbstractContextManager[Any]:

@@ -1,14 +1,8 @@
-"""Control flow that runs on the host when it can, and inside the program when it is traced.
+"""Whether values can be read or are traced, and work on trees of arrays that serves both."""
 
-On the host a loop can show progress, answers Ctrl-C, and compiles only the branches that it takes.
-"""
-
-import concurrent.futures
-import contextlib
-import contextvars
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +10,8 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 Values = Any  # An array of NumPy on the host, and of JAX under a trace.
-
-_STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
-_WAITING = 3  # Tasks that `alongside` queues, each of which holds its memory.
 
 
 def tracing() -> bool:
@@ -50,6 +42,63 @@ def namespace(*trees: Any) -> Any:
     return np if all(type(tree) is np.ndarray for tree in trees) or readable(trees) else jnp
 
 
+def ambient_namespace() -> Any:
+    """For arrays that come from no argument: NumPy, unless a program would then hold them as constants."""
+    return jnp if tracing() else np
+
+
+def unless_traced(function: F) -> F:
+    """A function that must read values. Where it cannot, it does nothing and returns `None`."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return None if tracing() or not readable(arguments) else function(*arguments)
+
+    return cast(F, call)
+
+
+def remembered(function: F) -> F:
+    """A function whose first argument keeps its value, which so ends with that. The other arguments are hashable.
+
+    Under a trace nothing is kept, since a value from inside a branch cannot be used outside it.
+    """
+
+    @functools.wraps(function)
+    def call(owner: Any, *others: Any) -> Any:
+        known = {} if tracing() else vars(owner).setdefault("_remembered", {})
+        if (key := (function, *others)) not in known:
+            known[key] = function(owner, *others)
+        return known[key]
+
+    return cast(F, call)
+
+
+def marked(flags: Values) -> Values:
+    """The indices at which the flags hold; all, if those are traced."""
+    return np.flatnonzero(flags) if readable(flags) else np.arange(flags.size)
+
+
+def replaced(tree: T, index: Any, parts: T) -> T:
+    """With these parts along the leading axis. On the host the leaves are NumPy's, and change in place."""
+
+    def put(whole: Values, part: Values) -> Values:
+        if tracing():
+            return jnp.asarray(whole).at[index].set(part)
+        whole[index] = part
+        return whole
+
+    return jax.tree.map(put, tree, parts)
+
+
+def combined(whole: Values, index: Values, rows: Values, how: Literal["add", "max"]) -> Values:
+    """As `replaced`, for rows that are combined with those of one array, at an index that may repeat."""
+    if tracing():
+        return getattr(jnp.asarray(whole).at[index], how)(rows)
+    for place, row in zip(index, np.asarray(rows), strict=True):
+        whole[place] = np.add(whole[place], row) if how == "add" else np.maximum(whole[place], row)
+    return whole
+
+
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
     xp = namespace(tree, index)
@@ -67,22 +116,6 @@ def choose(condition: Any, yes: T, no: T | float) -> T:
     return jax.tree.map(pick, yes, no)
 
 
-def when(condition: Any, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if the condition holds, else `value`."""
-    if tracing():
-        return jax.lax.cond(condition, change, lambda same: same, value)
-    return change(value) if condition else value
-
-
-def loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`."""
-    if tracing():
-        return jax.lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
 @jax.custom_batching.custom_vmap
 def largest_of_a_batch(index: jax.Array) -> jax.Array:
     """A branch on this flag or index stays a branch under `vmap`, which would take all of them."""
@@ -92,121 +125,6 @@ def largest_of_a_batch(index: jax.Array) -> jax.Array:
 @largest_of_a_batch.def_vmap
 def _largest_of_the_batch(_size: int, _batched: list[bool], indices: jax.Array) -> tuple[jax.Array, bool]:
     return largest_of_a_batch(indices.max()), False
-
-
-def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    carry: Any,
-    inputs: Any,
-    label: str | None = None,
-    threads: int = 1,
-    warm: bool = False,
-) -> Any:
-    """The stacked outputs of `lax.scan`, with a progress bar named `label` on the host.
-
-    There the items are dealt out in turn to the `threads`, each with a carry of its own. XLA keeps only one core busy
-    with a chain of small steps, and it releases the interpreter's lock. Unless the step is `warm`, they take their
-    first items in turn, so that only one compiles it.
-    """
-    if tracing():
-        return jax.lax.scan(step, carry, inputs)[1]
-    count = len(jax.tree.leaves(inputs)[0])
-    outputs: list[Any] = [None] * count
-    lock, stops = threading.Lock(), (*_STOPS.get(), threading.Event())
-
-    def run(carry: Any, indices: range) -> None:
-        _STOPS.set(stops)  # After Ctrl-C the loops inside a step end too, in every thread.
-        for index in indices:
-            with lock if index < threads and not warm else contextlib.nullcontext():
-                if any(stop.is_set() for stop in stops):
-                    raise concurrent.futures.CancelledError
-                result = step(carry, take(inputs, index))
-            carry, outputs[index] = jax.block_until_ready(result)
-            advance(1)
-
-    with progress_bar(count, label) as advance, concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        try:
-            others = [
-                pool.submit(with_settings(run), jax.device_put(carry, may_alias=False), range(thread, count, threads))
-                for thread in range(1, threads)
-            ]
-            contextvars.copy_context().run(run, carry, range(0, count, threads))
-            for other in others:
-                other.result()
-        finally:
-            stops[-1].set()
-    xp = namespace(outputs)
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
-
-
-def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, for another thread to run under the settings that JAX and NumPy have in this one."""
-    # JAX has no public list of its settings' context managers.
-    settings = [(setting, setting.value) for setting in jax.config._value_holders.values() if callable(setting)]
-    mesh, abstract_mesh = jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
-    errors: dict[str, Any] = dict(np.geterr())
-
-    def run(*arguments: Any) -> T:
-        with np.errstate(**errors), contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            if not mesh.empty:
-                stack.enter_context(jax.set_mesh(mesh))
-            if abstract_mesh != jax.sharding.get_abstract_mesh():
-                stack.enter_context(jax.sharding.use_abstract_mesh(abstract_mesh))
-            return function(*arguments)
-
-    return run
-
-
-@contextlib.contextmanager
-def alongside() -> Iterator[Callable[..., concurrent.futures.Future[Any]]]:
-    """A function `(task, wanted)` that starts a task on another thread. If that is busy, or not wanted, it runs it."""
-    waiting: list[concurrent.futures.Future[Any]] = []
-
-    def start(task: Callable[[], Any], wanted: bool) -> concurrent.futures.Future[Any]:
-        waiting[:] = [future for future in waiting if not future.done()]
-        if wanted and len(waiting) < _WAITING:
-            waiting.append(pool.submit(with_settings(task)))
-            return waiting[-1]
-        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-        future.set_result(task())
-        return future
-
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        yield start
-
-
-def each(
-    function: Callable[[Any], Any], inputs: Any, label: str | None = None, threads: int = 1, warm: bool = False
-) -> Any:
-    """`lax.map`, with the progress bar and the threads of `scan` on the host."""
-    return scan(lambda _, item: (None, function(item)), None, inputs, label, threads, warm)
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, label: str | None) -> Iterator[Callable[[int], Any]]:
-    """The function by which any thread advances a bar, which is shown if there is a label."""
-    if label is None:
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    def advance(count: int) -> None:
-        with bar.get_lock():
-            bar.update(count)
-
-    with tqdm(total=total, desc=label, miniters=1) as bar:
-        yield advance
-
-
-def counted(items: Sequence[T], label: str | None) -> Iterator[T]:
-    """`items` behind a progress bar, if there is a label."""
-    with progress_bar(len(items), label) as advance:
-        for item in items:
-            yield item
-            advance(1)
 
 
 def chunked(tree: T, size: int) -> T:

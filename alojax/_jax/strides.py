@@ -41,7 +41,7 @@ def combined(base: Array, factors: Callable[[Array], Array], rows: Array, used: 
     """`base` plus multiples of the first `used` rows. `factors(start)` gives those of one stride."""
 
     def take_in(start: Array, total: Array) -> Array:
-        some_factors, some_rows = factors(start).astype(rows.dtype), window(rows, (STRIDE, base.size), start, 0)
+        some_factors, some_rows = factors(start), window(rows, (STRIDE, base.size), start, 0)
         return sum((some_factors[k] * some_rows[k] for k in range(STRIDE)), total)
 
     return over_strides(take_in, base, used)

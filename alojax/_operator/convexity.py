@@ -5,6 +5,7 @@ status.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, namespace, tracing
+from alojax._jax.control import Values, ambient_namespace, namespace, unless_traced
 from alojax._jax.kernels import anywhere
 from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Spec, Traced
@@ -26,9 +27,10 @@ _PERIOD = 251  # The entries of a point repeat, so that a traced program need no
 _NEVER_FINITE = "is NaN or infinite at every point tried; check its formula and the data it gets."
 
 
-def require(name: str, faults: Faults) -> None:
-    """Raise for the first fault."""
-    for words, found in faults.items():
+@unless_traced
+def require(name: str, check: Callable[..., Faults], *arguments: Any) -> None:
+    """Raise for the first fault that the check finds."""
+    for words, found in check(*arguments).items():
         if np.any(found):
             raise ValueError(f"{name} {words}")
 
@@ -43,7 +45,7 @@ def sample_points(spec: Spec, mirrored: bool = False) -> Values:
     size = math.prod(spec.shape)
     points = np.random.default_rng(0).standard_normal((len(_SCALES), min(size, _PERIOD))) * np.c_[list(_SCALES)]
     points = (np.sort(np.concatenate([points, -points]), axis=0) if mirrored else points).astype(spec.dtype)
-    return (jnp if tracing() else np).tile(points, -(-size // _PERIOD))[:, :size].reshape(-1, *spec.shape)
+    return ambient_namespace().tile(points, -(-size // _PERIOD))[:, :size].reshape(-1, *spec.shape)
 
 
 def of_elementwise(function: Traced, *rest: Array) -> Faults:
@@ -107,6 +109,7 @@ def of_prox(prox: Traced, *rest: Array) -> Faults:
     }
 
 
+@unless_traced
 def check_prox_value(name: str, prox: Traced, value: Traced, *rest: Array) -> None:
     """Raise unless each image minimizes value(x) + ½‖x − z‖² along the line through z and it."""
     points, images = _images(prox, *rest)

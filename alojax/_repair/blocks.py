@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from alojax._jax.control import readable, tracing
+from alojax._jax.control import readable
 from alojax._jax.sharding import on_host
 
 _ENTRIES = 2**18
@@ -19,7 +19,7 @@ def by_lambda(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, where all arguments and results are trees of arrays that have λ as their first axis."""
     lead = max(jax.tree.leaves(arguments), key=np.size)
     count = len(lead)
-    if lead.size <= _ENTRIES or tracing() or not (readable(arguments) and on_host(arguments)):
+    if lead.size <= _ENTRIES or not (readable(arguments) and on_host(arguments)):
         return function(*arguments)
     # Blocks of one size share a compiled program, so the last one overlaps its neighbour.
     blocks = -(-count // max(_ENTRIES * count // lead.size, 1))

@@ -55,7 +55,7 @@ def _carrier_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Ar
 
                 return jax.lax.scan(jax.checkpoint(add), zeros, items)[0]
 
-            return total(functools.partial(total, one), queued(folds.of_cases(cases), _SKIPPED))
+            return total(functools.partial(total, one), queued(folds.of_cases(cases), _SKIPPED)[0])
 
         def some(item: tuple[Array, Point, Array]) -> Array:
             return _if(item[2].any(), lambda: at_lambda(*item), zeros)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from alojax._input.data import Data
 from alojax._jax.control import Values, namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.tolerances import tolerances
@@ -28,6 +29,10 @@ class Doubt:
 
     kinked_loss: bool = static()
     kinked_penalty: bool = static()
+
+    @staticmethod
+    def of(data: Data) -> "Doubt":
+        return Doubt(data.loss.kinked, any(term.operator.kinked for term in data.all_terms))
 
 
 class Estimate(NamedTuple):

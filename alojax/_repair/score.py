@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, namespace, tracing
+from alojax._jax.control import Values, choose, namespace
 from alojax._jax.sharding import on_host
 from alojax._repair.blocks import by_lambda
 from alojax.core._leave_out.approximate import LeftOut, in_any_output
@@ -34,7 +34,7 @@ class Score(NamedTuple):
 
 def score(left_out: LeftOut, converged: Array, scoring: Scoring) -> Score:
     """At each λ. On the host only the metric is compiled, and the predictions are copied only to mark a failure."""
-    xp = jnp if tracing() else namespace(left_out, converged, scoring)
+    xp = namespace(left_out, converged, scoring)
     status, converged = xp.asarray(left_out.status), xp.asarray(converged)
     known, leverage = xp.asarray(left_out.exact), xp.asarray(left_out.leverage)
     refitted: Values = np.flatnonzero(known.any(0) & ~known.all(0)) if xp is np else jnp.arange(known.shape[1])

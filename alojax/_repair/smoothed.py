@@ -3,49 +3,62 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
+from jax import Array
 from scipy.linalg.lapack import dpstrf
 
-from alojax._fast.job import Fits, Job
 from alojax._fast.kinks.pieces import pieces, piecewise_linear
 from alojax._fast.kinks.program import is_program, program_of
 from alojax._fast.kinks.steps import on_kinks, smoothed_steps, spread
-from alojax._fast.routes import general
+from alojax._fast.plan import Plan
+from alojax._fast.results import Fits
+from alojax._input.data import Data
+from alojax._input.folds import Folds
 from alojax._jax.backend import quiet_blas
-from alojax._jax.control import Values, choose, each, namespace, take, tracing
+from alojax._jax.control import Values, choose, namespace, take
+from alojax._jax.loops import each
 from alojax._jax.tolerances import tolerances
 from alojax._repair import constants
-from alojax.core._leave_out.approximate import LeftOut
+from alojax._repair.aim import Aim
+from alojax._repair.doubt import Doubt
+from alojax.core._leave_out.approximate import LeftOut, Request, approximate
+from alojax.core._prepared import Prepared
+from alojax.core._problem import Problem
+from alojax.core._risk import Scoring
+from alojax.core._solve.face import Method
+from alojax.core._solve.points import points_on_faces
 from alojax.core._status import Status
-from alojax.losses._smooth import Squared
 
 _BLOCK_ENTRIES = 2**24  # The blocks of all folds are held at once.
 _RUNAWAY = 2  # Near a vertex the plain steps grow without bound. From this multiple of the smoothed ones they are void.
 
 
-def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
+def with_smoothed_steps(problem: Problem, lambdas: Array, plan: Plan, aim: Aim, fits: Fits) -> Fits:
     """That is where some plain step is infinite, or the fit is at or near a vertex. All rows then take it.
 
     At a vertex the rows off the kinks have a plain step of zero, although most of the optimism is theirs.
     """
     assert fits.left_out is not None
-    if fits.multipliers is None or not _applies(job):
+    if fits.multipliers is None or not _applies(data := problem._data, aim):
         return fits
-    left_out, program = take(fits.left_out, slice(None)), is_program(job.data)
-    xp, plain = namespace(job.data, fits), abs(left_out.predictions - left_out.fitted).sum(1)
+    left_out, program = take(fits.left_out, slice(None)), is_program(data)
+    xp, plain = namespace(data, fits), abs(left_out.predictions - left_out.fitted).sum(1)
     # On a wide table it is the smoothed step that fails near a vertex, since too few rows are left off the kinks.
-    tall = 2 * job.data.X.shape[1] < job.data.X.shape[0]
-    if not (program or tall or tracing() or np.isinf(plain).any()):
+    tall = 2 * data.X.shape[1] < data.X.shape[0]
+    if not (program or tall or plan.traced or np.isinf(plain).any()):
         return fits
-    with quiet_blas(min(job.data.X.shape)):
-        at = functools.partial(_of_program if program else _of_surrogate, job)
-        inputs = job.lambdas, fits._replace(left_out=None), left_out.fitted
-        if tracing() or tall or job.doubt.kinked_penalty or not program:
+    with quiet_blas(min(data.X.shape)):
+        inputs = lambdas, fits.bare, left_out.fitted
+        if program:
+            at = functools.partial(_of_program, data, aim.folds)
+        else:
+            request = dataclasses.replace(aim.request, diagnose=False)
+            at = functools.partial(_of_parabolas, data, problem._inner, request, plan.kernel)
+        if plan.traced or tall or Doubt.of(data).kinked_penalty or not program:
             steps, vertex = each(at, inputs)
         else:  # Under a ridge every column is on the face, and to factor it takes far longer than the path did.
             steps, vertex = np.zeros_like(left_out.fitted), np.zeros(plain.size, bool)
-            for index in np.flatnonzero(np.isinf(plain) | _pin_all(job, fits)):
+            for index in np.flatnonzero(np.isinf(plain) | _pin_all(data, fits)):
                 steps[index], vertex[index] = at(take(inputs, index))
     runaway = (plain > _RUNAWAY * abs(steps).sum(1)) & tall
     undefined = vertex | xp.isinf(plain) | runaway
@@ -55,43 +68,40 @@ def with_smoothed_steps(job: Job, fits: Fits) -> Fits:
     return fits._replace(left_out=left_out._replace(predictions=predictions, exact=exact, smoothed=smoothed))
 
 
-def _pin_all(job: Job, fits: Fits) -> np.ndarray:
+def _pin_all(data: Data, fits: Fits) -> np.ndarray:
     """At each λ, whether as many rows lie on a kink as X has clearly independent directions. A vertex needs that."""
-    (program, frame), fits = program_of(job.data), take(fits._replace(left_out=None), slice(None))
-    design = program.rows[: program.n][np.asarray(job.data.weights) > 0]
+    (program, frame), fits = program_of(data), take(fits.bare, slice(None))
+    design = program.rows[: program.n][np.asarray(data.weights) > 0]
     gram = design @ design.T if len(design) < program.d else design.T @ design
     rank = dpstrf(gram, tolerances(gram.dtype).stiff * gram.diagonal().max())[2]
     fitted = (frame.joined(*fit, program.d) for fit in zip(fits.coef, fits.intercept, strict=True))
     return np.array([on_kinks(program, coef).sum() >= rank for coef in fitted])
 
 
-def _of_program(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:
+def _of_program(data: Data, folds: Folds, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:
     """The steps at one λ, and whether the fit is a vertex. On the host this compiles nothing."""
-    assert job.folds is not None
-    (program, frame), (lam, fit, _) = program_of(job.data), at
+    (program, frame), (lam, fit, _) = program_of(data), at
     coef = namespace(program, fit).nan_to_num(frame.joined(fit.coef, fit.intercept, program.d))
-    return smoothed_steps(program.at(lam), coef, fit.multipliers, job.folds)
+    return smoothed_steps(program.at(lam), coef, fit.multipliers, folds)
 
 
-def _of_surrogate(job: Job, at: tuple[Values, Fits, Values]) -> tuple[Values, Values]:
-    """The same for any penalty: the plain steps of a squared loss with the fit's slopes and the smoothed curvatures."""
-    (lam, fit, fitted), data, (kinks, slopes) = at, job.data, pieces(job.data)
+def _of_parabolas(
+    data: Data, inner: Prepared, request: Request, method: Method, at: tuple[Values, Fits, Values]
+) -> tuple[Values, Values]:
+    """The same for any penalty: the plain steps of a loss with the fit's slopes and the smoothed curvatures."""
+    (lam, fit, fitted), (kinks, slopes) = at, pieces(data)
     xp = namespace(data.weights, kinks, slopes, at)
     residuals, jumps = abs(fitted - kinks), xp.asarray(data.weights) * xp.diff(slopes, axis=0)
     slight = tolerances(fitted.dtype).root * (residuals.mean() + abs(fitted).mean())
     bends = spread(residuals, jumps, xp.count_nonzero(fit.coef) + 1, slight)[0].astype(fitted.dtype)
-    y = fitted - xp.asarray(fit.multipliers)[: fitted.size] / xp.where(bends > 0, bends, 1)
-    data = dataclasses.replace(data, loss=Squared(), y=y, weights=bends)
-    kernel = dataclasses.replace(job.plan.kernel, batched=False)
-    plan = dataclasses.replace(job.plan, kernel=kernel, kernel_chunk=1, threads=1, progress=False)
-    request = dataclasses.replace(job.request, diagnose=False)
-    surrogate = dataclasses.replace(job, data=data, lambdas=lam[None], request=request, plan=plan, prepared=None)
-    found = general.completed(surrogate, jax.tree.map(lambda leaf: leaf[None], fit)).left_out
-    assert found is not None
+    bent = inner.bent(fitted, xp.asarray(fit.multipliers)[: fitted.size], bends)
+    lambdas, model = take((lam, fit[:3]), np.newaxis)
+    points, method = points_on_faces(bent, lambdas, model), dataclasses.replace(method, batched=False)
+    found = approximate(bent, lambdas, points, None, request, method)
     return take(choose(found.status == Status.OK, found.predictions - found.fitted, xp.nan), 0), xp.asarray(False)
 
 
-def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
+def calibrated(lambdas: Array, scoring: Scoring, first: LeftOut, now: LeftOut) -> LeftOut:
     """`now`, with the smoothed steps of `first` as long as the refits at the λ nearby show that they should be.
 
     Their length is one over a density, which a kernel can miss by far where the rows fall into many small categories.
@@ -99,11 +109,10 @@ def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
     """
     if first.smoothed is None:
         return now
-    assert job.scoring is not None
-    xp, scoring = namespace(first, now, job.scoring.weights), job.scoring
+    xp = namespace(first, now, scoring.weights)
     measured = first.smoothed & (now.exact | (xp.asarray(scoring.weights) == 0)).all(1)
     steps, moves = (choose(first.smoothed, x.predictions - first.fitted, 0.0) for x in (first, now))
-    position = xp.log(xp.maximum(job.lambdas, xp.finfo(steps.dtype).tiny))
+    position = xp.log(xp.maximum(lambdas, xp.finfo(steps.dtype).tiny))
     nearness = measured / (1 + ((position[:, None] - position) / constants.REACH) ** 2)
     usual = abs(steps) <= abs(moves).max(1, keepdims=True)  # The others are outliers, which are refitted.
 
@@ -119,13 +128,12 @@ def calibrated(job: Job, first: LeftOut, now: LeftOut) -> LeftOut:
     return now._replace(predictions=xp.where(kept, now.predictions, first.fitted + steps), smoothed=None)
 
 
-def _applies(job: Job) -> bool:
+def _applies(data: Data, aim: Aim) -> bool:
     """Not where the call asks for the plain step, or for another kind."""
-    request, folds = job.request, job.folds
-    assert folds is not None
+    request, folds = aim.request, aim.folds
     other = request.bandwidth is not None or request.automatic or request.probes is not None
-    stepped = job.plan.repair and job.plan.goal != "loo" and not request.refitted and job.unstepped is None
-    small = folds.count * folds.largest * max(folds.largest, job.data.X.shape[1]) <= _BLOCK_ENTRIES
-    if not stepped or other or job.data.sharded or job.data.outputs or not piecewise_linear(job.data):
+    stepped = aim.repair and aim.goal != "loo" and not request.refitted and aim.unstepped is None
+    small = folds.count * folds.largest * max(folds.largest, data.X.shape[1]) <= _BLOCK_ENTRIES
+    if not stepped or other or data.sharded or data.outputs or not piecewise_linear(data):
         return False
-    return (small or folds.single) if is_program(job.data) else folds.case_rows is None
+    return (small or folds.single) if is_program(data) else folds.case_rows is None

@@ -5,9 +5,9 @@ It follows from sizes and not from the method that will run, so that a call refi
 
 import math
 
-from alojax._fast.job import Fits, Job
 from alojax._fast.kinks.program import is_program
 from alojax._fast.refits import kinks
+from alojax._fast.results import Fits
 from alojax._input.data import Data
 from alojax._input.folds import Folds
 from alojax._jax.control import Values, choose, namespace
@@ -21,17 +21,16 @@ _STEP, _STEP_ENTRY = 6000, 0.4  # For each row of a fold in its step under a los
 _FOLLOWING = 1.5  # Such steps leave most λ to be refitted after all, which is reckoned at so many times their work.
 
 
-def work_along_path(job: Job, fits: Fits, smoothed: Values) -> Values:
+def work_along_path(data: Data, folds: Folds, fits: Fits, smoothed: Values) -> Values:
     """The fits are at or near a vertex where their steps are `smoothed`."""
-    assert job.folds is not None
-    if kinks.applies(job):
-        return kinks.work_along_path(job, fits)
-    xp, data, size = namespace(job.data.weights, job.lambdas), job.data, math.prod(job.data.shape)
-    rows = xp.sum(xp.asarray(data.weights) > 0, dtype=job.lambdas.dtype)
+    if is_program(data):
+        return kinks.work_along_path(data, folds, fits)
+    xp, size = namespace(data.weights, smoothed), math.prod(data.shape)
+    rows = xp.sum(xp.asarray(data.weights) > 0, dtype=data.weights.dtype)
     # A kinked penalty that ties coefficients together has each face factored anew.
     tied = any(term.operator.kinked and not term.operator.separable for term in data.all_terms)
     effort = 1 + tied * xp.minimum(rows, size) / _FACTORING
-    work = xp.full(len(job.lambdas), _ENTRY * job.folds.count * rows * (effort * size + _ROW))
+    work = xp.full(len(smoothed), _ENTRY * folds.count * rows * (effort * size + _ROW))
     return choose(smoothed, _VERTEX * work, work)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._jax.control import tracing
+from alojax._jax.control import unless_traced
 from alojax._jax.pytree import pytree, static
 from alojax._jax.tolerances import tolerances
 from alojax._jax.traced import Spec, Traced
@@ -26,13 +26,17 @@ class FromProjection(Constraint):
 
     def bind(self, beta: Spec) -> Constraint:
         traced = traced_prox("constraint's projection", lambda z, _: self.function(z), beta, _FORM).function
-        if not tracing():
-            step = np.ones((), beta.dtype)
-            once = np.asarray(convexity.evaluate(traced, convexity.sample_points(beta), step))
-            twice = np.asarray(convexity.evaluate(traced, once, step))
-            if np.abs(twice - once).max() > tolerances(beta.dtype).stiff * (1 + np.abs(once).max()):
-                raise ValueError(f"constraint's projection moves points that it has projected. It must be {_FORM}.")
+        _require_idempotent(traced, beta)
         return TracedProjection(traced)
+
+
+@unless_traced
+def _require_idempotent(projection: Traced, beta: Spec) -> None:
+    step = np.ones((), beta.dtype)
+    once = np.asarray(convexity.evaluate(projection, convexity.sample_points(beta), step))
+    twice = np.asarray(convexity.evaluate(projection, once, step))
+    if np.abs(twice - once).max() > tolerances(beta.dtype).stiff * (1 + np.abs(once).max()):
+        raise ValueError(f"constraint's projection moves points that it has projected. It must be {_FORM}.")
 
 
 @pytree

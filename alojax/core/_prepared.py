@@ -34,6 +34,7 @@ from alojax.constraints._base import Constraint
 from alojax.core._design import LazyDesign, StoredDesign, column_statistics
 from alojax.core._side import Centred, Free, Side
 from alojax.losses._base import CoupledLoss, JointLoss, Loss, Response, WeightedLoss
+from alojax.losses._smooth import Squared
 from alojax.regularizers._fusion import fuse
 
 T = TypeVar("T")
@@ -98,6 +99,11 @@ class Prepared:
     def outputs(self) -> tuple[int, ...]:
         return self.null_intercept.shape
 
+    @property
+    def shorter_side(self) -> int:
+        """That of X."""
+        return min(self.n, self.p) // math.prod(self.outputs)
+
     def by_row(self, flat: Any) -> Any:
         """The loss's part of a vector over the rows of A, in the shape of u."""
         return flat[: self.n].reshape(-1, *self.outputs)
@@ -129,6 +135,11 @@ class Prepared:
         loss = self.loss.loss
         curved = loss.differentiable and not (loss.kinked or loss.piecewise_quadratic)
         return self._with_loss(centre=fitted[: self.n]) if curved else self
+
+    def bent(self, fitted: Array, slopes: Array, curvatures: Array) -> "Prepared":
+        """With each row's loss as the parabola that has this slope and this curvature at its prediction."""
+        y = fitted - slopes / namespace(curvatures).where(curvatures > 0, curvatures, 1)
+        return self._with_loss(loss=Squared(), y=y, weights=curvatures)
 
     def within_strata(self, fitted: Array) -> "Prepared":
         """`touching`, as if each stratum had an intercept: that centres its rows at their mean by curvature."""

@@ -37,7 +37,7 @@ class Problem:
     """Rows, loss, regularizer and constraint, from `problem`. A pytree without public fields."""
 
     _data: Data
-    _inner: Prepared
+    _prepared: Prepared | None
     _units: Units
     _y: Any  # As a metric sees it
     _valid: Array
@@ -45,6 +45,11 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem(rows={self._data.weights.shape[-1]}, coefficients={self._data.shape})"
+
+    @property
+    def _inner(self) -> Prepared:
+        """On the host it is made when it is needed, since it holds a copy of X and most faster routes do without."""
+        return prepare(self._data) if self._prepared is None else self._prepared
 
     @property
     def _dtype(self) -> np.dtype:
@@ -68,6 +73,11 @@ class Problem:
         coef, intercept, _ = self._units.out_of(coef[None], intercept[None], self._dtype)
         level = jnp.where(self._data.ignores_level(), intercept.mean(), 0)
         return coef.reshape(self._data.shape), intercept[0] - level, level
+
+
+def posed(data: Data, valid: Array) -> Problem:
+    """The problem of data that a path function has read, which keeps the way back to the user's units itself."""
+    return Problem(data, None, Units(None, None, None, ()), None, valid, None)
 
 
 def run(program: Callable[..., Any], *arguments: Any, apart: bool = False) -> Any:

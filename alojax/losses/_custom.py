@@ -6,7 +6,6 @@ from typing import Any
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import readable, tracing
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
@@ -44,13 +43,12 @@ class CustomLoss(Loss):
             prox = prox.differentiable("loss's prox")
         elif value is not None:
             value = value.differentiable("loss")
-        if not tracing() and readable(y):
+        if value is not None:
+            convexity.require("loss", convexity.of_elementwise, value, y)
+        if prox is not None:
+            convexity.require("loss's prox", convexity.of_prox, prox, y)
             if value is not None:
-                convexity.require("loss", convexity.of_elementwise(value, y))
-            if prox is not None:
-                convexity.require("loss's prox", convexity.of_prox(prox, y))
-                if value is not None:
-                    convexity.check_prox_value("loss", prox, value, y)
+                convexity.check_prox_value("loss", prox, value, y)
         return TracedLoss(value, prox)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from alojax import _checks as checks
-from alojax._jax.control import readable, tracing
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
@@ -87,8 +86,7 @@ class Vector(Loss):
 
     def bind(self, u: Spec, y: Any) -> Loss:
         value = trace_elementwise("loss", self.function, (u, Spec(y.shape, y.dtype)), _FORM).differentiable("loss")
-        if not tracing() and readable(y):
-            convexity.require("loss", convexity.of_rows(value, y))
+        convexity.require("loss", convexity.of_rows, value, y)
         return TracedVector(value)
 
 

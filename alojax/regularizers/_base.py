@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from alojax import _checks as checks
-from alojax._jax.control import namespace, tracing
+from alojax._jax.control import namespace
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, trace
 from alojax._operator import convexity
@@ -110,9 +110,8 @@ class Plain(Regularizer):
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         form = "a function of β that returns one number (for a function of each entry, use regularizers.separable)"
         operator = SmoothFunction(trace("regularizer", self.function, (beta,), (), form).differentiable("regularizer"))
-        if not tracing():
-            convexity.require("regularizer", convexity.of_function(operator.function))
-            check_smooth(operator, beta)
+        convexity.require("regularizer", convexity.of_function, operator.function)
+        check_smooth(operator, beta)
         return (Term(operator),)
 
 

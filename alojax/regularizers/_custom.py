@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import tracing
 from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace, trace_elementwise
@@ -28,8 +27,7 @@ class Separable(Regularizer):
         traced = trace_elementwise(
             "separable's r", self.function, (flat,), "a function of each coefficient, not summed"
         ).differentiable("separable's r")
-        if not tracing():
-            convexity.require("separable's r", convexity.of_elementwise(traced))
+        convexity.require("separable's r", convexity.of_elementwise, traced)
         return (Term(TracedSeparable(traced)),)
 
 
@@ -74,7 +72,7 @@ class FromProx(Regularizer):
 
     def terms(self, beta: Spec) -> tuple[Term, ...]:
         operator = traced_prox("regularizer's prox", self.prox, beta, "a function (z, t) that returns the shape of z")
-        if self.value is not None and not tracing():
+        if self.value is not None:
             value = trace("regularizer's value", self.value, (beta,), (), "a function of β that returns one number")
             convexity.check_prox_value("regularizer", operator.function, value)
         return (Term(operator),)
@@ -96,8 +94,7 @@ def traced_prox(name: str, prox: Callable[[Array, Array], Array], beta: Spec, fo
     way_out = "State its structure instead, with regularizers.separable or a built-in."
     require_matrix(beta.size, beta.size, f"The Jacobian of the {name}", way_out)
     traced = trace(name, prox, (beta, Spec((), beta.dtype)), beta.shape, form)
-    if not tracing():
-        convexity.require(name, convexity.of_prox(traced))
+    convexity.require(name, convexity.of_prox, traced)
     return TracedProx(traced)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from alojax._jax.backend import compiled
+from alojax._jax.control import unless_traced
 from alojax._jax.memory import require_matrix
 from alojax._jax.pytree import pytree
 from alojax._jax.traced import Spec, Traced
@@ -37,6 +38,7 @@ def _prox(function: Traced, z: Array, t: Array) -> Array:
     return smooth_prox(function, z, t)
 
 
+@unless_traced
 def check_smooth(operator: SmoothFunction, beta: Spec) -> None:
     """Raise if the function has a kink that attracts its prox, as the kinks of penalties are meant to."""
     require_matrix(

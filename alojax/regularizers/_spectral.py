@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from alojax import prox
-from alojax._jax.control import tracing
 from alojax._jax.pytree import pytree, static
 from alojax._jax.traced import Spec, Traced, trace_elementwise
 from alojax._operator import convexity
@@ -53,8 +52,7 @@ class SpectralFunction(Regularizer):
         _require_matrix(beta.shape)
         values = Spec((min(beta.shape),), beta.dtype)
         even = trace_elementwise("spectral's f", lambda s: self.function(jnp.abs(s)), (values,), SPECTRAL_FORM)
-        if not tracing():
-            convexity.require("spectral's f, as a function of |σ|,", convexity.of_elementwise(even))
+        convexity.require("spectral's f, as a function of |σ|,", convexity.of_elementwise, even)
         return (Term(TracedSpectral(even.differentiable("spectral's f"))),)
 
 

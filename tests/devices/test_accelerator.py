@@ -13,8 +13,8 @@ from samples import N, P, close, messy, python, same_path, sample
 
 import alojax
 from alojax import constraints, losses, prox, regularizers
-from alojax._fast.refits import solver, table
-from alojax._fast.routes import general
+from alojax._fast.plan import only
+from alojax._fast.refits import solver
 from alojax._jax import memory
 from alojax.core._solve import path as solver_path
 
@@ -27,7 +27,7 @@ EVERY_MODEL = pytest.mark.parametrize(
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    for module in ("_call.plan", "_call.run", "_fast.working_set.job"):
+    for module in ("_call.plan", "_call.door", "_fast.working_set.entry"):
         monkeypatch.setattr(f"alojax.{module}.platform", lambda: "gpu")
 
 
@@ -81,22 +81,23 @@ def test_refits_run_side_by_side(function, monkeypatch):
 
 @slow
 @pytest.mark.usefixtures("accelerator")
-def test_many_folds_take_wide_batches_and_a_trace_fills_them_across_lambdas(log, monkeypatch):
+def test_many_folds_take_wide_batches_that_are_filled_across_lambdas(monkeypatch):
     (X, y), widths, solve = messy("label"), [], solver.solve_chunk
     model = losses.logistic(), regularizers.l1(), [2.0, 1.0, 0.5, 0.2]
     want = alojax.alo_path(X, y, *model, schedule="sequential")
     exact = alojax.loo_path(X, y, *model, schedule="sequential")
-    monkeypatch.setattr(table, "METHODS", table.METHODS[-2:])
-    same_path(alojax.loo_path(X, y, *model), exact, 1e-6, ("predictions",))
-    assert log.refits["wide solver"] == 4 * len(y)
 
     def watched(problem, chunk, *rest):
-        jax.debug.callback(lambda lambdas, wanted: widths.append(set(lambdas[wanted].tolist())), chunk[0], chunk.wanted)
+        jax.debug.callback(lambda lambdas, wanted: widths.append(lambdas[wanted].tolist()), chunk[0], chunk.wanted)
         return solve(problem, chunk, *rest)
 
     monkeypatch.setattr(solver, "solve_chunk", watched)
+    with only():
+        same_path(alojax.loo_path(X, y, *model), exact, 1e-6, ("predictions",))
+    assert sum(map(len, widths)) == 4 * len(y) and len(widths) <= -(-4 * len(y) // min(len(y), 64))
+    widths.clear()
     same_path(jax.jit(lambda X: alojax.alo_path(X, y, *model))(X), want, 1e-6, ("predictions", "exact"))
-    assert max(map(len, widths)) > 1
+    assert max(len(set(lambdas)) for lambdas in widths) > 1
 
 
 @slow
@@ -117,11 +118,11 @@ def test_newton_steps_start_near(kind, model, monkeypatch):
 
 
 @pytest.mark.usefixtures("accelerator")
-def test_ridge_keeps_its_route(monkeypatch):
+def test_ridge_keeps_its_route(log):
     (X, y), model = sample(), (losses.squared(), regularizers.ridge(), [3.0, 1.0])
     want = alojax.alo_path(X, y, *model)
-    monkeypatch.setattr(general, "fits", None)
     same_path(alojax.alo_path(X.astype(np.float32), y, *model), want, 1e-4)
+    assert log.routes == {"ridge"}
 
 
 @slow
@@ -183,7 +184,7 @@ def test_finite_differences_stay_behind_a_branch_under_vmap():
 
 
 def test_a_tpu_says_that_it_narrows(monkeypatch):
-    for module in ("_call.run", "_input.inputs"):
+    for module in ("_call.door", "_jax.backend"):
         monkeypatch.setattr(f"alojax.{module}.platform", lambda: "tpu")
     with pytest.warns(UserWarning, match="float64, which a TPU lacks"):
         path = alojax.fit_path(*sample(), losses.squared(), regularizers.ridge(), [1.0])
@@ -233,9 +234,9 @@ def test_grid_fits_and_refits_share_one_solver(monkeypatch):
     """It is the longest part of a first call to compile, and is traced once for each program."""
     traces, solve = [], solver_path.solve
     monkeypatch.setattr(solver_path, "solve", lambda *given: traces.append(1) or solve(*given))
-    monkeypatch.setattr(table, "METHODS", table.METHODS[-1:])
     X, y = sample(n=37, p=11)
-    path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14)
+    with only():
+        path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14)
     assert path.exact.all() and len(traces) == 1
 
 

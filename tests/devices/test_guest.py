@@ -13,7 +13,7 @@ from samples import close
 
 from alojax._jax import backend
 from alojax._jax.backend import compiled, quiet_blas
-from alojax._jax.control import each
+from alojax._jax.loops import each
 from alojax._jax.programs import Programs
 
 MAPS = pathlib.Path("/proc/self/maps")
@@ -39,13 +39,12 @@ def test_old_programs_are_released_and_the_users_are_not(transform, monkeypatch,
     assert compilations
 
 
-def test_static_donated_and_named_arguments():
+def test_static_and_named_arguments():
     def function(tree, power, name, shift=1.0):
         return tree[name] ** power + shift
 
-    call, x = compiled(function, static=("power", "name"), donate="tree"), jnp.arange(3.0)
+    call, x = compiled(function, static=("power", "name")), jnp.arange(3.0)
     close(call({"a": x}, 2, name="a"), [1, 2, 5])
-    assert x.is_deleted()
     close(jax.jit(lambda x: call({"a": x}, 3, "a", 0.0))(np.arange(3.0)), [0, 1, 8])
     assert [compiled(lambda x, *rest: x + sum(rest))(*range(1, count)) for count in (2, 4)] == [1, 6]
 

@@ -13,7 +13,7 @@ from sklearn.utils import get_tags
 
 import alojax
 from alojax import constraints, losses, metrics, regularizers
-from alojax._jax.control import alongside
+from alojax._jax.loops import alongside
 from alojax._jax.pytree import pytree
 from alojax._jax.scope import scope
 from alojax.sklearn import ALOClassifier, ALORegressor

@@ -17,7 +17,7 @@ import alojax
 from alojax import losses, regularizers
 from alojax._fast.kinks import pivots
 from alojax._fast.kinks.program import Program
-from alojax._fast.refits import kinks
+from alojax._fast.plan import only
 from alojax._repair import constants, smoothed
 
 slow = pytest.mark.slow
@@ -75,11 +75,11 @@ def test_fits_and_refits_are_optimal_among_ties(loss, penalty, seed, power, size
     for row in np.flatnonzero(options["weights"])[::12]:
         without = options | {"weights": options["weights"] * (groups != groups[row])}
         assert_optimal(X, y, loss, penalty, lam, models.coef[row], models.intercept[row], **without)
-    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) - {"unmoved"} == {"kinks"}
+    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) == {"kinks"}
 
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=slow)])
-def test_only_rows_with_a_slope_are_refitted(traced, log):
+def test_refits_without_rows_that_have_a_slope_or_none(traced, log):
     (X, y), loss, penalty = sample("label"), LOSSES["hinge"], REGULARIZERS["elastic_net"]
 
     def call(X):
@@ -89,7 +89,7 @@ def test_only_rows_with_a_slope_are_refitted(traced, log):
     rest = [oracles.fit(X, y, loss, penalty, 1.0, weights=np.arange(N) != i, fit_intercept=False)[0] for i in range(N)]
     close(path.predictions[0], np.sum(X * np.array(rest), 1), 1e-5)
     beyond = np.sum(np.where(y > 0, 1, -1) * (X @ path.coef[0]) > 1 + 1e-8)
-    assert traced or (log.refits == {"unmoved": beyond, "kinks": N - beyond} and beyond > 0)
+    assert 0 < beyond < N and (traced or log.refits == {"kinks": N})
 
 
 def test_a_loss_with_a_curved_part_is_not_taken_for_pieces(log):
@@ -111,12 +111,12 @@ def test_the_grid_starts_where_the_model_stops_being_null(penalty, seed):
 
 
 @pytest.mark.parametrize("penalty", [regularizers.l1(), pytest.param(REGULARIZERS["group_lasso"].operator, marks=slow)])
-def test_the_near_kinks_give_the_refits_of_all(penalty, monkeypatch, log):
+def test_the_near_kinks_give_the_refits_of_all(penalty, log):
     problem, options = (*sample(n=256), losses.quantile(0.3), penalty, [5.0]), weights_and_offset(256)
     options["groups"] = np.arange(256) // 2
     whole = alojax.loo_path(*problem, **options)
-    monkeypatch.setattr(kinks, "_COMPILING", 0)
-    close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
+    with only("kinks", "near kinks"):
+        close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
     assert log.refits["near kinks"] > 120
 
 
@@ -124,9 +124,9 @@ def test_a_fold_that_crosses_a_far_kink_goes_on_to_all(monkeypatch, log):
     problem = *sample(n=256), *MEDIAN, [5.0]
     options = weights_and_offset(256)
     whole, refitted = alojax.loo_path(*problem, **options), log.refits["kinks"]
-    monkeypatch.setattr(kinks, "_COMPILING", 0)
     monkeypatch.setattr("alojax._fast.kinks.nearby._NEAR", (4, 1))
-    close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
+    with only("kinks", "near kinks"):
+        close(alojax.loo_path(*problem, **options).predictions, whole.predictions, 1e-6)
     assert log.refits["near kinks"] > 0 and log.refits["kinks"] > refitted
 
 
@@ -200,7 +200,7 @@ def test_a_ridge_on_columns_that_are_means_of_others_up_to_rounding_stays_on_its
     loss, penalty = LOSSES["hinge"], REGULARIZERS["ridge"]
     path = alojax.loo_path(X, y, loss.loss, penalty.operator, [40, 4.4])
     assert_optimal(X, y, loss, penalty, 4.4, path.coef[1], path.intercept[1], weights=np.ones(len(y)), offset=0)
-    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) <= {"unmoved", "kinks", "near kinks"}
+    assert log.routes == {"kinks"} and not log.fallbacks and set(log.refits) <= {"kinks", "near kinks"}
 
 
 def test_a_sparse_x_and_groups_of_one_take_the_pivots_of_the_lasso(log):

@@ -60,11 +60,7 @@ def test_exact_lasso_walks_through_saturation(log):
     close(
         path.predictions[0, :8], [refit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]])[0] for i in range(8)], 1e-6
     )
-    assert walked(log) == 40
-
-
-def walked(log):
-    return log.refits["coarse walk"] + log.refits["walk"]
+    assert log.refits["walk"] == 40
 
 
 def lasso_refits(X, y, lam, rows):
@@ -80,15 +76,15 @@ def test_exact_lasso_with_long_walks_over_many_lambdas(log):
     rows = np.argsort(np.abs(path.predictions[-1] - y))[-3:]  # The longest walks.
     for k in (3, 8):
         close(path.predictions[k, rows], lasso_refits(X, y, float(path.lambdas[k]), rows))
-    assert walked(log) == 9 * 150
+    assert log.refits["walk"] == 9 * 150
 
 
 @pytest.mark.usefixtures("no_fallback")
-def test_exact_lasso_walks_again_where_single_precision_fails(log):
+def test_exact_lasso_in_huge_units(log):
     X, y = sample(n=40, p=80)
     path = alojax.loo_path(X, 1e60 * y, SQUARED, regularizers.l1(), [2e60])
     close(path.predictions[0, :6] / 1e60, lasso_refits(X, y, 2.0, range(6)))
-    assert log.refits["walk"] > 0 and walked(log) == 40
+    assert log.refits["walk"] == 40
 
 
 @pytest.mark.usefixtures("no_fallback")
@@ -108,11 +104,11 @@ def test_walks_on_screened_columns_find_those_that_they_missed(ratio, log, monke
         return model.fit(X * factors, y, kept).predict(X[[i]] * factors)[0]
 
     close(path.predictions[0], [refit(i) for i in range(40)], 1e-6)
-    assert log.refits["coarse walk"] == 40
+    assert log.refits["walk"] == 40
     monkeypatch.setattr("alojax._fast.refits.walks._RESCREENS", 0)
     log.refits.clear()
     same_path(alojax.loo_path(X * factors, y, SQUARED, penalty, [3.0 / ratio**2], weights=weights), path)
-    assert log.refits["coarse walk"] < 40
+    assert log.refits["walk"] < 40
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (3, 5)])
@@ -124,10 +120,10 @@ def test_exact_lasso_of_tiny_shapes_with_constants_under_jit_and_vmap(shape):
     close(predict(np.array([y, y[::-1]]))[1], lasso_refits(X, y[::-1], 0.1, range(shape[0])))
 
 
-def test_ill_conditioned_ridge_falls_back_to_the_general_route(log):
+def test_ill_conditioned_ridge_goes_down_the_table(log):
     X, y = sample()
     scales = np.logspace(-4, 6, X.shape[1])
     path = alojax.alo_path(X * scales, y, SQUARED, regularizers.ridge(), [1e-8])
-    assert "ridge" in log.fallbacks and log.routes == {"general"}
+    assert "ridge" in log.fallbacks and log.routes == {"ridge", "working set"}
     want = alojax.alo_path(X, y, SQUARED, regularizers.ridge(scales**-2), [1e-8])
     close(path.predictions, want.predictions)

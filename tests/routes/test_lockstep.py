@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso
 
 import alojax
 from alojax import constraints, losses, regularizers
+from alojax._fast import plan
 from alojax._fast.working_set import lockstep, preconditioner
 
 WIDE = 40, 60
@@ -26,7 +27,6 @@ MODELS = {
 def done(monkeypatch):
     """Whether each fold was solved side by side."""
     flags, refits = [], lockstep.refits
-    monkeypatch.setattr("alojax._fast.refits.walks._suited", lambda _: False)
 
     def recorded(*arguments):
         found = refits(*arguments)
@@ -34,7 +34,8 @@ def done(monkeypatch):
         return found
 
     monkeypatch.setattr(lockstep, "refits", recorded)
-    return flags
+    with plan.without("walk"):
+        yield flags
 
 
 def without(rows, X, y, *model, weights=1.0, offset=None, **options):

@@ -8,13 +8,13 @@ import pytest
 import scipy.sparse
 from catalogue import LOSSES
 from hypothesis import strategies
+from logs import logged
 from samples import N, P, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import constraints, regularizers
-from alojax._fast import routes as _routes
-from alojax._fast.refits import table
-from alojax._fast.routes import kinks, lasso, ridge, svm, working_set
+from alojax._fast import routes
+from alojax._fast.plan import only
 
 TALL, WIDE = (N, P), (40, 80)
 
@@ -43,17 +43,17 @@ def groups(weights):
 
 
 TABLE = {
-    "lasso": Row([lasso, working_set], "squared", lambda weights: 2 * regularizers.l1(weights)),
-    "ridge": Row([ridge, working_set], "squared", plain_ridge, degree=2),
-    "logistic": Row([working_set], "logistic", net),
-    "svm": Row([svm, kinks], "hinge", plain_ridge, (60, 40), (10, 2, 0.01), 2),
-    "wide lasso": Row([lasso, working_set], "squared", regularizers.l1, WIDE, (40, 10, 5)),
-    "wide ridge": Row([ridge, working_set], "squared", plain_ridge, WIDE, (100, 1, 0.1), 2),
-    "wide logistic ridge": Row([working_set], "logistic", plain_ridge, WIDE, degree=2),
-    "wide groups": Row([working_set], "squared", groups, WIDE),
-    "wide poisson": Row([working_set], "poisson", net, WIDE),
-    "nonnegative": Row([working_set], "squared_hinge", regularizers.l1, constraint=constraints.nonnegative()),
-    "sparse": Row([working_set], "huber", net, convert=scipy.sparse.csr_array),
+    "lasso": Row(["lasso", "working set"], "squared", lambda weights: 2 * regularizers.l1(weights)),
+    "ridge": Row(["ridge", "working set"], "squared", plain_ridge, degree=2),
+    "logistic": Row(["working set"], "logistic", net),
+    "svm": Row(["svm", "kinks"], "hinge", plain_ridge, (60, 40), (10, 2, 0.01), 2),
+    "wide lasso": Row(["lasso", "working set"], "squared", regularizers.l1, WIDE, (40, 10, 5)),
+    "wide ridge": Row(["ridge", "working set"], "squared", plain_ridge, WIDE, (100, 1, 0.1), 2),
+    "wide logistic ridge": Row(["working set"], "logistic", plain_ridge, WIDE, degree=2),
+    "wide groups": Row(["working set"], "squared", groups, WIDE),
+    "wide poisson": Row(["working set"], "poisson", net, WIDE),
+    "nonnegative": Row(["working set"], "squared_hinge", regularizers.l1, constraint=constraints.nonnegative()),
+    "sparse": Row(["working set"], "huber", net, convert=scipy.sparse.csr_array),
 }
 ROWS = [pytest.param(row, id=name, marks=[pytest.mark.slow] * (k > 3)) for k, (name, row) in enumerate(TABLE.items())]
 
@@ -75,19 +75,15 @@ def problem(row, seed, correlation=0.5, scale=0.0):
 
 
 def by(route, function, arguments, options):
-    """A faster route must apply, and must not hand its fits to the general one."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_routes, "ROUTES", [route.ROUTE])
-        if route is _routes.general:
-            patch.setattr(table, "METHODS", table.METHODS[-1:])
-            patch.setattr(working_set, "applies", lambda _: False)
-        else:
-            patch.setattr(_routes.general, "fits", None)
-        return function(*arguments, **options)
+    """The route must apply, and must not hand its fits on."""
+    with only(route), logged() as log:
+        found = function(*arguments, **options)
+    assert log.routes == {route}
+    return found
 
 
 def test_every_route_has_a_row():
-    assert {route.ROUTE for row in TABLE.values() for route in row.routes} == set(_routes.ROUTES[:-1])
+    assert {route for row in TABLE.values() for route in row.routes} == {route.name for route in routes.ROUTES}
 
 
 @pytest.mark.parametrize("row", ROWS)
@@ -97,7 +93,7 @@ def test_every_route_has_a_row():
 def test_fits_and_steps(row, seed, correlation, scale):
     # Only a penalty of one degree has the same face at every scale.
     arguments, options = problem(row, seed, correlation, scale / (3 if row.penalty is net else 1))
-    want = by(_routes.general, alojax.alo_path, arguments, options | {"repair": False})
+    want = by("general", alojax.alo_path, arguments, options | {"repair": False})
     for route in row.routes:
         same_path(by(route, alojax.alo_path, arguments, options | {"repair": False}), want, 1e-6)
 
@@ -113,7 +109,7 @@ def test_grids_refits_and_left_out_models(name):
         steps = by(route, alojax.left_out_models, (*model, lambdas[1]), options | {"repair": False})
         return grid, refits, steps.coef, steps.intercept
 
-    want = results(_routes.general)
+    want = results("general")
     for route in TABLE[name].routes:
         for got, expected in zip(results(route), want, strict=True):
             close(got, expected, 1e-6)

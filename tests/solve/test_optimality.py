@@ -15,9 +15,9 @@ from samples import P, close, same_path, sample
 import alojax
 from alojax import losses, regularizers
 from alojax._fast import routes as _routes
-from alojax._fast.job import Models
 from alojax._fast.refits import table
 from alojax._fast.refits.method import RefitMethod
+from alojax._fast.results import Models
 
 slow = pytest.mark.slow
 DRAWS = 4
@@ -42,8 +42,8 @@ def test_those_draws_reach_every_route_and_refit_method(log):
     counts = sum(
         (invariance.tally(name, "plain", range(2 * DRAWS))[0] for name in invariance.CASES), collections.Counter()
     )
-    assert log.routes == {route.name for route in _routes.ROUTES}
-    assert set(log.refits) == {method.name for method in table.METHODS} - {"wide solver"}  # That is the solver too.
+    assert log.routes == {route.name for route in _routes.ROUTES} | {"general"}
+    assert set(log.refits) == {method.name for method in table.METHODS} | {"solver"}
     assert counts["status"] < 0.03 * counts.total()
 
 
@@ -116,13 +116,13 @@ def test_a_route_only_proposes(loss, penalty, convert, spoil, monkeypatch, log):
     (name,) = log.routes
     route = next(route for route in _routes.ROUTES if route.name == name)
 
-    def spoiled(job):
-        fits = route.fits(job)
+    def spoiled(*arguments):
+        fits = route.fits(*arguments)
         return fits._replace(coef=np.stack([fits.coef[0], spoil(np.asarray(fits.coef[1]))]))
 
     monkeypatch.setattr(_routes, "ROUTES", [route._replace(fits=spoiled)])
     same_path(alojax.alo_path(*problem, repair=False), want, 1e-8)
-    assert log.fallbacks == {name}
+    assert log.fallbacks == {name} and log.started["general"] == 1
 
 
 @pytest.mark.parametrize(("shape", "scale"), [((20, 32), 1e7), ((300, 4), 1)], ids=["weak", "normal equations"])
@@ -133,7 +133,7 @@ def test_the_full_fit_passes_for_no_refit(shape, scale, monkeypatch, log):
 
     X, y = sample("real", *shape)
     problem = scale * X, y, losses.squared(), regularizers.elastic_net(0.0), [1.0]
-    monkeypatch.setattr(table, "METHODS", [RefitMethod("idle", lambda _: True, start, lambda _: 16), table.METHODS[-1]])
+    monkeypatch.setattr(table, "METHODS", [RefitMethod("idle", lambda _: True, start, lambda _: 16)])
     close(alojax.loo_path(*problem, groups=np.arange(len(y)) // 2).status, [0])
     assert set(log.refits) == {"solver"}
 

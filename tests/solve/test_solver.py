@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 import alojax
 from alojax import losses, regularizers
+from alojax._fast.plan import only
 
 slow = pytest.mark.slow
 
@@ -138,14 +139,14 @@ def test_fresh_objects_and_a_few_more_rows_compile_nothing(model, compilations):
 
 
 @pytest.mark.slow
-def test_equal_columns_of_unequal_weight_do_not_run_off(monkeypatch):
+def test_equal_columns_of_unequal_weight_do_not_run_off():
     """The step along their difference is huge, and at 1e26 both residuals round to zero."""
     (X, y), lambdas = sample("label", seed=334), np.geomspace(20, 0.2, 8)
     X[:, 4] = X[:, 0]
     X = X + X[:, 1:2]
     want = alojax.alo_path(np.delete(X, 4, 1), y, losses.logistic(), regularizers.l1(), lambdas)
-    monkeypatch.setattr("alojax._fast.routes.ROUTES", [alojax._fast.routes.GENERAL])
-    path = alojax.alo_path(X, y, losses.logistic(), regularizers.l1(1 + 0.3 * (np.arange(P) == 4)), lambdas)
+    with only():
+        path = alojax.alo_path(X, y, losses.logistic(), regularizers.l1(1 + 0.3 * (np.arange(P) == 4)), lambdas)
     close(path.predictions, want.predictions)
 
 

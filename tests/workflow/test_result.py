@@ -15,7 +15,7 @@ from samples import N, close, same_path, sample, weights_and_offset
 
 import alojax
 from alojax import losses, metrics, regularizers
-from alojax._jax.control import each
+from alojax._jax.loops import each
 
 X, Y = sample()
 LASSO = losses.squared(), regularizers.l1()

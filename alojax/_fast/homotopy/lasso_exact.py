@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._fast.homotopy.lasso_path import thresholds
 from alojax._fast.homotopy.lasso_walk import Fit, Row, walks
 from alojax._fast.homotopy.least_squares import LeastSquares
 from alojax._fast.homotopy.tableau import DRIFT, exchanged
-from alojax._fast.job import Models
+from alojax._fast.results import Models
 from alojax._input.data import Data
 from alojax._input.folds import Folds
 from alojax._jax.backend import compiled
 from alojax.core._linear.matrix import gram
 from alojax.core._solve.newton import Budget
+from alojax.regularizers._fusion import net_of
 
 _MOVE_LENGTH = 32
 
@@ -37,7 +37,8 @@ class Shared(NamedTuple):
     """What all λ share."""
 
     problem: LeastSquares
-    weights: Array  # The penalty's, for the normalized columns
+    l1: Array  # The penalty's weights, for the normalized columns
+    ridge: Array
     correlations: Array
     gram: Array | None  # Kept if a product with it is cheaper than two with X.
     pulls: Array  # How far the intercept follows each row's scaled response
@@ -53,21 +54,20 @@ class Origin(NamedTuple):
 
 
 @compiled
-def prepare(data: Data, weights: Array | None) -> Shared:
+def prepare(data: Data) -> Shared:
     problem = LeastSquares.of(data, normalize=True)
     (n, p), pulls = problem.X.shape, data.intercept * jnp.sqrt(data.weights) / data.weights.sum()
     square = gram(problem.X) if p < 2 * n else None
-    return Shared(problem, thresholds(problem, weights), problem.y @ problem.X, square, pulls)
+    l1, ridge = net_of(data.terms, p)
+    weights = l1 / problem.norms, (0 if ridge is None else ridge) / problem.norms**2
+    return Shared(problem, *weights, problem.y @ problem.X, square, pulls)
 
 
-@functools.partial(compiled, static="width", donate="last")
-def at_fit(
-    last: Tableau | None, prepared: Shared, coef: Array, lam: Array, l1_ratio: Array, reached: Array, width: int
-) -> tuple[Tableau, Origin]:
-    """The tableau of this many columns on the support of `coef`. Without a ridge or a screen, another λ's is a start.
+@functools.partial(compiled, static="width")
+def at_fit(prepared: Shared, coef: Array, lam: Array, reached: Array, width: int) -> tuple[Tableau, Origin]:
+    """The tableau of this many columns on the support of `coef`.
 
-    The screen also counts the correlations that earlier walks have `reached`. Columns leave first, so that no set on
-    the way is worse conditioned.
+    The screen also counts the correlations that earlier walks have `reached`.
     """
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -75,11 +75,10 @@ def at_fit(
         active, due, pending = exchanged(tableau, active, due, _MOVE_LENGTH)
         return pending.applied(tableau), active, due
 
-    coef, weights = coef * prepared.problem.norms, lam * prepared.weights
-    ridge = (1 - l1_ratio) * weights / prepared.problem.norms
-    origin = Origin(coef, _correlations(prepared, coef) - ridge * coef, l1_ratio * weights, ridge)
-    tableau, active, columns = _unswept(prepared, origin, reached, width) if last is None else last
-    due = jnp.where(active == (_on(columns, coef) != 0), 0, 1 + active).astype(coef.dtype)
+    coef, ridge = coef * prepared.problem.norms, lam * prepared.ridge
+    origin = Origin(coef, _correlations(prepared, coef) - ridge * coef, lam * prepared.l1, ridge)
+    tableau, active, columns = _unswept(prepared, origin, reached, width)
+    due = (_on(columns, coef) != 0).astype(coef.dtype)
     tableau, active, _ = jax.lax.while_loop(lambda state: state[2].any(), sweep, (tableau, active, due))
     return Tableau(tableau, active, columns), origin
 
@@ -95,9 +94,9 @@ def _unswept(prepared: Shared, origin: Origin, reached: Array, width: int) -> Ta
     return Tableau(square + jnp.diag(_on(columns, origin.ridge)), jnp.zeros(width, bool), columns)
 
 
-@functools.partial(compiled, static="coarse")
+@compiled
 def walked(
-    prepared: Shared, swept: Tableau, origin: Origin, budget: Budget, folds: Folds, coarse: type, batch: Array
+    prepared: Shared, swept: Tableau, origin: Origin, budget: Budget, folds: Folds, batch: Array
 ) -> tuple[Models, Array]:
     """The refits without each row of `batch`, and the largest correlations in those that fail their check."""
     problem, (tableau, active, columns) = prepared.problem, swept
@@ -109,7 +108,7 @@ def walked(
     sides = -jnp.sign(residuals)
     starts = Row(sides[:, None] * rates, jnp.abs(residuals), problem.slack[rows] - jnp.sum(inside * rates, axis=1))
     signs = jnp.where(active, jnp.sign(coef), 0).astype(jnp.int8)
-    coefs, moves = walks(Fit(tableau, jnp.where(active, coef, correlations), signs, bounds), starts, n, coarse)
+    coefs, moves = walks(Fit(tableau, jnp.where(active, coef, correlations), signs, bounds), starts, n)
     coefs = coefs if columns is None else jnp.zeros_like(own).at[:, columns].set(coefs)
 
     shifts = sides * moves
@@ -119,9 +118,8 @@ def walked(
     solved = jnp.maximum(off.max(1), jnp.abs(residual)) <= DRIFT * budget.tol * jnp.linalg.norm(problem.y)
     coefs = coefs / problem.norms
     intercepts = problem.level + shifts * prepared.pulls[rows] - coefs @ problem.means
-    return Models(batch, coefs, intercepts, solved), jnp.abs(
-        jnp.where((present & ~solved)[:, None], correlations, 0)
-    ).max(0)
+    reached = jnp.abs(jnp.where((present & ~solved)[:, None], correlations, 0)).max(0)
+    return Models(batch, coefs, intercepts, solved), reached
 
 
 def _on(columns: Array | None, values: Array) -> Array:

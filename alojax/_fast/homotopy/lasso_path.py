@@ -13,7 +13,7 @@ from jax import Array
 
 from alojax._fast.homotopy.least_squares import LeastSquares
 from alojax._fast.homotopy.tableau import Pending, block_length, pivot_vector
-from alojax._fast.job import Fits
+from alojax._fast.results import Fits
 from alojax._input.data import Data
 from alojax._jax.backend import compiled, one_kernel
 from alojax._jax.strides import at, largest, put

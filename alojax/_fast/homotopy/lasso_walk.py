@@ -8,13 +8,10 @@ the small S. Two further slots of S stand for the right-hand sides: with α and 
     start + t·rate + (α + tρ)ᵀR
 
 holds the coefficients on the active set and the correlations elsewhere, and their corner moves the residual.
-
-Reading R takes most of the time, and only serves to find the next column. So R may have a coarser dtype: the
-result is computed from T, but for a last correction at the level of rounding.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +48,7 @@ class _Room(NamedTuple):
     """Arrays that each walk writes over. Beyond its `used` slots they hold what earlier walks left."""
 
     small: Array  # S
-    rows: Array  # R, coarse
+    rows: Array  # R
     columns: Array  # The column of each slot
     slots: Array  # The slot of each column
     vacant: Array  # A stack of the slots whose columns are back where they began
@@ -63,31 +60,31 @@ class _Walk(NamedTuple):
     room: _Room
     used: Array
     vacancies: Array
-    values: Array  # At t, coarse
+    values: Array  # At t
     signs: Array
     t: Array
     pivots: Array
     arrived: Array
 
 
-def walks(fit: Fit, rows: Row, n: int, coarse: Any) -> tuple[Array, Array]:
+def walks(fit: Fit, rows: Row, n: int) -> tuple[Array, Array]:
     """Each row's left-out coefficients, and its t. They are unchecked."""
     p, dtype = fit.values.size, fit.values.dtype
     size = min((min(p, 2 * n) + _FIRST_SLOT) // _TILE * _TILE + _TILE, _MOST_SLOTS)
 
     def all_rows(fit: Fit, rows: Row) -> tuple[Array, Array]:
-        square, coarse_rows = jnp.zeros((size, size), dtype), jnp.zeros((size, p), coarse)
+        square, own_rows = jnp.zeros((size, size), dtype), jnp.zeros((size, p), dtype)
         by_slot, by_column, vector = jnp.zeros(size, jnp.int32), jnp.zeros(p, jnp.int32), jnp.zeros(size, dtype)
-        room = _Room(square, coarse_rows, by_slot, by_column, by_slot, vector, vector)
+        room = _Room(square, own_rows, by_slot, by_column, by_slot, vector, vector)
         return jax.lax.scan(functools.partial(_leave, fit), room, rows)[1]
 
     return one_kernel(all_rows)(fit, rows)
 
 
 def _leave(fit: Fit, room: _Room, row: Row) -> tuple[_Room, tuple[Array, Array]]:
-    size, coarse, zero = len(room.small), room.rows.dtype, jnp.int32(0)
+    size, zero = len(room.small), jnp.int32(0)
     room = room._replace(small=written(room.small, jnp.zeros((STRIDE, _TILE), room.small.dtype), zero, zero))
-    start = fit.values.astype(coarse), fit.signs, jnp.zeros_like(row.slack)
+    start = fit.values, fit.signs, jnp.zeros_like(row.slack)
     walk = jax.lax.while_loop(
         lambda walk: ~walk.arrived & (walk.used < size) & (walk.pivots < 4 * size),
         functools.partial(_pivot, fit, row),
@@ -143,15 +140,15 @@ def _urgency(value: Array, rate: Array, sign: Array, bound: Array) -> Array:
 
 
 def _pivot(fit: Fit, row: Row, walk: _Walk) -> _Walk:
-    room, coarse = walk.room, walk.values.dtype
+    room = walk.room
 
     def rho(start: Array) -> Array:
         return jnp.where(_in_use(start, STRIDE, walk.used), window(room.small, (1, STRIDE), _RATE, start)[0], 0)
 
-    rate = combined(row.rate.astype(coarse), rho, room.rows, walk.used)
-    j = largest(_urgency(walk.values, rate, walk.signs, fit.bounds.astype(coarse)))
+    rate = combined(row.rate, rho, room.rows, walk.used)
+    j = largest(_urgency(walk.values, rate, walk.signs, fit.bounds))
     slot, vacancies = _slot(walk, j)
-    room = room._replace(rows=put(room.rows, slot, _own_row(fit, j).astype(coarse)), columns=put(room.columns, slot, j))
+    room = room._replace(rows=put(room.rows, slot, _own_row(fit, j)), columns=put(room.columns, slot, j))
 
     first_sign, sign, bound = at(fit.signs, j), at(walk.signs, j), at(fit.bounds, j)
     new_sign = jnp.where(sign == 0, jnp.sign(at(rate, j)), 0).astype(sign.dtype)
@@ -170,7 +167,7 @@ def _pivot(fit: Fit, row: Row, walk: _Walk) -> _Walk:
         vacant=put(room.vacant, vacancies, slot),
     )
     here = jnp.arange(rate.size, dtype=jnp.int32) == j
-    values = jnp.where(here, (sign * bound).astype(coarse), walk.values + (t - walk.t).astype(coarse) * rate)
+    values = jnp.where(here, sign * bound, walk.values + (t - walk.t) * rate)
     return _Walk(room, used, vacancies + vacates, values, put(walk.signs, j, new_sign), t, walk.pivots + 1, arrived)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._fast.job import Fits
+from alojax._fast.results import Fits
 from alojax._input.data import Data
 from alojax._operator.basis import along
 from alojax.core._design import column_statistics

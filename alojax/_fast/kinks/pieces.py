@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import weakref
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 
 from alojax._input.data import Data
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, namespace, readable, tracing
+from alojax._jax.control import Values, namespace, remembered, unless_traced
 from alojax._jax.tolerances import tolerances
 from alojax._operator.numeric_prox import derivative
 from alojax.losses._base import Loss
@@ -40,19 +39,12 @@ class _Line(NamedTuple):
         return self.value + self.slope * (u - self.point)
 
 
-_FOUND: weakref.WeakKeyDictionary[Data, Pieces | None] = weakref.WeakKeyDictionary()
-
-
 def piecewise_linear(data: Data) -> bool:
     """Whether `pieces` knows the loss. The number of kinks is a shape, so a user's is searched only on the host."""
     if isinstance(data.loss, Hinge | Quantile | EpsilonInsensitive):
         return True
     own = isinstance(data.loss, TracedLoss) and data.loss.kinked and data.loss.differentiable
-    if not own or tracing() or not readable(data):
-        return False
-    if data not in _FOUND:
-        _FOUND[data] = _searched(data)
-    return _FOUND[data] is not None
+    return own and _searched(data) is not None
 
 
 def pieces(data: Data) -> Pieces:
@@ -67,11 +59,13 @@ def pieces(data: Data) -> Pieces:
     if isinstance(loss, EpsilonInsensitive):
         epsilon = xp.asarray(loss.epsilon)
         return Pieces(xp.stack([y - epsilon, y + epsilon]), xp.stack([-ones, 0 * ones, ones]))
-    found = _FOUND[data]
+    found = _searched(data)
     assert found is not None
     return found
 
 
+@remembered
+@unless_traced
 def _searched(data: Data) -> Pieces | None:
     """Add the tangent where two neighbouring ones cross, until the loss passes through every crossing.
 

@@ -8,7 +8,6 @@ kink is its slope: `lower` where r < 0, `upper` where r > 0, and anything betwee
 
 import dataclasses
 import itertools
-import weakref
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from alojax._fast.kinks.pieces import pieces, piecewise_linear
 from alojax._input.data import Data
 from alojax._input.moments import median
 from alojax._input.sparse import Sparse
-from alojax._jax.control import Values, namespace, tracing
+from alojax._jax.control import Values, namespace, remembered
 from alojax._jax.pytree import pytree, static
 from alojax._jax.tolerances import tolerances
 from alojax.regularizers._fusion import factor, is_net, net_of, unscaled
@@ -142,9 +141,6 @@ class Frame:
         return xp.concatenate([coef * self.scales, constant[..., None]], axis=-1)[..., :d] - self.base
 
 
-_WRITTEN: weakref.WeakKeyDictionary[Data, tuple[Program, Frame]] = weakref.WeakKeyDictionary()
-
-
 def is_program(data: Data) -> bool:
     """Whether the problem has this form, and suits its solvers, which need double precision to tell kinks apart."""
     others = [(term.matrix is None, type(unscaled(term.operator))) for term in data.terms if not is_net(term)]
@@ -155,16 +151,9 @@ def is_program(data: Data) -> bool:
     return known and small and plain and not data.further_rows and piecewise_linear(data)
 
 
+@remembered
 def program_of(data: Data) -> tuple[Program, Frame]:
     """At λ = 1. The stages of a call share one."""
-    if tracing():
-        return _written(data)
-    if data not in _WRITTEN:
-        _WRITTEN[data] = _written(data)
-    return _WRITTEN[data]
-
-
-def _written(data: Data) -> tuple[Program, Frame]:
     xp, (n, p), d = namespace(data), data.X.shape, data.X.shape[1] + data.intercept
     X, weights, offset = map(xp.asarray, (_dense(data.X, xp), data.weights, data.offset))
     l1, ridge, groups, bounds = _penalty(data, xp)

@@ -16,7 +16,7 @@ from jax import Array
 from alojax._fast.kinks import interior, pivots
 from alojax._fast.kinks.program import Program
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, namespace, take, tracing
+from alojax._jax.control import Values, concrete, namespace, take
 
 Start = pivots.SimplexBasis | Values  # Pivots go on from a basis, and the interior-point method from coefficients.
 
@@ -78,7 +78,7 @@ def solve_changed(
 ) -> Solved:
     """The solutions of a batch; on the host, without its empty places."""
     found = *_run(program, lam, start, changes, max_iter, side_by_side)[1], changes.kept, changes.linear
-    coef, multipliers, kept, linear = found if tracing() else take(found, slice(changes.count))
+    coef, multipliers, kept, linear = take(found, slice(changes.count)) if concrete(found) else found
     batch = _changed(program, lam, kept, linear)
     return Solved(batch.with_zeros(coef), multipliers, batch.solved_by(coef, multipliers))
 
@@ -93,7 +93,7 @@ def _run(program: Program, lam: Values, start: Start, changes: Changes, max_iter
     else:
         start, limit = interior.iterate_at(program, start), max_iter
     found = _loop(program, namespace(lam).asarray(lam, program.rows.dtype), start, changes, limit, side_by_side)
-    return found if tracing() else jax.tree.map(np.asarray, found)
+    return jax.tree.map(np.asarray, found) if concrete(found) else found
 
 
 @functools.partial(compiled, static="side_by_side")

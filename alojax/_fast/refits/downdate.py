@@ -20,19 +20,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from alojax._fast.job import Job, Models
 from alojax._fast.refits import host
-from alojax._fast.refits.method import SMALL_FOLD, Batch, FullFit, small_folds, worth_compiling
+from alojax._fast.refits.method import SMALL_FOLD, Batch, FullFit, Setting
+from alojax._fast.results import Models
 from alojax._input.data import Data
 from alojax._input.folds import Folds
 from alojax._jax import lapack
 from alojax._jax.backend import compiled
+from alojax._jax.control import remembered
 from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import Basis, split
 from alojax.core._linear.matrix import flipped
-from alojax.core._prepared import Point, Prepared, prepare
+from alojax.core._prepared import Point, Prepared
 from alojax.core._side import Side
 from alojax.core._solve.face import arguments, balance, sizes
+from alojax.core._solve.points import point_of
 
 _SIDE_BY_SIDE = 16
 _CHANGES = 32  # Entries of D that a step takes in.
@@ -81,33 +83,41 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def applies(job: Job) -> bool:
+def applies(setting: Setting) -> bool:
     """A user's loss that may have kinks is tried too, since often no row lies on one."""
-    data = job.data
+    data = setting.data
     suited = data.loss.differentiable and not data.outputs and data.centres is None and _side(data) <= _LARGEST
-    if not (suited and small_folds(job) and worth_compiling(job)):
+    if not (suited and setting.small_folds):
         return False
     # This inverts all p columns, and needs many steps to repair outlying rows unless the loss is quadratic.
-    return not (host.in_lockstep(job) and (host.repairs_curved_loss(job) or _wide(data)))
+    return not (
+        host.follows(setting) and host.in_lockstep(setting) and (host.repairs_curved_loss(setting) or _wide(data))
+    )
 
 
-def least(job: Job) -> float:
+def least(setting: Setting) -> float:
     """The folds that repay the inverse against factoring each one's face, and compiling against the working set."""
-    inverse = 4 * _side(job.data) ** 3 / (job.data.X.shape[0] * min(job.data.X.shape) ** 2)
-    return max(inverse, _REPAYING[host.repairs_curved_loss(job)], host.repaying(job)) if host.applies(job) else inverse
+    inverse = 4 * _side(setting.data) ** 3 / (setting.data.X.shape[0] * min(setting.data.X.shape) ** 2)
+    return (
+        max(inverse, _REPAYING[host.repairs_curved_loss(setting)], host.repaying(setting))
+        if host.follows(setting)
+        else inverse
+    )
 
 
-def size(job: Job) -> int:
+def size(setting: Setting) -> int:
     """A long queue keeps all places busy."""
-    assert job.folds is not None
-    work = _side(job.data) ** 2 + (0 if job.data.loss.quadratic else 2 * job.data.X.shape[0] * job.data.X.shape[1])
-    return min(max(_QUEUE_WORK // work // _SIDE_BY_SIDE, 1) * _SIDE_BY_SIDE, _QUEUE, job.folds.count)
+    work = _side(setting.data) ** 2 + (
+        0 if setting.data.loss.quadratic else 2 * setting.data.X.shape[0] * setting.data.X.shape[1]
+    )
+    return min(max(_QUEUE_WORK // work // _SIDE_BY_SIDE, 1) * _SIDE_BY_SIDE, _QUEUE, setting.folds.count)
 
 
 def start(full: FullFit) -> Batch:
-    hessian = full.per_call(_quadratic_hessian) if full.job.data.loss.quadratic else None
-    shared = _shared(full.problem, full.lam, full.point, hessian, full.job.budget.tol)
-    return functools.partial(_refit, full.problem, full.lam, shared, full.folds)
+    setting, inner = full.setting, full.setting.inner
+    hessian = _quadratic_hessian(setting) if setting.data.loss.quadratic else None
+    shared = _shared(inner, full.lam, point_of(inner, *full.fit[:3]), hessian, setting.plan.budget.tol)
+    return functools.partial(_refit, inner, full.lam, shared, setting.folds)
 
 
 def _wide(data: Data) -> bool:
@@ -118,17 +128,13 @@ def _side(data: Data) -> int:
     return data.X.shape[1] + data.intercept + data.further_rows
 
 
-def _quadratic_hessian(job: Job) -> Array:
+@remembered
+def _quadratic_hessian(setting: Setting) -> Array:
     """That of the squared loss, which all λ share."""
-    return _constant_hessian(job.data)
+    return _hessian(setting.inner, setting.inner.loss.weights)
 
 
 @compiled
-def _constant_hessian(data: Data) -> Array:
-    problem = prepare(data)
-    return _hessian(problem, problem.loss.weights)
-
-
 def _hessian(problem: Prepared, curvature: Array) -> Array:
     return problem.design.matrix.gram(jnp.pad(curvature, (0, problem.row_step.size - problem.n)))
 

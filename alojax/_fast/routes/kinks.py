@@ -1,17 +1,21 @@
 """The route of a piecewise-linear loss with the ℓ1 norm, a ridge or the group lasso, as a linear or conic program."""
 
 import numpy as np
+from jax import Array
 
-from alojax._fast.job import Fits, Job
 from alojax._fast.kinks.program import Program, is_program, program_of
 from alojax._fast.kinks.solve import Solved, Start, solve, start_at
 from alojax._fast.kinks.steps import plain_sizes
+from alojax._fast.plan import Plan
+from alojax._fast.results import Fits
 from alojax._fast.routes import general
 from alojax._fast.routes.protocol import Route
 from alojax._jax.backend import quiet_blas
-from alojax._jax.control import Values, namespace, scan
+from alojax._jax.control import Values, namespace
+from alojax._jax.loops import scan
 from alojax._jax.tolerances import tolerances
-from alojax.core._leave_out.approximate import LeftOut
+from alojax.core._leave_out.approximate import LeftOut, Request
+from alojax.core._problem import Problem
 from alojax.core._solve.lambda_range import null_range
 
 _SHRUNK = 1e-4, 0.99  # The grid of a ridge spans these shares of all that it can take from a first rough fit.
@@ -19,42 +23,44 @@ _ROUNDS = 30
 _CLEAR = 1e-3  # An interior point tells a group from zero only at this relative distance from the λ where it enters.
 
 
-def _applies(job: Job) -> bool:
-    return job.given is None and job.plan.kernel.framework == "auto" and is_program(job.data)
+def _applies(problem: Problem, plan: Plan) -> bool:
+    return plan.free and is_program(problem._data)
 
 
-def _fits(job: Job) -> Fits:
-    (program, frame), n = program_of(job.data), job.data.weights.size
-    xp = namespace(program, job.data.offset)
+def _fits(problem: Problem, lambdas: Array, plan: Plan, request: Request | None) -> Fits:
+    data = problem._data
+    (program, frame), n = program_of(data), data.weights.size
+    xp = namespace(program, data.offset)
 
     def step(start: Start, lam: Values) -> tuple[Start, tuple[Solved, tuple[Values, ...]]]:
-        start, solved = solve(program, lam, start, job.budget.max_iter)
-        if not job.plain_alo:
+        start, solved = solve(program, lam, start, plan.budget.max_iter)
+        if request is None:
             return start, (solved, ())
         coef = namespace(solved).nan_to_num(solved.coef)
         return start, (solved, plain_sizes(program.at(lam), coef))
 
     with quiet_blas(program.d):
-        solved, steps = scan(step, start_at(program, np.zeros(program.d)), job.lambdas, job.plan.label("path"))
-    slopes, left_out = solved.multipliers[:, : -program.d].reshape(len(job.lambdas), -1, n).sum(1), None
+        solved, steps = scan(step, start_at(program, np.zeros(program.d)), lambdas, plan.label("path"))
+    slopes, left_out = solved.multipliers[:, : -program.d].reshape(len(lambdas), -1, n).sum(1), None
     if steps:
         sizes, on_kink, saturated = steps
-        fitted = (solved.coef + frame.base) @ program.rows[:n].T + frame.level + xp.asarray(job.data.offset)
+        fitted = (solved.coef + frame.base) @ program.rows[:n].T + frame.level + xp.asarray(data.offset)
         left_out = LeftOut.of_steps(fitted, sizes * slopes, on_kink.astype(fitted.dtype), saturated, exact=False)
     return Fits(*frame.lowered(solved.coef), slopes, solved.optimal, left_out)
 
 
-def _lambda_range(job: Job) -> tuple[float, float]:
-    program = program_of(job.data)[0]
+def _lambda_range(problem: Problem, plan: Plan) -> tuple[float, float]:
+    data = problem._data
+    program = program_of(data)[0]
     bounds = program.upper[-program.d :] + (0 if program.bounds is None else program.bounds)
     ridge = 0 * bounds if program.ridge is None else program.ridge
     if (ridge[bounds == 0] > 0).any():
         return _ridge_range(program, ridge)
     with quiet_blas(program.d):
-        top = _null_lambda(program, bounds, job.budget.max_iter) if bounds.any() else 0.0
+        top = _null_lambda(program, bounds, plan.budget.max_iter) if bounds.any() else 0.0
     if not top > 0:
-        return general.lambda_range(job)
-    return null_range(top, int(np.count_nonzero(job.data.weights)), job.data.X.shape[1], bounds.dtype)
+        return general.lambda_range(problem, plan)
+    return null_range(top, int(np.count_nonzero(data.weights)), data.X.shape[1], bounds.dtype)
 
 
 def _ridge_range(program: Program, ridge: np.ndarray) -> tuple[float, float]:

@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+from jax import Array
 
-from alojax._fast.job import Fits, Job
-from alojax._jax.control import counted
+from alojax._fast.plan import Plan
+from alojax._fast.results import Fits
+from alojax._jax.loops import counted
+from alojax.core._leave_out.approximate import Request
+from alojax.core._problem import Problem
 
 T = TypeVar("T")
 
@@ -15,18 +19,16 @@ class Route(NamedTuple):
     """A way to fit the paths that it applies to."""
 
     name: str
-    applies: Callable[[Job], bool]
-    lambda_range: Callable[[Job], tuple[float, float]]
+    applies: Callable[[Problem, Plan], bool]
+    lambda_range: Callable[[Problem, Plan], tuple[float, float]]
     """The λ at which the model is null, or as good as null, and a small one: the first ends of the default grid."""
-    fits: Callable[[Job], Fits]
-    """Where they are `converged`, the route has come to its end. Without `left_out`, the general kernel supplies it."""
+    fits: Callable[[Problem, Array, Plan, Request | None], Fits]
+    """At falling λ, with plain ALO if there is a request. A λ that is not `converged` goes to the next route, and one
+    whose ALO has a status to the core's kernel.
+    """
 
 
-class GaveUpError(Exception):
-    """A route on the host cannot go on. The message completes "it falls back, since"."""
-
-
-def in_one_step(job: Job, function: Callable[[], T]) -> T:
+def in_one_step(plan: Plan, function: Callable[[], T]) -> T:
     """For a route whose whole path is one program: call it behind the progress bar."""
-    (found,) = (jax.block_until_ready(function()) for _ in counted(range(1), job.plan.label("path")))
+    (found,) = (jax.block_until_ready(function()) for _ in counted(range(1), plan.label("path")))
     return found

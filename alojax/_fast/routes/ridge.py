@@ -6,38 +6,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from alojax._fast import log
 from alojax._fast.homotopy import gates
 from alojax._fast.homotopy.least_squares import LeastSquares
-from alojax._fast.job import Fits, Job
+from alojax._fast.plan import Plan
+from alojax._fast.results import Fits
 from alojax._fast.routes import general
 from alojax._fast.routes.protocol import Route, in_one_step
 from alojax._input.data import Data
 from alojax._jax.backend import compiled
-from alojax._jax.control import chunked, tracing, unchunked
+from alojax._jax.control import chunked, unchunked
 from alojax._jax.tolerances import tolerances
 from alojax._operator.basis import along
+from alojax.core._leave_out.approximate import Request
 from alojax.core._linear.matrix import gram
-from alojax.regularizers._elastic_net import Ridge
+from alojax.core._problem import Problem
+from alojax.core._status import Status
 
 
-def _applies(job: Job) -> bool:
+def _applies(problem: Problem, plan: Plan) -> bool:
     """Its work is in large products, so it suits an accelerator and the batched schedule too."""
-    ridge, usual = gates.only(job, Ridge), job.given is None and job.plan.kernel.framework == "auto"
-    return usual and job.data.loss.quadratic and ridge is not None and ridge.weights is None
+    return plan.free and problem._data.loss.quadratic and gates.plain_ridge(problem._data)
 
 
-def _fits(job: Job) -> Fits:
-    fits, sound = in_one_step(job, lambda: _path(job.data, gates.scaled_lambdas(job), job.plain_alo))
-    if tracing() or sound:
-        return fits
-    log.fallback(ROUTE.name, "X is too ill-conditioned for its leverages")
-    return fits._replace(left_out=None)
+def _fits(problem: Problem, lambdas: Array, plan: Plan, request: Request | None) -> Fits:
+    return in_one_step(plan, lambda: _path(problem._data, gates.scaled(problem._data, lambdas), request is not None))
 
 
 @functools.partial(compiled, static="leave_out")
-def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
-    """The fits, their exact leave-one-out predictions if asked, and whether the eigenvalues suffice for those."""
+def _path(data: Data, lambdas: Array, leave_out: bool) -> Fits:
+    """The fits, and their exact leave-one-out predictions if asked."""
     problem = LeastSquares.of(data, normalize=False)
     X, y, lam, tall = problem.X, problem.y, lambdas[:, None], data.X.shape[0] > data.X.shape[1]
     if tall:
@@ -62,11 +59,15 @@ def _path(data: Data, lambdas: Array, leave_out: bool) -> tuple[Fits, Array]:
             residuals = jnp.moveaxis(along(lam, solved) * solved / roots, -1, 1)
         return problem.fits(data, coef, slack if leave_out else None, True, residuals)
 
-    sound = jnp.all(values[0] + lambdas > tolerances(X.dtype).saturation * values[-1])
-    if not data.outputs:
-        return fits(lam, slack), sound
-    # One λ already makes large products, and its n × K intermediate results stay in the cache.
-    return unchunked(jax.lax.map(lambda one: fits(*one), chunked((lam, slack), 1)), None), sound
+    if data.outputs:  # One λ already makes large products, and its n × K intermediate results stay in the cache.
+        found = unchunked(jax.lax.map(lambda one: fits(*one), chunked((lam, slack), 1)), None)
+    else:
+        found = fits(lam, slack)
+    if found.left_out is None:
+        return found
+    sound = values[0] + lambdas > tolerances(X.dtype).saturation * values[-1]
+    status = jnp.where(sound, found.left_out.status, Status.ILL_CONDITIONED).astype(jnp.int32)
+    return found._replace(left_out=found.left_out._replace(status=status))
 
 
 ROUTE = Route("ridge", _applies, general.lambda_range, _fits)

@@ -10,7 +10,8 @@ from jax import Array
 from jax.scipy.special import logit
 
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, loop, namespace, take, tracing
+from alojax._jax.control import Values, choose, namespace, take
+from alojax._jax.loops import loop
 from alojax._jax.tolerances import tolerances
 from alojax.core._prepared import Point, Prepared
 from alojax.core._solve.face import Method, arguments, evaluate, gaps
@@ -49,7 +50,7 @@ def default_range(
 
     `quick_fit` may spare compiling the general solver. Else its fits share the program of the path's chunks.
     """
-    xp, dtype, cold = jnp if tracing() else np, problem.offset.dtype, cold_start(problem)
+    xp, dtype, cold = namespace(problem), problem.offset.dtype, cold_start(problem)
     weak, half, strong, widening = xp.asarray(_turning_points(problem, cold))
     if not any(operator.kinked for operator in problem.columns.operators + problem.rows.operators[1:]):
         return strong * widening, weak

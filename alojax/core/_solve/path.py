@@ -12,7 +12,8 @@ from jax.lax import stop_gradient
 
 from alojax._input.moments import fixed
 from alojax._jax.backend import compiled
-from alojax._jax.control import Values, choose, chunked, namespace, scan, tracing, unchunked
+from alojax._jax.control import Values, choose, chunked, concrete, namespace, unchunked
+from alojax._jax.loops import scan
 from alojax.core._prepared import Point, Prepared
 from alojax.core._solve.face import Method
 from alojax.core._solve.implicit import attach
@@ -102,7 +103,7 @@ def _predicted(warm: Values, lambdas: Values) -> Values:
 
 def no_rows(problem: Prepared, size: int) -> np.ndarray | None:
     """The masks of a chunk of full fits. A trace needs none, since there each call has its own program anyway."""
-    return None if tracing() else np.zeros((size, problem.n // math.prod(problem.outputs)), bool)
+    return np.zeros((size, problem.n // math.prod(problem.outputs)), bool) if concrete(problem) else None
 
 
 @compiled
