@@ -46,6 +46,7 @@ _RISEN = 0.03
 _CAP = 10  # With less, the cap cuts into ordinary rows, and the curve seems to fall on.
 _BEYOND = 0.15  # A lengthened grid ends at this multiple of the best λ.
 _SMALL_UNITS = 10.0
+_LABELLED = Response.LABEL, Response.PROPORTION, Response.CLASS
 _IN_USE = 0.6  # Of all directions. A column for every level of a category leaves some that are never used.
 
 
@@ -73,8 +74,10 @@ def default_grid(problem: Problem, plan: Plan, request: Request | None, options:
         plan = dataclasses.replace(plan, kernel=dataclasses.replace(plan.kernel, limit=FACTORED_LIMIT))
     pilot = functools.partial(_pilot, problem, Scoring.of_loss(data))
     pilots = [pilot(plan, grid(top, bottom))]
-    # The fits of further pilots are not kept.
-    rough = dataclasses.replace(plan, budget=dataclasses.replace(plan.budget, tol=np.maximum(plan.budget.tol, _ROUGH)))
+    # The fits of further pilots are not kept. Where classes are so nearly separate that a faster route gives out, the
+    # solver is slow and seldom does better, so the grid ends there. The printed path says if the risk still falls.
+    loose = dataclasses.replace(plan.budget, tol=np.maximum(plan.budget.tol, _ROUGH))
+    rough = dataclasses.replace(plan, budget=loose, scouting=data.loss.response in _LABELLED)
     highest, start = pilots[0], top
     for _ in range(_MOST_STRETCHES):  # Upward, which only a penalty that is never null can need.
         if np.argmin(highest.risk) > 0 or not (_falls(highest.risk[::-1]) and np.any(highest.fits.coef[0])):
@@ -147,8 +150,7 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     """Whether a smaller λ than those tried could have a lower risk."""
     risk, last = np.concatenate([pilot.risk for pilot in pilots]), pilots[-1]
     least, rows = risk.min(), int(np.count_nonzero(data.weights))
-    labelled = data.loss.response in (Response.LABEL, Response.PROPORTION, Response.CLASS)
-    negligible = SEPARATED if labelled else tolerances(risk.dtype).root
+    negligible = SEPARATED if data.loss.response in _LABELLED else tolerances(risk.dtype).root
     if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
     # If the columns are not standardized, one in small units enters the model only at a λ many decades lower.

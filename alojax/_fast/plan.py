@@ -48,8 +48,6 @@ def _choosing(choice: Choice) -> Iterator[None]:
 
 @pytree
 class Plan:
-    """Nothing here changes a result beyond its tolerance."""
-
     budget: Budget
     solver: Method = static()
     kernel: Method = static()
@@ -61,6 +59,7 @@ class Plan:
     progress: bool = static()
     free: bool = static()  # Whether the call leaves the method to the library
     choice: Choice = static()
+    scouting: bool = static(default=False)  # Whether the λ at which a faster route gives out may stay unsolved
 
     @property
     def traced(self) -> bool:

@@ -185,3 +185,14 @@ def test_only_the_lambdas_that_fail_are_handed_on(failing, monkeypatch, log):
     same_path(alojax.alo_path(*problem, repair=False), want, 1e-8)
     handed = [3, 4, 5] if failing == [3, 4] else failing
     assert log.started["general"] == len(handed) and sorted(leverages) == sorted(lambdas[handed])
+
+
+def test_the_default_grid_of_nearly_separate_classes_ends_where_the_steps_fail(monkeypatch, log):
+    (X, _), reach = sample(n=400, p=3), working_set.path.reach
+    problem = X, X.sum(1) > 0, losses.logistic(), regularizers.elastic_net(0.1)
+    whole = alojax.fit_path(*problem).lambdas
+    floor = whole[0] * 1e-4
+    monkeypatch.setattr(working_set.path, "reach", lambda *xs: None if xs[1] < floor else reach(*xs))
+    path = alojax.alo_path(*problem, repair=False)
+    assert whole[-1] < floor <= path.lambdas[-1] < 5 * floor and not path.status.any()
+    assert log.fallbacks == log.routes == {"working set"} and "smallest λ" in str(path)

@@ -44,13 +44,15 @@ def routed(problem: Problem, lambdas: Array, plan: Plan, request: Request | None
     found, passed = _proposed(problem, lambdas, plan, request if request is not None and request.plain else None)
     if found is None:
         return general.fits(problem, lambdas, plan, request, None, None)
-    if not passed.all():
+    if given_up := plan.scouting and passed[0] and found.left_out is not None:
+        found = found._replace(converged=passed)
+    elif not passed.all():
         found = general.fits(problem, lambdas, plan, None, found.bare, passed)._replace(left_out=found.left_out)
     if found.left_out is None:
         return general.completed(problem, lambdas, plan, request, found)
     # The core's kernel can factor an ill-conditioned face by QR, if it may write X out.
     rough = (np.asarray(found.left_out.status) != Status.OK) & (not isinstance(problem._data.X, Sparse))
-    if not (again := np.flatnonzero(rough | ~passed)).size:
+    if not (again := np.flatnonzero(np.where(passed, rough, not given_up))).size:
         return found
     redone = general.completed(problem, take(lambdas, again), plan, request, take(found.bare, again)).left_out
     return found._replace(left_out=replaced(jax.tree.map(np.array, found.left_out), again, redone))

@@ -68,6 +68,8 @@ def _fits(problem: Problem, lambdas: Array, plan: Plan, request: Request | None)
                 futures.append(start(task, _worth_a_thread(last)))
         for future in futures:
             future.result()
+    for array in jax.tree.leaves(left_out):
+        array[~reached] = np.nan if array.dtype == float else 0
     return Fits(*model.lowered(coef), None, reached, left_out)
 
 
