@@ -70,6 +70,8 @@ def opened(
     X: Any, y: Any, loss: Any, regularizer: Any, lambdas: Any, options: Options, summing: bool = False
 ) -> Iterator[Call]:
     """The checked call, within the settings of JAX that it needs. A caller that is `summing` can take differences."""
+    if options.progress and tracing():
+        raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
     device = sharding.committed_device(X)
     with scope(), sharding.automatic_scope(), jax.default_device(device or jax.default_device.value):
         if not (tracing() or sharding.spread_out(X)):

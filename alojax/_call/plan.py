@@ -7,7 +7,6 @@ from alojax._call.options import Options
 from alojax._fast.plan import CHOICE, Plan
 from alojax._input.data import Data
 from alojax._jax.backend import cores, platform
-from alojax._jax.control import tracing
 from alojax._jax.memory import available_bytes, require_bytes, require_matrix
 from alojax.core._solve.face import Method
 from alojax.core._solve.newton import Budget
@@ -45,11 +44,8 @@ def make_plan(data: Data, count: int, sharded_lambdas: bool, options: Options) -
     alone = batched or accelerated or data.lazy or n * p > _THREADED_ENTRIES
     # A user's prox may hold batched factorizations, which are not safe side by side (see `lapack`).
     threads = 1 if alone or not all(term.operator.structured for term in data.all_terms) else cores()
-    progress = bool(options.progress)
-    if progress and tracing():
-        raise ValueError("progress=True needs the host, so it cannot be used inside jit, vmap or grad.")
     # Refits take the path's own chunks if those are nearly full, and so need no program of their own.
     lambdas, folds = (size, size if room / 2 < size <= room else room) if batched else (1, 1)
     many = min(fold_batch(each, available_bytes()), n) if batched else 1
     free = options.given is None and framework == "auto"
-    return Plan(budget, solver, kernel, lambdas, size, folds, many, threads, progress, free, CHOICE.get())
+    return Plan(budget, solver, kernel, lambdas, size, folds, many, threads, bool(options.progress), free, CHOICE.get())

@@ -1,4 +1,4 @@
-"""The `alojax` logger. At DEBUG it tells which route starts, why it hands some λ on, and what was refitted."""
+"""The `alojax` logger. At DEBUG it tells which route starts, which λ it hands on, and what was refitted."""
 
 import logging
 from typing import Any
@@ -13,10 +13,11 @@ def route(name: str, count: int) -> None:
     _LOGGER.debug("route %s: starts on %d λ", name, count, extra={"route": name, "count": count})
 
 
-def fallback(name: str, what: str, lambdas: Any) -> None:
-    """A faster route leaves its work at some λ to those after it."""
-    message = "route %s: its %s fail at %d λ, the largest %.4g"
-    _LOGGER.debug(message, name, what, len(lambdas), max(lambdas), extra={"fallback": name})
+def fallback(name: str, lambdas: Any) -> None:
+    """A faster route leaves some λ to those after it."""
+    _LOGGER.debug(
+        "route %s: fails at %d λ, the largest %.4g", name, len(lambdas), max(lambdas), extra={"fallback": name}
+    )
 
 
 @unless_traced

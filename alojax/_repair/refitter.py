@@ -99,7 +99,7 @@ class Refitter:
 
     def _by_solver(self, path: tuple[Values, Fits], due: Values, found: Exact) -> Exact:
         setting, xp, folds = self._setting, namespace(due), self._setting.folds.count
-        batches, count = queued(due.ravel(), solver.size(setting.plan, due.sum()), 1)
+        batches, count = queued(due.ravel(), solver.size(setting.plan, due.sum(1).max()), 1)
 
         def step(index: Values, found: Exact) -> Exact:
             k, batch = xp.minimum(batches[index] // folds, len(due) - 1), batches[index] % folds

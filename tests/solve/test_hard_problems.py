@@ -58,6 +58,7 @@ def ridge_by_qr(X, lam, derivatives, beta, intercept):
         ("label", (40, 80), [1e18, 1e12, 1e8, 1e4, 1.0, 1e-4]),
         pytest.param("label", (N, P), [1e18, 1e12, 1e8, 1e4], marks=slow),
         pytest.param("real", (40, 80), [1e18, 1e12, 1e8, 1e4], marks=slow),
+        pytest.param("real", (40, 80), [1e18, 1e12, 1e8], marks=slow),  # No other λ calls for the solver.
     ],
 )
 def test_ridge_on_columns_in_wild_units(kind, shape, lambdas):

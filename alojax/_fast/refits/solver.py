@@ -16,7 +16,7 @@ NAME = "solver"
 
 
 def size(plan: Plan, due: Values) -> int:
-    """Of a batch, if so many folds are due. On the host few do not repay compiling the solver again."""
+    """Of a batch, if up to so many folds are due at one λ. On the host few do not repay compiling the solver again."""
     wide = plan.traced or (plan.fold_batch > 2 * plan.fold_chunk and 2 * due >= plan.fold_batch)
     return plan.fold_batch if wide else plan.fold_chunk
 

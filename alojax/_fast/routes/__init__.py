@@ -44,18 +44,15 @@ def routed(problem: Problem, lambdas: Array, plan: Plan, request: Request | None
     found, passed = _proposed(problem, lambdas, plan, request if request is not None and request.plain else None)
     if found is None:
         return general.fits(problem, lambdas, plan, request, None, None)
-    if given_up := plan.scouting and passed[0] and found.left_out is not None:
-        found = found._replace(converged=passed)
-    elif not passed.all():
-        found = general.fits(problem, lambdas, plan, None, found.bare, passed)._replace(left_out=found.left_out)
-    if found.left_out is None:
+    if plan.scouting and passed[0] and found.left_out is not None:
+        return found._replace(converged=passed)
+    if passed.all():
         return general.completed(problem, lambdas, plan, request, found)
-    # The core's kernel can factor an ill-conditioned face by QR, if it may write X out.
-    rough = (np.asarray(found.left_out.status) != Status.OK) & (not isinstance(problem._data.X, Sparse))
-    if not (again := np.flatnonzero(np.where(passed, rough, not given_up))).size:
-        return found
-    redone = general.completed(problem, take(lambdas, again), plan, request, take(found.bare, again)).left_out
-    return found._replace(left_out=replaced(jax.tree.map(np.array, found.left_out), again, redone))
+    if found.left_out is None:
+        return general.fits(problem, lambdas, plan, request, found, passed)
+    solved, again = general.fits(problem, lambdas, plan, None, found.bare, passed), np.flatnonzero(~passed)
+    redone = general.completed(problem, take(lambdas, again), plan, request, take(solved, again)).left_out
+    return solved._replace(left_out=replaced(jax.tree.map(np.array, found.left_out), again, redone))
 
 
 def _proposed(problem: Problem, lambdas: Array, plan: Plan, request: Request | None) -> tuple[Fits | None, np.ndarray]:
@@ -66,14 +63,15 @@ def _proposed(problem: Problem, lambdas: Array, plan: Plan, request: Request | N
         log.route(route.name, left.size)
         proposed = route.fits(problem, own := take(lambdas, left), plan, request)
         passed[left] = Judge(problem._data, plan.budget).of_fits(own, proposed)
-        if proposed.left_out is not None and (rough := passed[left] & (proposed.left_out.status != Status.OK)).any():
-            log.fallback(route.name, "leverages", own[np.asarray(rough)])
+        # On an ill-conditioned face a fit can pass and yet be far off. The core can factor that by QR, if X is dense.
+        if proposed.left_out is not None and not isinstance(problem._data.X, Sparse):
+            passed[left] &= np.asarray(proposed.left_out.status) == Status.OK
         if found is not None and proposed.multipliers is None:
             found = found._replace(multipliers=None)
         found = proposed if found is None else replaced(jax.tree.map(np.array, found), left, proposed)
         if passed.all():
             break
-        log.fallback(route.name, "fits", take(lambdas, ~passed))
+        log.fallback(route.name, take(lambdas, ~passed))
     return found, passed
 
 

@@ -23,8 +23,8 @@ class Route(NamedTuple):
     lambda_range: Callable[[Problem, Plan], tuple[float, float]]
     """The λ at which the model is null, or as good as null, and a small one: the first ends of the default grid."""
     fits: Callable[[Problem, Array, Plan, Request | None], Fits]
-    """At falling λ, with plain ALO if there is a request. A λ that is not `converged` goes to the next route, and one
-    whose ALO has a status to the core's kernel.
+    """At falling λ, with plain ALO if there is a request. A λ that is not `converged`, or whose ALO has a status, goes
+    to the next route.
     """
 
 
