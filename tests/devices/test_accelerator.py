@@ -20,9 +20,15 @@ from alojax.core._solve import path as solver_path
 
 slow = pytest.mark.slow
 QUICK = [("hinge", "ridge", None)]
-EVERY_MODEL = pytest.mark.parametrize(
-    "names", [pytest.param(m, marks=[slow] * (m not in QUICK), id=label(m)) for m in MODELS]
-)
+# One of each kind of prox and of face. Every model is exported, and `reference.py` runs them all.
+RUN = {"hinge", "poisson", "own_smooth", "multinomial", "cox", "group_lasso", "slope", "fused_lasso", "nuclear"}
+RUN |= {"separable", "polyhedron", "own_projection"}
+
+
+def each_of(models):
+    return pytest.mark.parametrize(
+        "names", [pytest.param(m, marks=[slow] * (m not in QUICK), id=label(m)) for m in models]
+    )
 
 
 @pytest.fixture
@@ -43,13 +49,18 @@ def assert_exports(names, repair):
     assert products(text) and all("HIGHEST" in line for line in products(text))
 
 
-@EVERY_MODEL
-def test_float32_is_near_float64_in_bounded_memory_and_exports(names):
+@each_of([names for names in MODELS if RUN & set(names)])
+def test_float32_is_near_float64_in_bounded_memory(names):
     result = compared(names)
     assert result.path.predictions.dtype == result.path.coef.dtype == result.path.risk.dtype == np.float32
     assert result.error <= TOLERANCE
     outputs = result.path.intercept[0].size
     assert result.scratch < 200 * (N * outputs) * (P * outputs) * 4 * len(result.path.lambdas)
+
+
+@each_of(MODELS)
+def test_every_model_exports(names):
+    assert {name for model in MODELS for name in model} >= RUN
     assert_exports(names, repair=False)
 
 
@@ -236,7 +247,7 @@ def test_grid_fits_and_refits_share_one_solver(monkeypatch):
     monkeypatch.setattr(solver_path, "solve", lambda *given: traces.append(1) or solve(*given))
     X, y = sample(n=37, p=11)
     with only():
-        path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14)
+        path = alojax.loo_path(X, y, losses.huber(), regularizers.l1(), n_lambdas=14, groups=np.arange(37) // 3)
     assert path.exact.all() and len(traces) == 1
 
 

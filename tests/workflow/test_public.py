@@ -70,3 +70,8 @@ def test_imports_point_one_way():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_of_the_manual(page, tmp_path):
     python("-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), cwd=tmp_path)
+
+
+def test_only_the_door_and_the_layer_of_jax_ask_for_a_trace():
+    asking = {file for file in (ROOT / "alojax").rglob("*.py") if "tracing()" in file.read_text()}
+    assert {file.name for file in asking if file.parent.name != "_jax"} == {"door.py"}
