@@ -1,7 +1,7 @@
 """Fit plus ALO beside the peers' fits: `python benchmarks/speed.py [--adelie PYTHON] [--pcmac FILE] [part ...]`.
 
-It prints the tables of docs/speed.md and writes docs/speed.png. alojax runs on whatever backend JAX finds. A peer that
-is not installed is left out. adelie needs NumPy 1, so it runs in the environment of the interpreter given.
+It prints the rows behind docs/speed.md and writes docs/speed.png. alojax runs on whatever backend JAX finds. A peer
+that is not installed is left out. adelie needs NumPy 1, so it runs in the environment of the Python given.
 
 Each side's accuracy is the largest violation of the optimality conditions along the path, relative to λ.
 """
