@@ -34,7 +34,8 @@ from alojax.regularizers._fusion import fuse
 # The methods end at `tol` in norms of their own. A column by itself is held to this power of it: 2e-8 by default.
 # Float32 has no digits to spare. With a margin, a wide lasso's refit can end at a vertex that is not the solution.
 _MARGINS = {"float64": 0.7, "float32": 1}
-_ENTRIES, _MOST = 2**18, 512  # Of the proposals that are tested together
+# Of the proposals that are tested together. Their arrays should stay in the cache, unless X does not either.
+_ENTRIES, _MOST = (2**16, 2**18), 512
 _TALL, _SAMPLED = 4, 64  # With so many rows for each column the normal equations serve, and so many residuals.
 _LEFT = 1e-5  # Of a column's size. With less left, it counts as gone with the fold.
 
@@ -69,7 +70,7 @@ class Judge:
         if xp is not np:
             return found.converged & self._passes(normal, *given)
         passed, entries = np.array(found.converged), max(0 if normal else n, p) * self._outputs
-        size = int(np.clip(_ENTRIES // entries, 1, _MOST))
+        size = int(np.clip(np.clip(n * p, *_ENTRIES) // entries, 1, _MOST))
         if folds is not None:
             passed &= given[-1] < self._folds.count
         wanted = np.flatnonzero(passed)
