@@ -18,7 +18,7 @@ from alojax._fast.plan import without
 
 FORMULA, EXACT = functools.partial(alojax.alo_path, repair=False), alojax.loo_path
 GROUPS, L1, RIDGE = regularizers.group_lasso(np.arange(60) // 4), regularizers.l1(), regularizers.ridge()
-PATH = np.geomspace(1, 0.01, 50)
+PATH = np.geomspace(0.9, 0.01, 50)
 # The call, the shape, the family, the model, and the λ as shares of the largest.
 PROBLEMS = {
     "lasso": (FORMULA, (800, 800), "gaussian", losses.squared(), L1, PATH),
@@ -26,7 +26,7 @@ PROBLEMS = {
     "svm": (FORMULA, (300, 600), "binomial", losses.hinge(), RIDGE, PATH[::5]),
     "kinks": (EXACT, (500, 20), "gaussian", losses.quantile(), L1, [0.1]),
     "working set": (FORMULA, (400, 800), "binomial", losses.logistic(), L1, PATH),
-    "walk": (EXACT, (600, 300), "gaussian", losses.squared(), L1, [0.012, 0.01]),
+    "walk": (EXACT, (200, 800), "gaussian", losses.squared(), L1, [0.024, 0.02]),
     "near kinks": (EXACT, (10_000, 20), "gaussian", losses.quantile(), L1, [0.01]),
     "downdate": (EXACT, (1000, 60), "binomial", losses.logistic(), GROUPS, [0.06, 0.05]),
     "lockstep": (EXACT, (150, 600), "binomial", losses.logistic(), L1, [0.12, 0.1]),
