@@ -74,10 +74,8 @@ def default_grid(problem: Problem, plan: Plan, request: Request | None, options:
         plan = dataclasses.replace(plan, kernel=dataclasses.replace(plan.kernel, limit=FACTORED_LIMIT))
     pilot = functools.partial(_pilot, problem, Scoring.of_loss(data))
     pilots = [pilot(plan, grid(top, bottom))]
-    # The fits of further pilots are not kept. Where classes are so nearly separate that a faster route gives out, the
-    # solver is slow and seldom does better, so the grid ends there. The printed path says if the risk still falls.
-    loose = dataclasses.replace(plan.budget, tol=np.maximum(plan.budget.tol, _ROUGH))
-    rough = dataclasses.replace(plan, budget=loose, scouting=data.loss.response in _LABELLED)
+    # The fits of further pilots are not kept.
+    rough = dataclasses.replace(plan, budget=dataclasses.replace(plan.budget, tol=np.maximum(plan.budget.tol, _ROUGH)))
     highest, start = pilots[0], top
     for _ in range(_MOST_STRETCHES):  # Upward, which only a penalty that is never null can need.
         if np.argmin(highest.risk) > 0 or not (_falls(highest.risk[::-1]) and np.any(highest.fits.coef[0])):
@@ -89,8 +87,11 @@ def default_grid(problem: Problem, plan: Plan, request: Request | None, options:
     if top > start:
         return Grid(grid(top, start * _STRETCH))
     while len(pilots) <= _MOST_STRETCHES and _could_fall(data, pilots):
-        end = pilots[-1].lambdas[-1]
-        pilots.append(pilot(rough, grid(end, end * _STRETCH, min(count, _STRETCH_LAMBDAS))))
+        # Where classes are so nearly separate that a faster route gives out, the solver is slow and seldom does better,
+        # so the grid ends there. If the cause may be the units of the columns, the solver does better.
+        scouting = data.loss.response in _LABELLED and _waiting_units(data, pilots[-1].fits) <= _SMALL_UNITS
+        lower = grid(pilots[-1].lambdas[-1], pilots[-1].lambdas[-1] * _STRETCH, min(count, _STRETCH_LAMBDAS))
+        pilots.append(pilot(dataclasses.replace(rough, scouting=scouting), lower))
 
     first, risk = pilots[0], np.concatenate([each.risk + each.error * np.abs(each.risk) for each in pilots])
     if len(pilots) > 1 and risk[count:].min() < first.risk.min() - _GAIN * abs(first.risk.min()):
@@ -154,8 +155,7 @@ def _could_fall(data: Data, pilots: list[_Pilot]) -> bool:
     if not np.isfinite(risk[-1]) or abs(least) <= negligible * abs(risk[0]):
         return False
     # If the columns are not standardized, one in small units enters the model only at a λ many decades lower.
-    slopes = _last_slopes(data, last.fits).reshape(data.weights.size, -1)
-    waiting = _waiting_units(data, slopes[:, np.argmax(np.abs(slopes).sum(0))])
+    waiting = _waiting_units(data, last.fits)
     if waiting > _SMALL_UNITS and _STRETCH ** (len(pilots) - 1) * waiting**2 > 1:
         return True
     if risk[-1] > least + _RISEN * abs(least):
@@ -175,8 +175,10 @@ def _last_slopes(data: Data, fits: Fits) -> np.ndarray:
     return derivatives(rows).slopes(fitted[-1].reshape(data.weights.size, -1))
 
 
-def _waiting_units(data: Data, slopes: np.ndarray) -> float:
+def _waiting_units(data: Data, fits: Fits) -> float:
     """Among columns that clearly explain the residuals, how many times smaller than the largest column one is."""
+    slopes = _last_slopes(data, fits).reshape(data.weights.size, -1)
+    slopes = slopes[:, np.argmax(np.abs(slopes).sum(0))]
     X, weights = jax.tree.map(np.asarray, data.X) if on_host(data.X) else data.X, np.asarray(data.weights)
 
     def sums(by_row: np.ndarray, power: int) -> np.ndarray:

@@ -44,9 +44,7 @@ def routed(problem: Problem, lambdas: Array, plan: Plan, request: Request | None
     found, passed = _proposed(problem, lambdas, plan, request if request is not None and request.plain else None)
     if found is None:
         return general.fits(problem, lambdas, plan, request, None, None)
-    if plan.scouting and passed[0] and found.left_out is not None:
-        return found._replace(converged=passed)
-    if passed.all():
+    if passed.all() or (plan.scouting and passed[0] and np.array_equal(passed, found.converged)):
         return general.completed(problem, lambdas, plan, request, found)
     if found.left_out is None:
         return general.fits(problem, lambdas, plan, request, found, passed)
