@@ -13,7 +13,7 @@ from jax import Array
 
 from alojax._fast.homotopy.lasso_walk import Fit, Row, walks
 from alojax._fast.homotopy.least_squares import LeastSquares
-from alojax._fast.homotopy.tableau import DRIFT, exchanged
+from alojax._fast.homotopy.tableau import DRIFT, entered
 from alojax._fast.results import Models
 from alojax._input.data import Data
 from alojax._input.folds import Folds
@@ -72,7 +72,7 @@ def at_fit(prepared: Shared, coef: Array, lam: Array, reached: Array, width: int
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tableau, active, due = state
-        active, due, pending = exchanged(tableau, active, due, _MOVE_LENGTH)
+        active, due, pending = entered(tableau, active, due, _MOVE_LENGTH)
         return pending.applied(tableau), active, due
 
     coef, ridge = coef * prepared.problem.norms, lam * prepared.ridge

@@ -50,11 +50,6 @@ class _Found(NamedTuple):
     done: Array  # How many λ of the grid lie behind.
 
 
-def thresholds(problem: LeastSquares, weights: Array | None) -> Array:
-    """The penalty's weights for the normalized columns."""
-    return (1 if weights is None else weights) / problem.norms
-
-
 def coefficients(values: Array, signs: Array, bounds: Array) -> Array:
     """The values on the active set, but for penalized ones that rounding took past zero."""
     return jnp.where((signs * values > 0) | ((signs != 0) & (bounds == 0)), values, 0)
@@ -64,7 +59,7 @@ def coefficients(values: Array, signs: Array, bounds: Array) -> Array:
 def lasso_path(data: Data, weights: Array | None, lambdas: Array, budget: Budget, leave_out: bool) -> Fits:
     """The fits at falling `lambdas`, and their ALO predictions if asked."""
     problem = LeastSquares.of(data, normalize=True)
-    X, bounds = problem.X, thresholds(problem, weights)
+    X, bounds = problem.X, (1 if weights is None else weights) / problem.norms
     (n, p), count = X.shape, lambdas.size
     limit = jnp.minimum(budget.max_iter * count, 20 * min(n, p) + count)
 

@@ -76,23 +76,20 @@ def pivot_vector(row: Array, j: Array, d: Array, leaves: Array) -> Array:
     return jnp.where(jnp.arange(row.size) == j, d + jnp.where(leaves, 1, -1), row)
 
 
-def pivot_entry(row: Array, j: Array, leaves: Array) -> tuple[Array, Array]:
-    """The d of a pivot, from its row, and whether it can be made: a column that depends on those in A stays out."""
-    d = at(row, j) - jnp.where(leaves, 2, 0)
-    return d, leaves | (d > tolerances(row.dtype).optimality)
+def entered(tableau: Array, active: Array, due: Array, length: int) -> tuple[Array, Array, Pending]:
+    """A block of pivots that bring the indices where `due` is positive into A, and what then is active and due.
 
-
-def exchanged(tableau: Array, active: Array, due: Array, length: int) -> tuple[Array, Array, Pending]:
-    """A block of pivots on the indices where `due` is positive, the largest first, and what then is active and due."""
+    A column that depends on those in A stays out.
+    """
 
     def block(tableau: Array, active: Array, due: Array) -> tuple[Array, Array, Pending]:
         def pivot(state: tuple[Array, Array, Pending]) -> tuple[Array, Array, Pending]:
             active, due, pending = state
             j = largest(due)
-            leaves, row = at(active, j), pending.row(tableau, j)
-            d, moves = pivot_entry(row, j, leaves)
-            pending = pending.with_pivot(pivot_vector(row, j, d, leaves), jnp.where(moves, 1 / d, 0))
-            return put(active, j, leaves ^ moves), put(due, j, jnp.zeros((), due.dtype)), pending
+            row = pending.row(tableau, j)
+            moves = (d := at(row, j)) > tolerances(row.dtype).optimality
+            pending = pending.with_pivot(pivot_vector(row, j, d, jnp.array(False)), jnp.where(moves, 1 / d, 0))
+            return put(active, j, moves), put(due, j, jnp.zeros((), due.dtype)), pending
 
         start = active, due, Pending.none(length, tableau.shape[1], tableau.dtype)
         return jax.lax.while_loop(lambda state: state[2].room & (at(state[1], largest(state[1])) > 0), pivot, start)
